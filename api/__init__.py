@@ -1,0 +1,13 @@
+"""Policy evaluation with kernel temporal-difference learning.
+
+The public names are listed in ``__init__.pyi`` and load on first use, so that importing the
+package costs neither numba nor matplotlib.
+"""
+
+import lazy_loader
+
+from kerneltd.envs.registry import register_envs
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+register_envs()

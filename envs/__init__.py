@@ -1,0 +1,1 @@
+"""Environments, true values, and transitions from any env or data set."""

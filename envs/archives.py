@@ -1,0 +1,76 @@
+"""Read ``.npz`` files defensively, and write any file atomically."""
+
+import contextlib
+import math
+import os
+import tokenize
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from kerneltd.envs.limits import MAX_BYTES
+
+# Everything that zipfile and numpy raise for bytes that are not what they claim to be.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    ValueError,
+)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Every array in the file. Sizes are checked before allocating, and nothing is unpickled."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                members = archive.infolist()
+                size = sum(member.file_size for member in members)
+                if size <= MAX_BYTES:
+                    return {m.filename.removesuffix(".npy"): _read(archive, m) for m in members}
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is cut short, damaged, or not an .npz file of plain arrays ({error}): "
+                "copy or write it again"
+            ) from None
+    raise ValueError(
+        f"{path} unpacks to {size / 2**30:.0f} GiB, over the limit of {MAX_BYTES // 2**30} GiB"
+    )
+
+
+def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(member) as stream:
+        first = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+            stream
+        )
+        if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
+            raise ValueError(f"{member.filename} is not the size that it claims")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of ``path`` only once it is whole and on disk."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: create the folder {path.parent} first")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,8 @@
+"""Sizes beyond which a request is refused before anything is allocated."""
+
+MAX_STEPS = 10**9
+MAX_RANK = 5000
+MAX_WIDTH = 4096  # numbers in an observation, or in the output of a feature map
+MAX_LSTD_WIDTH = 128
+MAX_CELLS = 200_000  # runs in one sweep
+MAX_BYTES = 8 * 2**30  # a collected batch, or a saved agent once unpacked

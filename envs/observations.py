@@ -1,0 +1,81 @@
+"""Observations as envs emit them, and as the rows of numbers that kernels read."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kerneltd.envs.inputs import Floats, as_array, as_finite
+
+
+def snapshot(observation: Any) -> Any:
+    """A copy that stays as it is when the env reuses its arrays."""
+    return observation.copy() if type(observation) is np.ndarray else copy.deepcopy(observation)
+
+
+def stack(observations: Sequence[Any]) -> np.ndarray:
+    """One array whose item i is observation i. Tuples and dicts are kept as objects."""
+    if len(observations) and isinstance(observations[0], tuple | Mapping):
+        return np.fromiter(observations, dtype=object, count=len(observations))
+    return np.array(observations)
+
+
+def unstack(batch: Any) -> list[Any]:
+    """Split a batch whose tuples and dicts hold one array per field."""
+    if isinstance(batch, Mapping):
+        fields = zip(*map(unstack, batch.values()), strict=True)
+        return [dict(zip(batch, values, strict=True)) for values in fields]
+    if isinstance(batch, tuple):
+        return list(zip(*map(unstack, batch), strict=True))
+    return list(np.array(batch))
+
+
+def as_batch(name: str, observations: Any) -> np.ndarray:
+    """Observations as people pass them, in the form that `stack` gives."""
+    if isinstance(observations, Mapping):
+        try:
+            observations = unstack(observations)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} is ambiguous: a dict must hold n rows under every key; "
+                "pass a single observation as [observation]"
+            ) from None
+    if not isinstance(observations, list | tuple):
+        observations = np.asanyarray(observations)
+        if observations.dtype != object:
+            return np.atleast_1d(observations)
+        observations = np.atleast_1d(observations).tolist()
+    try:
+        return stack(observations)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different shapes: give all the same shape") from None
+
+
+def flatten(name: str, observation: Any) -> Floats:
+    """One observation as a vector. Keys are sorted, so the order of a dict never matters."""
+    if isinstance(observation, Mapping):
+        observation = tuple(observation[key] for key in sorted(observation, key=str))
+    if isinstance(observation, tuple) and observation:
+        return np.concatenate([flatten(name, part) for part in observation])
+    return as_array(name, observation).reshape(-1)
+
+
+def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
+    """n observations as a fresh, finite (n, width) array."""
+    batch = as_batch(name, observations)
+    if len(batch) == 0:
+        return np.empty((0, width or 1))
+    points = as_finite(name, [flatten(name, x) for x in batch] if batch.dtype == object else batch)
+    found = points[0].size
+    if width not in (None, found) or found == 0:
+        if points.shape == (width,):
+            raise ValueError(
+                f"{name} of shape {points.shape} is ambiguous: it reads as {width} observations "
+                f"of one number. Pass a single observation of width {width} as [observation]"
+            )
+        raise ValueError(
+            f"{name} must have shape (n, {width or 'width'}), one observation a row, "
+            f"got {points.shape}"
+        )
+    return np.array(points.reshape(len(points), found), order="C")

@@ -1,0 +1,78 @@
+"""Reward functions on the circle, with what the theory needs to know of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kerneltd.envs.inputs import Floats, as_choice, as_column, as_positive
+
+Reward = Callable[[Floats], Any]
+
+
+def _abs(x: Floats) -> Floats:
+    return 2 * np.abs(x - 0.5)
+
+
+def _cos(x: Floats) -> Floats:
+    return (1 + np.cos(2 * np.pi * x)) / 2
+
+
+REWARDS = {"abs": _abs, "cos": _cos}
+_SMOOTHNESS = {"abs": 1.5, "cos": math.inf}
+
+
+@dataclass(frozen=True)
+class SmoothReward:
+    """A reward in [0, 1] whose Sobolev smoothness α you choose.
+
+    It is a cosine series with coefficients ω^−(α + 1/2), so the spline kernel of order s sees
+    θ = α/s − 1, capped at 1. The series stops at frequency 1024, which keeps it bounded for every
+    α and lies beyond what a run resolves.
+    """
+
+    smoothness: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "smoothness", as_positive("smoothness", self.smoothness))
+
+    def __call__(self, positions: Any) -> Floats:
+        return self._interpolant(positions)
+
+    @cached_property
+    def _interpolant(self) -> Reward:
+        from scipy.interpolate import CubicSpline
+
+        size = 2**16
+        amplitudes = np.arange(1, 1025) ** -(self.smoothness + 0.5)
+        spectrum = np.r_[0.5, amplitudes / (4 * amplitudes.sum())]
+        values = np.fft.irfft(spectrum, size, norm="forward")
+        return CubicSpline(
+            np.linspace(0, 1, size + 1), np.r_[values, values[0]], bc_type="periodic"
+        )
+
+
+def as_reward(reward: str | Reward) -> Reward:
+    return reward if callable(reward) else REWARDS[as_choice("reward", reward, REWARDS)]
+
+
+def smoothness_of(reward: str | Reward) -> float | None:
+    """The supremum of the α for which the reward lies in H^α, where we know it."""
+    if isinstance(reward, str):
+        return _SMOOTHNESS[as_choice("reward", reward, REWARDS)]
+    return reward.smoothness if isinstance(reward, SmoothReward) else None
+
+
+def pay(reward: Reward, positions: Floats) -> Floats:
+    """The checked rewards at n positions."""
+    try:
+        rewards = reward(positions.copy())
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "a callable reward must map an array of positions to an array of rewards "
+            f"(np.vectorize adapts a scalar function), but it raised: {error}"
+        ) from error
+    return as_column("the reward function's result", rewards, len(positions))

@@ -1,0 +1,217 @@
+"""Stable-Baselines3 models as policies. The library is imported only once a model is in use."""
+
+import json
+import os
+import pickle
+import sys
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from kerneltd.envs.inputs import Floats, import_extra
+
+# A saved model does not name its algorithm, but only that algorithm saves this setting.
+_TELLTALE_SETTINGS = {
+    "clip_range": "PPO",
+    "gae_lambda": "A2C",
+    "exploration_rate": "DQN",
+    "target_entropy": "SAC",
+    "policy_delay": "TD3",
+}
+_STATISTICS_FILES = ("{stem}_vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl")
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
+    return loaded is not None and isinstance(value, getattr(loaded, name))
+
+
+def is_model(value: Any) -> bool:
+    return _is_instance(value, "base_class", "BaseAlgorithm") or _is_instance(
+        value, "policies", "BasePolicy"
+    )
+
+
+def is_vec_env(value: Any, name: str = "VecEnv") -> bool:
+    return _is_instance(value, "vec_env", name)
+
+
+@dataclass(frozen=True)
+class ModelPolicy:
+    """A Stable-Baselines3 model that acts on raw observations.
+
+    Args:
+        model: the model.
+        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own.
+            Its statistics are read and never updated.
+        deterministic: take the most likely action. By default actions are sampled, as in training.
+    """
+
+    model: Any
+    normalizer: Any = None
+    deterministic: bool = False
+
+    def __post_init__(self) -> None:
+        if not is_model(self.model):
+            raise TypeError(f"model must be a Stable-Baselines3 model, got {self.model!r:.60}")
+        if self.normalizer is None:
+            object.__setattr__(self, "normalizer", getattr(self.model, "_vec_normalize_env", None))
+        if self.normalizer is None and _was_normalized(self.model):
+            raise ValueError(
+                "this model was trained with VecNormalize, and its statistics are missing: use "
+                "load_policy(path, vec_normalize='stats.pkl'), or --vec-normalize stats.pkl"
+            )
+
+    @property
+    def network(self) -> Any:
+        return getattr(self.model, "policy", self.model)
+
+    def check_spaces(self, observed: Space[Any], actions: Space[Any]) -> None:
+        expected = self.model.observation_space, self.model.action_space
+        for kind, own, env in zip(
+            ("observation", "action"), expected, (observed, actions), strict=True
+        ):
+            if own != env and not _is_transposed_image(own, env):
+                raise ValueError(
+                    f"the policy's {kind} space, {own}, does not match the env's, {env}: "
+                    "use the env and wrappers that the model was trained on"
+                )
+
+    def inputs(self, observations: Sequence[Any]) -> Any:
+        """Raw observations as the batch that the network expects."""
+        batch: Any
+        if isinstance(observations[0], Mapping):
+            batch = {key: np.array([x[key] for x in observations]) for key in observations[0]}
+        else:
+            batch = np.array(observations)
+        return batch if self.normalizer is None else self.normalizer.normalize_obs(batch)
+
+    def act(self, observations: Sequence[Any]) -> list[Any]:
+        inputs = self.inputs(observations)
+        if self._exploration_rate():  # DQN tosses one coin a call, so the envs would share it
+            rate, space = self._exploration_rate(), self.model.action_space
+            greedy = self.model.predict(inputs, deterministic=True)[0]
+            return [space.sample() if space.np_random.random() < rate else a for a in greedy]
+        return list(self.model.predict(inputs, deterministic=self.deterministic)[0])
+
+    def probabilities(self, observations: Sequence[Any]) -> Floats:
+        """The (n, A) probabilities of discrete actions."""
+        inputs = self.inputs(observations)
+        if self.deterministic or not hasattr(self.network, "get_distribution"):
+            count, rate = self.model.action_space.n, self._exploration_rate()
+            greedy = self.model.predict(inputs, deterministic=True)[0]
+            return (1 - rate) * np.eye(count)[greedy] + rate / count
+        distribution = self.network.get_distribution(self.network.obs_to_tensor(inputs)[0])
+        table = distribution.distribution.probs.detach().cpu().numpy().astype(np.float64)
+        return table / table.sum(axis=1, keepdims=True)
+
+    def _exploration_rate(self) -> float:
+        return 0.0 if self.deterministic else getattr(self.model, "exploration_rate", 0.0)
+
+
+def _was_normalized(model: Any) -> bool:
+    return getattr(model, "_last_original_obs", None) is not None
+
+
+def _is_transposed_image(own: Space[Any], env: Space[Any]) -> bool:
+    boxes = isinstance(own, spaces.Box) and isinstance(env, spaces.Box)
+    shape = env.shape or ()
+    return boxes and len(shape) == 3 and own.shape == (shape[2], *shape[:2])
+
+
+def as_model_policy(policy: Any) -> ModelPolicy:
+    return policy if isinstance(policy, ModelPolicy) else ModelPolicy(policy)
+
+
+def without_normalizer(env: Any, policy: Any) -> tuple[Any, Any]:
+    """Move a ``VecNormalize`` from the env to the policy, so that transitions are in raw units."""
+    inner, blocked = env, False
+    while is_vec_env(inner, "VecEnvWrapper") and not is_vec_env(inner, "VecNormalize"):
+        blocked |= not (is_vec_env(inner, "VecMonitor") or is_vec_env(inner, "VecCheckNan"))
+        inner = inner.venv
+    if not is_vec_env(inner, "VecNormalize"):
+        return env, policy
+    if blocked:
+        raise ValueError(
+            f"raw observations cannot be recovered under {type(env).__name__}: "
+            "make VecNormalize the outermost wrapper"
+        )
+    if is_model(policy):
+        policy = ModelPolicy(policy, inner)
+    elif isinstance(policy, ModelPolicy) and policy.normalizer is None:
+        policy = ModelPolicy(policy.model, inner, policy.deterministic)
+    return inner.venv, policy
+
+
+class PrivateRandomness:
+    """A context in which a model samples from its own seed, and disturbs nobody else's."""
+
+    def __init__(self, model: Any, seed: int) -> None:
+        import torch
+
+        self._space, self._device = model.action_space, model.device
+        self._torch = torch if self._device.type == "cpu" else torch.get_device_module(self._device)
+        self._state = torch.Generator(self._device).manual_seed(seed).get_state()
+        self._generator = np.random.default_rng(seed)
+
+    def _swap(self) -> None:
+        where = () if self._device.type == "cpu" else (self._device,)
+        outside = self._torch.get_rng_state(*where)
+        self._torch.set_rng_state(self._state, *where)
+        self._state = outside
+        self._space._np_random, self._generator = self._generator, self._space._np_random
+
+    def __enter__(self) -> None:
+        self._swap()
+
+    def __exit__(self, *exception: object) -> None:
+        self._swap()
+
+
+def load_policy(
+    path: str | os.PathLike[str],
+    vec_normalize: str | os.PathLike[str] | None = None,
+    deterministic: bool = False,
+) -> ModelPolicy:
+    """Open a saved PPO, A2C, DQN, SAC, TD3 or DDPG model.
+
+    This unpickles the files, which can run any code: open only what you trust. If the model was
+    trained with ``VecNormalize`` and ``vec_normalize`` is not given, the statistics are looked for
+    beside it, in ``<model>_vecnormalize.pkl``, ``vecnormalize.pkl`` or ``vec_normalize.pkl``.
+    """
+    file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
+    if not file.is_file():
+        raise FileNotFoundError(f"there is no saved model at {path}")
+    library = import_extra("stable_baselines3", "sb3")
+    model = getattr(library, _algorithm_of(file)).load(file, device="cpu")
+    if vec_normalize is None and _was_normalized(model):
+        beside = (file.with_name(name.format(stem=file.stem)) for name in _STATISTICS_FILES)
+        vec_normalize = next((found for found in beside if found.is_file()), None)
+    normalizer = None if vec_normalize is None else _load_normalizer(Path(vec_normalize))
+    if normalizer is not None and normalizer.observation_space != model.observation_space:
+        raise ValueError(f"{vec_normalize} is for other observations: give this model's statistics")
+    return ModelPolicy(model, normalizer, deterministic)
+
+
+def _algorithm_of(file: Path) -> str:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            data = json.loads(archive.read("data"))
+        return next(name for setting, name in _TELLTALE_SETTINGS.items() if setting in data)
+    except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
+        raise ValueError(f"{file} is not a model: give the .zip that model.save wrote") from None
+
+
+def _load_normalizer(file: Path) -> Any:
+    try:
+        normalizer = pickle.loads(file.read_bytes())
+    except (pickle.UnpicklingError, EOFError):
+        normalizer = None
+    if not is_vec_env(normalizer, "VecNormalize"):
+        raise ValueError(f"{file} holds no statistics: give the file that VecNormalize.save wrote")
+    return normalizer

@@ -1,0 +1,115 @@
+"""Any env or data set as a stream of `Transitions`."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from kerneltd.envs import sb3, stepping
+from kerneltd.envs.datasets import is_minari, load_dataset
+from kerneltd.envs.inputs import as_count
+from kerneltd.envs.limits import MAX_BYTES, MAX_STEPS
+from kerneltd.envs.observations import stack
+from kerneltd.envs.policies import Actor
+from kerneltd.envs.torus import TorusChain
+from kerneltd.envs.transitions import Transitions
+from kerneltd.envs.wrappers import is_bare, time_limit
+
+
+class Stream:
+    """The first ``steps`` transitions of a source, the same however they are cut into batches.
+
+    Nothing is reset or stepped before the first `take`.
+    """
+
+    def __init__(self, source: Any, steps: int | None, policy: Any, seed: int | None) -> None:
+        source, self.policy = sb3.without_normalizer(source, policy)
+        self.source = load_dataset(source) if is_minari(source) else source
+        self.seed = None if seed is None else as_count("seed", seed, 0)
+        self.position = 0
+        self.batch_size = 1024  # a fraction of a second's work, so that Ctrl-C is answered soon
+        self.observation_space: gym.Space[Any] | None = None
+        self._take: Callable[[int], Transitions]
+        if isinstance(self.source, Transitions):
+            self._open_data(self.source, steps)
+        else:
+            self._open_env(self.source, steps)
+
+    def take(self, count: int) -> Transitions:
+        batch = self._take(min(count, self.steps - self.position))
+        self.position += len(batch)
+        return batch
+
+    def _open_data(self, data: Transitions, steps: int | None) -> None:
+        if self.policy is not None:
+            raise ValueError("logged data cannot be replayed under a policy: leave policy out")
+        self.steps = as_count("steps", len(data) if steps is None else steps)
+        if self.steps > len(data):
+            raise ValueError(f"steps is {self.steps:,}, but there are only {len(data):,} logged")
+        self._take = lambda count: data[self.position : self.position + count]
+
+    def _open_env(self, env: Any, steps: int | None) -> None:
+        if isinstance(env, VectorEnv):
+            spaces = env.single_observation_space, env.single_action_space
+        elif isinstance(env, gym.Env) or sb3.is_vec_env(env):
+            spaces = env.observation_space, env.action_space
+        else:
+            raise TypeError(
+                "env must be a Gymnasium env (from gym.make), a vector env, a VecEnv, "
+                f"Transitions or a Minari data set, got {env!r:.60}"
+            )
+        if steps is None:
+            raise TypeError("an env needs a number of steps: pass steps=...")
+        self.steps = as_count("steps", steps, high=MAX_STEPS)
+        self.observation_space = spaces[0]
+        actor = Actor(self.policy, *spaces, self.seed)
+        if not isinstance(env, gym.Env):
+            step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
+            rows = stepping.by_episode(step(env, actor, self.seed), self.steps)
+        elif self.policy is None and _has_bulk_sampler(env):
+            self.batch_size, self._take = 16384, self._sample
+            return
+        else:
+            rows = stepping.step_single(env, actor, self.seed)
+        self._take = lambda count: _gather(rows, count, actor)
+
+    def _sample(self, count: int) -> Transitions:
+        if self.position == 0:
+            self.source.reset(seed=self.seed)
+        limit = time_limit(self.source)
+        return self.source.unwrapped.sample(count, limit, self.position % limit if limit else 0)
+
+
+def _has_bulk_sampler(env: gym.Env[Any, Any]) -> bool:
+    """Whether `sample` is sure to give what stepping would, which an override could change."""
+    kind = type(env.unwrapped)
+    return (kind.step, kind.reset) == (TorusChain.step, TorusChain.reset) and is_bare(env)
+
+
+def _gather(rows: Iterator[stepping.Row], count: int, actor: Actor) -> Transitions:
+    with actor.acting():
+        here, rewards, there, terminated, truncated = zip(*islice(rows, count), strict=True)
+    return Transitions(stack(here), rewards, stack(there), terminated, truncated)
+
+
+def collect(
+    env: Any, steps: int | None = None, policy: Any = None, seed: int | None = 0
+) -> Transitions:
+    """The transitions that `evaluate` would see with the same arguments.
+
+    Several envs give whole episodes in the order in which they finish, each env's in its own
+    order, and then the unfinished ones.
+    """
+    stream = Stream(env, steps, policy, seed)
+    batches = [stream.take(1)]
+    size = stream.steps * (2 * batches[0].points()[0].nbytes + 10)
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{stream.steps:,} steps would take {size / 2**30:.0f} GiB, over the limit of "
+            f"{MAX_BYTES // 2**30}: collect fewer, or use evaluate, which keeps none"
+        )
+    while stream.position < stream.steps:
+        batches.append(stream.take(stream.batch_size))
+    return Transitions.concatenate(batches)
