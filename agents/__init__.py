@@ -1,0 +1,1 @@
+"""The evaluator contract, kernels, representations, schedules and evaluators."""

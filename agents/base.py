@@ -1,0 +1,106 @@
+"""What our evaluators share beyond the contract: input checks, settings and saving."""
+
+import inspect
+import math
+import os
+from abc import ABC, abstractmethod
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.agents.state import Reader, State
+from kerneltd.agents.storage import write_agent
+from kerneltd.envs.inputs import Floats, as_finite, as_flag, as_number
+from kerneltd.envs.observations import flatten
+from kerneltd.envs.transitions import Transitions
+
+
+class Agent(ABC):
+    """Each argument of the constructor is kept under its own name."""
+
+    gamma: float
+    steps = 0
+    """The transitions seen so far."""
+    _width: int | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that build a fresh evaluator like this one."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one ``.npz`` file, atomically. `load` opens it."""
+        write_agent(self, path)
+
+    def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
+        """Refuse observations that do not suit this evaluator, before a run of ``steps``."""
+        if observation_space is not None:
+            self._check_width(_width_of(observation_space))
+
+    def __repr__(self) -> str:
+        given = (f"{key}={value!r}" for key, value in self.settings().items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    @abstractmethod
+    def _state(self) -> State: ...
+
+    @abstractmethod
+    def _restore(self, saved: Reader) -> None: ...
+
+    def _check_width(self, width: int) -> None:
+        if self._width not in (None, width):
+            raise ValueError(
+                f"observations have {width} numbers each, but earlier ones had {self._width}: "
+                "give all the same shape, and use a fresh evaluator for another env"
+            )
+
+    def _read_one(
+        self, observation: Any, reward: Any, next_observation: Any, terminated: Any, truncated: Any
+    ) -> tuple[Floats, float, bool, bool]:
+        """Check one transition. Its two observations come back as the rows of one array."""
+        here, there = flatten("observation", observation), flatten("observation", next_observation)
+        if len(here) != len(there) or not len(here):
+            raise ValueError(
+                "observation and next_observation must have the same, non-empty shape, "
+                f"but have {len(here)} and {len(there)} numbers"
+            )
+        if len(here) != self._width:
+            self._check_width(len(here))
+        points = np.array((here, there))
+        if len(here) > 16 or not math.isfinite(
+            sum(points.ravel().tolist())
+        ):  # a quicker first test
+            as_finite("observation", here)
+            as_finite("next_observation", there)
+        return (
+            points,
+            as_number("reward", reward),
+            as_flag("terminated", terminated),
+            as_flag("truncated", truncated),
+        )
+
+    def _read_batch(self, transitions: Transitions) -> Floats:
+        """Check a batch. States and their successors alternate in the result."""
+        if not isinstance(transitions, Transitions):
+            raise TypeError(
+                "update_batch takes Transitions(observations, rewards, next_observations), "
+                f"got {type(transitions).__name__}"
+            )
+        as_finite("rewards", transitions.rewards)
+        here, there = transitions.points(self._width)
+        if len(here):
+            self._check_width(here.shape[1])
+        points = np.empty((2 * len(here), here.shape[1]))
+        points[::2], points[1::2] = here, there
+        return points
+
+
+def _width_of(space: gym.Space[Any]) -> int:
+    """The numbers in a flattened observation, where a discrete one counts as one number."""
+    if isinstance(space, gym.spaces.Dict):
+        return sum(map(_width_of, space.values()))
+    if isinstance(space, gym.spaces.Tuple):
+        return sum(map(_width_of, space))
+    if space.shape is None:
+        raise ValueError(f"{space} is not a fixed array of numbers: wrap the env to emit features")
+    return math.prod(space.shape)

@@ -1,0 +1,74 @@
+"""How the inner loops are compiled, and elementary functions that vectorise."""
+
+import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+# Compiled code never allocates, so it can go without reference counts, which would otherwise
+# cost more than the arithmetic. Sums may be reordered, but NaN and infinity keep their meaning.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
+
+# numba's cache notices edits to a function's own file only, not to the functions that it calls.
+_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.rglob("*.py"))))
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, with a cache on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper for compiled code."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+def method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let compiled code call ``f(self, ...)`` to reach the method ``f`` of a named tuple."""
+
+    @overload(function, strict=False, jit_options={"forceinline": True, **_OPTIONS})
+    def _(self: Any, *arguments: Any) -> Any:
+        return getattr(self.instance_class, function.__name__)
+
+    return function
+
+
+@inlined
+def horner(coefficients: tuple[float, ...], x: float) -> float:
+    """A polynomial, from its highest coefficient down."""
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+# Calls to the C library's exp and cos stop a loop from vectorising; these series do not.
+_POWER_OF_TWO = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+_SINE = tuple(
+    (-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10, -1, -1)
+)
+
+
+@inlined
+def exp_of_minus(x: float) -> float:
+    """exp(−x) for x ≥ 0. Below 10⁻¹⁰⁰ it gives zero, which keeps slow subnormals away."""
+    power = -min(x, 231.0) * 1.4426950408889634
+    whole = np.floor(power + 0.5)
+    scale = np.int64((np.int64(np.int32(whole)) + 1023) << 52).view(np.float64)
+    return horner(_POWER_OF_TWO, power - whole) * scale if x < 231.0 else 0.0
+
+
+@inlined
+def cos_of_turns(x: float) -> float:
+    """cos(2πx)."""
+    quarter = 0.25 - abs(x - np.floor(x + 0.5))
+    return quarter * horner(_SINE, quarter * quarter)

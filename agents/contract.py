@@ -1,0 +1,78 @@
+"""What an evaluator is, and how to call one safely."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from kerneltd.envs.inputs import Floats, as_array, as_discount
+from kerneltd.envs.transitions import Transitions
+
+
+@runtime_checkable
+class Evaluator(Protocol):
+    """Anything with these three members plugs in, with no base class.
+
+    These are used if they are there:
+
+    - ``update_batch(transitions)``, a fast path with the result of the same `update` calls;
+    - ``prepare(observation_space, steps)``, to refuse or warn before a run;
+    - ``predict_last(observations)``, the last iterate of an evaluator that averages;
+    - ``diagnostics()`` and ``settings()``, dicts that are logged as scalars and hyperparameters.
+    """
+
+    gamma: float
+
+    def update(
+        self,
+        observation: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> None:
+        """Learn from one transition."""
+
+    def predict(self, observations: Any) -> np.ndarray:
+        """The estimated values of n observations, with shape (n,)."""
+
+
+class DivergenceError(ArithmeticError):
+    """The estimate blew up. ``step`` is the transition at which that showed, counted from 1."""
+
+    def __init__(self, message: str, step: int | None = None) -> None:
+        super().__init__(message)
+        self.step = step
+
+
+def check_members(agent: Any) -> float:
+    """Refuse an object that is no evaluator, and return its discount."""
+    if isinstance(agent, type):
+        raise TypeError(f"pass an instance, such as {agent.__name__}(gamma=0.9), not the class")
+    missing = [name for name in ("update", "predict") if not callable(getattr(agent, name, None))]
+    if not hasattr(agent, "gamma"):
+        missing.insert(0, "gamma")
+    if missing:
+        raise TypeError(
+            f"{type(agent).__name__} is not an evaluator: it lacks {' and '.join(missing)}. "
+            "An evaluator has gamma, update(...) and predict(observations)"
+        )
+    return as_discount(agent.gamma)
+
+
+def feed(agent: Any, transitions: Transitions) -> None:
+    """Update the agent, by its fast path if it has one."""
+    if hasattr(agent, "update_batch"):
+        agent.update_batch(transitions)
+    else:
+        for transition in transitions:
+            agent.update(*transition)
+
+
+def checked_values(values: Any, count: int) -> Floats:
+    """What ``predict`` returned, refused unless it has one number for each observation."""
+    array = as_array("predict's result", values)
+    if array.shape != (count,):
+        raise ValueError(
+            f"predict must return shape (n,) for n observations, but gave {array.shape} for {count}"
+        )
+    return array

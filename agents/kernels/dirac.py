@@ -1,0 +1,28 @@
+"""The kernel that makes kernel TD tabular."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.agents.kernels.base import Kernel
+from kerneltd.envs.inputs import Floats
+
+
+@dataclass(frozen=True)
+class DiracKernel(Kernel):
+    """1 where two observations are equal, and 0 elsewhere."""
+
+    def _gram(self, X: Floats, Y: Floats) -> Floats:
+        equal = np.ones((len(X), len(Y)), dtype=bool)
+        for axis in range(X.shape[1]):
+            equal &= X[:, axis, None] == Y[:, axis]
+        return equal.astype(np.float64)
+
+    def _check_space(self, space: gym.Space[Any]) -> None:
+        if isinstance(space, gym.spaces.Box) and space.dtype.kind == "f":
+            raise ValueError(
+                f"DiracKernel needs states that recur, but {space} is continuous: "
+                "use GaussianKernel, or wrap the env to emit whole numbers"
+            )

@@ -1,0 +1,62 @@
+"""The kernel that makes kernel TD linear TD."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.kernels.base import Kernel
+from kerneltd.envs.inputs import Floats, as_finite
+from kerneltd.envs.limits import MAX_WIDTH
+
+FeatureMap = Callable[[np.ndarray], Any]
+
+
+@dataclass(frozen=True)
+class LinearKernel(Kernel):
+    """φ(x)·φ(y).
+
+    Args:
+        features: φ, from an (n, width) float array of flattened observations to an (n, p) array.
+            By default it is the identity.
+    """
+
+    features: FeatureMap | None = None
+
+    def __post_init__(self) -> None:
+        check_feature_map(self.features)
+
+    @property
+    def bound(self) -> None:
+        return None
+
+    def _map(self, X: Floats) -> Floats:
+        return X if self.features is None else apply_feature_map(self.features, X)
+
+    def _gram(self, X: Floats, Y: Floats) -> Floats:
+        return self._map(X) @ self._map(Y).T
+
+    def _diag(self, X: Floats) -> Floats:
+        return np.square(self._map(X)).sum(axis=1)
+
+    def _check_width(self, width: int) -> None:
+        if self.features is None:
+            super()._check_width(width)
+
+
+def check_feature_map(features: Any) -> None:
+    if features is not None and not callable(features):
+        raise TypeError(f"features must be a function of a batch, got {features!r:.60}")
+
+
+def apply_feature_map(features: FeatureMap, X: Floats) -> Floats:
+    result = as_finite("the feature map's result", features(X.copy()))
+    if result.ndim not in (1, 2) or len(result) != len(X) or result.size == 0:
+        raise ValueError(
+            "a feature map takes an (n, width) array and returns shape (n, p), "
+            f"but it gave {result.shape} for {X.shape}"
+        )
+    if result[0].size > MAX_WIDTH:
+        raise ValueError(f"{result[0].size:,} features are over the limit of {MAX_WIDTH:,}")
+    return np.array(result.reshape(len(X), -1), order="C")

@@ -1,0 +1,1 @@
+"""Kernel LSTD that chooses its own settings."""

@@ -1,0 +1,235 @@
+"""The online evaluator behind the three TD classes: it checks input and feeds the recursion."""
+
+import math
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.agents import averages, representations
+from kerneltd.agents.base import Agent
+from kerneltd.agents.contract import DivergenceError
+from kerneltd.agents.kernels.custom import as_kernel
+from kerneltd.agents.recursion import STEP_COLUMNS, Recursion
+from kerneltd.agents.representations.features import Features
+from kerneltd.agents.schedules import Schedule, as_schedule, value_at, values_from
+from kerneltd.agents.state import Reader, State, require
+from kerneltd.envs.inputs import Floats, as_choice, as_count, as_discount
+from kerneltd.envs.limits import MAX_RANK
+from kerneltd.envs.observations import as_points
+from kerneltd.envs.transitions import Transitions
+
+_SLOW = 3e10  # kernel evaluations; a minute or more
+
+
+class OnlineTD(Agent):
+    """One recursion with options. A subclass sets those that it offers before calling this."""
+
+    radius = math.inf
+    skip = 1
+    trace_decay = 0.0
+    _forgetting = 1.0  # the exponential average's decay is 1 − _forgetting·ρλ
+
+    def __init__(
+        self,
+        kernel: Any,
+        gamma: float,
+        regularization: Schedule,
+        step_size: Schedule,
+        averaging: str,
+        rank: int | None,
+        approximation: str | None,
+        seed: int,
+    ) -> None:
+        self.kernel = as_kernel(kernel)
+        self.gamma = as_discount(gamma)
+        self.regularization = as_schedule("regularization", regularization)
+        self.step_size = as_schedule("step_size", step_size)
+        self.averaging = as_choice("averaging", averaging, averages.AVERAGES)
+        self.rank = None if rank is None else as_count("rank", rank, high=MAX_RANK)
+        self.seed = as_count("seed", seed, 0)
+        if approximation is not None:
+            as_choice("approximation", approximation, representations.APPROXIMATIONS)
+            if rank is None:
+                raise ValueError(f"approximation={approximation!r} needs a rank, such as rank=100")
+        self.approximation = approximation or (None if rank is None else "cholesky")
+        if approximation == "fourier":
+            self.kernel._frequencies(np.random.default_rng(0), 1, 1)
+        self._average: averages.Average | None = None
+        self._successor: Floats | None = None  # where the trace's trajectory goes on, if it does
+        if self.kernel.bound is not None:
+            self._warn_if_unstable(self.kernel.bound)
+
+    @property
+    def representation(self) -> str:
+        """How V is held: "tree", "table", "linear", "dense", or the approximation."""
+        return representations.kind_of(self.kernel, self.approximation)
+
+    @property
+    def updates(self) -> int:
+        """The updates made so far, which with skipping are fewer than `steps`."""
+        return self.steps // self.skip
+
+    @property
+    def rkhs_norm(self) -> float:
+        """‖V‖_H for the last iterate."""
+        return 0.0 if self._average is None else self._average.recursion.norm
+
+    def update(
+        self,
+        observation: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> None:
+        """Learn from one transition. A terminated one has V(x') = 0; a truncated one bootstraps."""
+        points, reward, terminated, truncated = self._read_one(
+            observation, reward, next_observation, terminated, truncated
+        )
+        k, early = divmod(self.steps + 1, self.skip)
+        if early:
+            self.steps, self._width = self.steps + 1, points.shape[1]
+            return
+        step = (
+            reward,
+            0.0 if terminated else self.gamma,
+            value_at("step_size", self.step_size, k),
+            value_at("regularization", self.regularization, k),
+            self._first_carry(points) if self.trace_decay else 0.0,
+        )
+        self._learn(points, np.array((step,)), 1, terminated or truncated)
+
+    def update_batch(self, transitions: Transitions) -> None:
+        """The same as calling `update` on each transition, but much faster."""
+        points, count = self._read_batch(transitions), len(transitions)
+        if not count:
+            return
+        width, used = points.shape[1], slice((-self.steps - 1) % self.skip, None, self.skip)
+        steps = np.zeros((len(transitions.rewards[used]), STEP_COLUMNS))
+        if not len(steps):
+            self.steps, self._width = self.steps + count, width
+            return
+        steps[:, 0] = transitions.rewards[used]
+        steps[:, 1] = self.gamma * ~transitions.terminated[used]
+        for column, name in enumerate(("step_size", "regularization"), 2):
+            steps[:, column] = values_from(name, getattr(self, name), self.updates + 1, len(steps))
+        if self.trace_decay:
+            steps[0, 4] = self._first_carry(points)
+            steps[1:, 4] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
+        points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
+        self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
+
+    def predict(self, observations: Any) -> Floats:
+        """The chosen average of the iterates at n observations, with shape (n,)."""
+        points = as_points("observations", observations, self._width)
+        return np.zeros(len(points)) if self._average is None else self._average.predict(points)
+
+    def predict_last(self, observations: Any) -> Floats:
+        """The last iterate at n observations."""
+        points = as_points("observations", observations, self._width)
+        if self._average is None:
+            return np.zeros(len(points))
+        return averages.Last(self._average.recursion).predict(points)
+
+    def diagnostics(self) -> dict[str, float]:
+        """The norm, and the TD error and projection rate over roughly the last 5% of updates."""
+        if self._average is None:
+            return {}
+        recursion = self._average.recursion
+        values = {"td/error_rms": recursion.td_error, "td/rkhs_norm": recursion.norm}
+        if self.radius < math.inf:
+            values["td/projection_rate"] = recursion.projection_rate
+        return values
+
+    def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
+        """Refuse observations that the kernel does not suit, and warn of a very long run."""
+        if observation_space is not None:
+            self.kernel._check_space(observation_space)
+        super().prepare(observation_space, steps)
+        updates = centres = (self.steps + steps) // self.skip
+        if isinstance(observation_space, gym.spaces.Discrete):
+            centres = min(centres, 2 * int(observation_space.n))
+        if self.representation == "dense" and updates * centres > _SLOW:
+            warnings.warn(
+                f"an exact run with this kernel is quadratic, and {steps:,} steps need up to "
+                f"{updates * centres:.0e} kernel evaluations, at about 10^9 a second: "
+                "pass rank=200 (--rank 200) for linear time and bounded memory",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def _check_width(self, width: int) -> None:
+        super()._check_width(width)
+        self.kernel._check_width(width)
+
+    def _first_carry(self, points: Floats) -> float:
+        continues = self._successor is not None and np.array_equal(self._successor, points[0])
+        return self.gamma * self.trace_decay * continues
+
+    def _learn(self, points: Floats, steps: Floats, transitions: int, ended: bool) -> None:
+        average = self._average or self._start(points.shape[1])
+        if self.kernel.bound is not None:
+            done = average.advance(points, steps)
+        else:  # The user's code runs inside, and may fail halfway.
+            if self._average is None:
+                self._warn_if_unstable(self.kernel._diag(points[:256]).max())
+            before = average.state()
+            try:
+                done = average.advance(points, steps)
+            except BaseException:
+                average.restore(Reader(before))
+                raise
+        self._average, self._width = average, points.shape[1]
+        if done < len(steps):
+            self.steps = (self.updates + done + 1) * self.skip - 1
+            self._successor = None
+            raise DivergenceError(
+                f"the estimate blew up at step {self.steps + 1:,}, with step size "
+                f"{steps[done, 2]:.3g}: lower step_size, to below 1/sup K(x, x), or use "
+                "ProjectedKernelTD or KernelLSTD",
+                self.steps + 1,
+            )
+        self.steps += transitions
+        if self.trace_decay:
+            self._successor = None if ended else points[-1].copy()
+
+    def _start(self, width: int) -> averages.Average:
+        def recursion() -> Recursion:
+            traced = self.trace_decay > 0
+            held = representations.build(
+                self.representation, self.kernel, width, 2 + traced, self.rank or 0, self.seed
+            )
+            forgetting = self._forgetting if self.averaging == "exponential" else 0.0
+            return Recursion(held, self.radius, forgetting, traced)
+
+        lead = recursion()
+        if self.averaging != "tail":
+            return (averages.Last if self.averaging == "last" else averages.Average)(lead)
+        if self.rank is not None and isinstance(lead.representation, Features):
+            return averages.BoundedTail(lead, lead.representation)
+        return averages.ExactTail(lead, recursion(), width)
+
+    def _warn_if_unstable(self, bound: float) -> None:
+        step_size = value_at("step_size", self.step_size, 1)
+        gain = bound + value_at("regularization", self.regularization, 1)
+        if step_size * gain > 2:
+            warnings.warn(
+                f"step size {step_size:.3g} is unstable with this kernel, and the run may diverge: "
+                f"keep it below 2/(sup K(x, x) + regularization) = {2 / gain:.3g}",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+    def _state(self) -> State:
+        state = {} if self._average is None else self._average.state()
+        return state if self._successor is None else state | {"successor": self._successor}
+
+    def _restore(self, saved: Reader) -> None:
+        if "scalars" in saved and self._width is not None:
+            self._average = self._start(self._width)
+            self._average.restore(saved)
+        require(self.updates == (self._average.recursion.updates if self._average else 0), "steps")
+        if "successor" in saved:
+            self._successor = saved.array("successor", self._width)

@@ -1,0 +1,63 @@
+"""The paper's schedules, as arguments for the TD classes."""
+
+import math
+from typing import Any
+
+from kerneltd.agents.schedules import PowerSchedule, TwoPhaseSchedule
+from kerneltd.envs.inputs import as_choice, as_count, as_number, as_positive
+
+PLAIN_PRESETS = ("1a", "1b", "1c", "finite", "anytime")
+PROJECTED_PRESETS = ("2i", "2ii")
+
+_OFFSETS = {"1a": 3, "1b": 2, "1c": 2, "2i": 2, "2ii": 4, "anytime": 2}
+
+
+def exponent(preset: str, theta: Any) -> float:
+    """The a of λ = λ₀·n^−a. The squared error then falls as n^−a(1 + θ)."""
+    offset = _OFFSETS[as_choice("preset", preset, _OFFSETS)]
+    if theta is None:
+        raise TypeError(f"preset {preset} needs theta, the smoothness of V*, in [-1, 1]")
+    return 1 / (offset + as_number("theta", theta, -1, 1))
+
+
+def preset_settings(
+    preset: str, steps: Any, theta: Any, scale: Any = 1.0, bound: float | None = None
+) -> dict[str, Any]:
+    """``regularization``, ``step_size`` and ``averaging``. ``scale`` is λ₀, and ``bound`` is M."""
+    scale = as_positive("regularization_scale", scale)
+    if preset == "anytime":
+        return _anytime(exponent(preset, theta), scale, bound or 1.0)
+    if steps is None:
+        raise TypeError(f"preset {preset} needs steps in advance: give it, or use preset='anytime'")
+    n = as_count("steps", steps, 2)
+    if preset == "finite":
+        return {"regularization": 0.0, "step_size": n**-0.5, "averaging": "polyak"}
+    regularization = scale * n ** -exponent(preset, theta)
+    step_size: Any = math.log(n) / (regularization * n)
+    if preset == "1c":
+        step_size = TwoPhaseSchedule(2 * step_size, n // 2, 1 / regularization)
+    elif preset in PROJECTED_PRESETS:
+        step_size /= 2
+    averaging = {"1a": "last", "1c": "tail"}.get(preset, "exponential")
+    return {"regularization": regularization, "step_size": step_size, "averaging": averaging}
+
+
+def _anytime(power: float, scale: float, bound: float) -> dict[str, Any]:
+    """Theorem 1(b) with k in place of n, and ρₖλₖ = 4/(k + k₀) in place of log n/n.
+
+    The offset k₀ holds ρ₁·M to 1, so the first steps are stable.
+    """
+    if power == 1:
+        raise ValueError("the anytime preset needs theta in (-1, 1], got -1")
+    offset = max(4.0, math.exp(min(math.log(4 * bound / scale) / (1 - power), 40)))
+    return {
+        "regularization": PowerSchedule(scale, power, offset),
+        "step_size": PowerSchedule(4 / scale, 1 - power, offset),
+        "averaging": "exponential",
+    }
+
+
+def skip_length(step_size: float, mixing_rate: Any) -> int:
+    """τ = ⌈log(1/ρ)/log(1/μ) + 1⌉, at least 1."""
+    mu = as_number("mixing_rate", mixing_rate, 0, 1, "[)")
+    return 1 if mu == 0 else max(1, math.ceil(math.log(step_size) / math.log(mu) + 1))

@@ -1,0 +1,129 @@
+"""The file format of saved agents, which docs/saving.md describes."""
+
+import dataclasses
+import json
+import os
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.kernels import KERNELS
+from kerneltd.agents.schedules import SCHEDULES
+from kerneltd.agents.state import Reader
+from kerneltd.envs.archives import atomic_write, read_arrays
+from kerneltd.envs.inputs import as_count
+from kerneltd.envs.limits import MAX_BYTES
+
+FORMAT, VERSION = "kerneltd-agent", 1
+
+# A file can name only these classes. The keys are also the names on the command line.
+EVALUATORS = {
+    "td": ("td", "KernelTD"),
+    "projected": ("td", "ProjectedKernelTD"),
+    "skip": ("td", "SkipKernelTD"),
+    "lstd": ("lstd.evaluator", "KernelLSTD"),
+    "mc": ("monte_carlo", "KernelMonteCarlo"),
+}
+_VALUES = KERNELS | SCHEDULES
+_USERS_CODE = {"type": "callable"}
+
+
+def evaluator_class(name: str) -> Any:
+    module, attribute = EVALUATORS[name]
+    return getattr(import_module(f"kerneltd.agents.{module}"), attribute)
+
+
+def write_agent(agent: Any, path: str | os.PathLike[str], extra: Any = None) -> None:
+    """Save one of our evaluators. ``extra`` is any JSON, which `read_agent` gives back."""
+    names = [name for name in EVALUATORS if type(agent) is evaluator_class(name)]
+    if not names:
+        raise TypeError(f"save stores only kerneltd's own classes: pickle a {type(agent).__name__}")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "evaluator": names[0],
+        "settings": {name: _encode(value) for name, value in agent.settings().items()},
+        "steps": agent.steps,
+        "width": agent._width,
+        "extra": extra,
+    }
+    arrays = {"header": np.array(json.dumps(header)), **agent._state()}
+    if sum(array.nbytes + 256 for array in arrays.values()) > MAX_BYTES:
+        raise ValueError(f"the agent is over a file's {MAX_BYTES // 2**30} GiB: use a rank")
+    with atomic_write(Path(path)) as file:
+        np.savez(file, **arrays)
+
+
+def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
+    """Open an evaluator that ``save`` wrote. Nothing in the file is executed.
+
+    A file holds no code, so a setting that was your own function has to be passed again under its
+    name, as in ``load(path, kernel=my_kernel)``.
+    """
+    return read_agent(path, supplied)[0]
+
+
+def read_agent(path: str | os.PathLike[str], supplied: dict[str, Any]) -> tuple[Any, Any]:
+    arrays = read_arrays(Path(path))
+    header = _read_header(path, arrays)
+    needed = [name for name, value in header["settings"].items() if value == _USERS_CODE]
+    if missing := [name for name in needed if name not in supplied]:
+        call = ", ".join(f"{name}=..." for name in needed)
+        raise ValueError(
+            f"{path} was saved with your own {' and '.join(missing)}, which a file cannot hold: "
+            f"supply the same again with load(path, {call})"
+        )
+    if unexpected := [name for name in supplied if name not in needed]:
+        raise TypeError(f"{path} does not need {' or '.join(unexpected)} supplied: leave it out")
+    try:
+        stored = {k: _decode(v) for k, v in header["settings"].items() if k not in supplied}
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was built
+            agent = evaluator_class(header["evaluator"])(**stored, **supplied)
+        agent.steps = as_count("steps", header["steps"], 0)
+        if header["width"] is not None:
+            width = as_count("width", header["width"])
+            agent._check_width(width)
+            agent._width = width
+        agent._restore(Reader(arrays))
+    except (KeyError, TypeError, ValueError) as error:
+        remedy = "supply what it was saved with" if supplied else "copy or save it again"
+        raise ValueError(f"{path} is damaged or does not fit ({error}): {remedy}") from error
+    return agent, header.get("extra")
+
+
+def _read_header(path: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    try:
+        header = json.loads(arrays["header"].item())
+        if header["format"] == FORMAT and header["version"] > VERSION:
+            newer = header["version"]
+        elif (header["format"], header["version"]) == (FORMAT, VERSION):
+            header["settings"] = dict(header["settings"])
+            return header
+        else:
+            raise ValueError
+    except (KeyError, TypeError, ValueError, RecursionError):
+        raise ValueError(f"{path} is not a kerneltd agent: open a file that save wrote") from None
+    raise ValueError(
+        f"{path} has the newer format version {newer}, and this release reads up to {VERSION}: "
+        "upgrade kerneltd"
+    )
+
+
+def _encode(value: Any) -> Any:
+    if not callable(value):
+        return value
+    for name, kind in _VALUES.items():
+        if type(value) is kind:
+            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}  # type: ignore[arg-type]
+            if not any(map(callable, fields.values())):
+                return {"type": name, **fields}
+    return _USERS_CODE
+
+
+def _decode(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return _VALUES[value["type"]](**{key: item for key, item in value.items() if key != "type"})
