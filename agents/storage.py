@@ -37,7 +37,7 @@ def evaluator_class(name: str) -> Any:
 
 
 def write_agent(agent: Any, path: str | os.PathLike[str], extra: Any = None) -> None:
-    """Save one of our evaluators. ``extra`` is any JSON, which `read_agent` gives back."""
+    """Save one of our evaluators. ``extra`` is any JSON, which `SavedAgent` gives back."""
     names = [name for name in EVALUATORS if type(agent) is evaluator_class(name)]
     if not names:
         raise TypeError(f"save stores only kerneltd's own classes: pickle a {type(agent).__name__}")
@@ -63,53 +63,54 @@ def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
     A file holds no code, so a setting that was your own function has to be passed again under its
     name, as in ``load(path, kernel=my_kernel)``.
     """
-    return read_agent(path, supplied)[0]
+    return SavedAgent(path).build(supplied)
 
 
-def read_agent(path: str | os.PathLike[str], supplied: dict[str, Any]) -> tuple[Any, Any]:
-    arrays = read_arrays(Path(path))
-    header = _read_header(path, arrays)
-    needed = [name for name, value in header["settings"].items() if value == _USERS_CODE]
-    if missing := [name for name in needed if name not in supplied]:
-        call = ", ".join(f"{name}=..." for name in needed)
-        raise ValueError(
-            f"{path} was saved with your own {' and '.join(missing)}, which a file cannot hold: "
-            f"supply the same again with load(path, {call})"
-        )
-    if unexpected := [name for name in supplied if name not in needed]:
-        raise TypeError(f"{path} does not need {' or '.join(unexpected)} supplied: leave it out")
-    try:
-        stored = {k: _decode(v) for k, v in header["settings"].items() if k not in supplied}
-        with warnings.catch_warnings(action="ignore"):  # they were given when it was built
-            agent = evaluator_class(header["evaluator"])(**stored, **supplied)
-        agent.steps = as_count("steps", header["steps"], 0)
-        if header["width"] is not None:
-            width = as_count("width", header["width"])
-            agent._check_width(width)
-            agent._width = width
-        agent._restore(Reader(arrays))
-    except (KeyError, TypeError, ValueError) as error:
-        remedy = "supply what it was saved with" if supplied else "copy or save it again"
-        raise ValueError(f"{path} is damaged or does not fit ({error}): {remedy}") from error
-    return agent, header.get("extra")
+class SavedAgent:
+    """A file that has been read. ``needed`` names the settings that must be supplied again."""
 
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path, self._arrays = path, read_arrays(Path(path))
+        try:
+            header = self._header = json.loads(self._arrays["header"].item())
+            version = as_count("version", header["version"]) if header["format"] == FORMAT else 0
+            self._settings = dict(header["settings"]) if version == VERSION else {}
+        except (KeyError, TypeError, ValueError, RecursionError):
+            version = 0
+        if not version:
+            raise ValueError(f"{path} is not a kerneltd agent: open a file that save wrote")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has the newer format version {version}, and this release reads up to "
+                f"{VERSION}: upgrade kerneltd"
+            )
+        self.extra = header.get("extra")
+        self.needed = [name for name, value in self._settings.items() if value == _USERS_CODE]
 
-def _read_header(path: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    try:
-        header = json.loads(arrays["header"].item())
-        if header["format"] == FORMAT and header["version"] > VERSION:
-            newer = header["version"]
-        elif (header["format"], header["version"]) == (FORMAT, VERSION):
-            header["settings"] = dict(header["settings"])
-            return header
-        else:
-            raise ValueError
-    except (KeyError, TypeError, ValueError, RecursionError):
-        raise ValueError(f"{path} is not a kerneltd agent: open a file that save wrote") from None
-    raise ValueError(
-        f"{path} has the newer format version {newer}, and this release reads up to {VERSION}: "
-        "upgrade kerneltd"
-    )
+    def build(self, supplied: dict[str, Any]) -> Any:
+        path, header = self._path, self._header
+        if missing := [name for name in self.needed if name not in supplied]:
+            call = ", ".join(f"{name}=..." for name in self.needed)
+            raise ValueError(
+                f"{path} was saved with your own {' and '.join(missing)}, which a file cannot "
+                f"hold: supply the same again with load(path, {call})"
+            )
+        if unexpected := [name for name in supplied if name not in self.needed]:
+            raise TypeError(f"{path} needs no {' or '.join(unexpected)} supplied: leave it out")
+        try:
+            stored = {k: _decode(v) for k, v in self._settings.items() if k not in supplied}
+            with warnings.catch_warnings(action="ignore"):  # they were given when it was built
+                agent = evaluator_class(header["evaluator"])(**stored, **supplied)
+            agent.steps = as_count("steps", header["steps"], 0)
+            if header["width"] is not None:
+                width = as_count("width", header["width"])
+                agent._check_width(width)
+                agent._width = width
+            agent._restore(Reader(self._arrays))
+        except (KeyError, TypeError, ValueError) as error:
+            remedy = "supply what it was saved with" if supplied else "copy or save it again"
+            raise ValueError(f"{path} is damaged or does not fit ({error}): {remedy}") from error
+        return agent
 
 
 def _encode(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import tempfile
 import tokenize
 import uuid
 import zipfile
@@ -74,3 +75,16 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def writable_folder(path: str | os.PathLike[str]) -> Path:
+    """The path, once it is known that the folder can be written to. Nothing is created."""
+    folder = Path(path)
+    try:
+        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise ValueError(
+            f"cannot write to the folder {folder} ({error.strerror}): choose another"
+        ) from None
+    return folder

@@ -47,9 +47,7 @@ class SmoothReward:
         from scipy.interpolate import CubicSpline
 
         size = 2**16
-        amplitudes = np.arange(1, 1025) ** -(self.smoothness + 0.5)
-        spectrum = np.r_[0.5, amplitudes / (4 * amplitudes.sum())]
-        values = np.fft.irfft(spectrum, size, norm="forward")
+        values = np.fft.irfft(spectrum(self, size // 2), size, norm="forward")
         return CubicSpline(
             np.linspace(0, 1, size + 1), np.r_[values, values[0]], bc_type="periodic"
         )
@@ -64,6 +62,22 @@ def smoothness_of(reward: str | Reward) -> float | None:
     if isinstance(reward, str):
         return _SMOOTHNESS[as_choice("reward", reward, REWARDS)]
     return reward.smoothness if isinstance(reward, SmoothReward) else None
+
+
+def spectrum(reward: str | Reward, modes: int) -> np.ndarray:
+    """The Fourier coefficients r̂₀ … r̂_modes, in closed form where there is one."""
+    omega = np.arange(1, modes + 1)
+    if isinstance(reward, SmoothReward):
+        amplitudes = np.arange(1, 1025) ** -(reward.smoothness + 0.5)
+        return np.r_[0.5, amplitudes / (4 * amplitudes.sum()), np.zeros(modes)][: modes + 1]
+    if reward == "abs":
+        return np.r_[0.5, 2 * (omega % 2) / (np.pi * omega) ** 2]
+    if reward == "cos":
+        return np.r_[0.5, (omega == 1) / 4]
+    size = 64 * modes
+    found = np.fft.rfft(pay(as_reward(reward), (np.arange(size) + 0.5) / size), norm="forward")
+    found = found[: modes + 1] * np.exp(-1j * np.pi * np.arange(modes + 1) / size)
+    return np.where(np.abs(found) > 1e-14 * np.abs(found).max(), found, 0)
 
 
 def pay(reward: Reward, positions: Floats) -> Floats:

@@ -39,15 +39,15 @@ def is_bare(env: gym.Env[Any, Any]) -> bool:
     return all(type(wrapper) in (*_CHECKERS, wrappers.TimeLimit) for wrapper in layers(env))
 
 
-def is_unaltered(env: gym.Env[Any, Any]) -> bool:
-    """Whether the wrappers leave the process as it is, so that its true values still hold.
+def is_unaltered(env: gym.Env[Any, Any], core: gym.Env[Any, Any] | None = None) -> bool:
+    """Whether the wrappers around ``core``, by default all, leave its true values as they are.
 
     A class says little about what a wrapper does, so copies with and without the wrappers are
     stepped side by side.
     """
-    if is_bare(env):
+    if env is core or is_bare(env):
         return True
-    outer, inner = private_copy(env), private_copy(env.unwrapped)
+    outer, inner = private_copy(env), private_copy(core or env.unwrapped)
     if outer is None or inner is None or outer.action_space != inner.action_space:
         return False
     outer.action_space.seed(0)

@@ -1,0 +1,1 @@
+"""The run loop, errors, callbacks, theory, sweeps and figures."""

@@ -1,0 +1,91 @@
+"""Figures, in colours and markers that colour-blind readers can tell apart."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kerneltd.analysis.statistics import Estimate
+from kerneltd.analysis.yardstick import Yardstick
+from kerneltd.envs.inputs import Floats
+
+# Okabe and Ito's palette, without its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+TRUE_LABEL, HELD_OUT_LABEL = "squared error ‖V − V*‖² in L²(p)", "error against held-out returns"
+
+
+def styles() -> Iterator[dict[str, str]]:
+    pairs = zip(itertools.cycle(COLOURS), itertools.cycle("os^Dv*PX"))
+    return ({"color": colour, "marker": marker} for colour, marker in pairs)
+
+
+def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(6.2 * columns, 4.4 * rows), dpi=110, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def draw_band(
+    axes: Axes, x: Sequence[float], errors: Sequence[Estimate | None], label: str, style: Any
+) -> None:
+    """Means with their 95% bands. A cross at the top marks a point with a failed or diverged run."""
+    rows = [(np.nan,) * 3 if e is None else (e.value, e.low, e.high) for e in errors]
+    mean, low, high = np.array(rows, dtype=float).T
+    lost = np.isnan(mean)
+    text = label.replace("$", r"\$") + (" (×: diverged or failed)" if lost.any() else "")
+    axes.plot(x, mean, label=f" {text}", markersize=4, linewidth=1.3, **style)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    top = axes.get_xaxis_transform()
+    axes.plot(
+        np.array(x)[lost], np.full(lost.sum(), 0.98), "x", color=style["color"], transform=top
+    )
+
+
+def finish_log_axes(axes: Axes, x_label: str = "steps n", y_label: str = TRUE_LABEL) -> None:
+    positive = axes.dataLim.intervaly[1] > 0
+    axes.set(xscale="log", yscale="log" if positive else "linear", xlabel=x_label, ylabel=y_label)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize=8.5)
+
+
+def value_figure(agent: Any, yardstick: Yardstick) -> Figure:
+    figure = Figure(figsize=(6.2, 4.4), dpi=100)
+    figure.subplots_adjust(0.13, 0.12, 0.97, 0.96)
+    _draw_values(figure.add_subplot(), agent, yardstick)
+    return figure
+
+
+def run_figure(agent: Any, yardstick: Yardstick, history: dict[str, Floats]) -> Figure:
+    """The error along one run, beside its final estimate."""
+    figure, (left, right) = panels(2)
+    curves = {"estimate": yardstick.tag, "last iterate": f"{yardstick.tag}_last"}
+    for (label, tag), style in zip(curves.items(), styles(), strict=False):
+        if tag in history:
+            left.plot(history["step"], history[tag], label=label, markersize=3, **style)
+    finish_log_axes(left, "steps", TRUE_LABEL if yardstick.is_truth else HELD_OUT_LABEL)
+    _draw_values(right, agent, yardstick)
+    return figure
+
+
+def _draw_values(axes: Axes, agent: Any, yardstick: Yardstick) -> None:
+    """V and V* against the state if that is one number, and otherwise against each other."""
+    states, targets = yardstick.observations, yardstick.targets
+    values = yardstick.predictions(agent.predict)
+    target = "true value V*" if yardstick.is_truth else "held-out return"
+    if states.dtype != object and states[0].size == 1:
+        order = np.argsort(states.ravel())
+        x, curve = states.ravel()[order], states.dtype.kind == "f" and yardstick.noise is None
+        exact, estimated = ("--", "-") if curve and yardstick.is_truth else ("_", ".")
+        axes.plot(x, values[order], estimated, color=COLOURS[0], label="estimate V")
+        axes.plot(x, targets[order], exact, color="black", label=target)
+        axes.set(xlabel="state", ylabel="value")
+    else:
+        axes.plot(targets, values, ".", color=COLOURS[0], markersize=3, alpha=0.4, label="states")
+        ends = targets.min(), targets.max()
+        axes.plot(ends, ends, "--", color="black", label="perfect agreement")
+        axes.set(xlabel=target, ylabel="estimate V")
+    axes.legend(loc="upper center")

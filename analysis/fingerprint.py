@@ -1,0 +1,71 @@
+"""A text that changes whenever a setting does, so that a sweep never resumes with other ones."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import numbers
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import joblib
+import numpy as np
+
+from kerneltd.analysis.plugins import resolve
+
+_MAY_NAME_CODE = ("agent", "reward", "policy", "truth", "kernel", "features")
+_MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
+
+
+def fingerprint(name: str, value: Any) -> str:
+    """A file counts by its content, and a user's function or class by its code."""
+    if isinstance(value, str | os.PathLike):
+        for file in (Path(value), Path(f"{value}.zip")) if name in _MAY_NAME_FILE else ():
+            if file.is_file():
+                with file.open("rb") as content:
+                    return hashlib.file_digest(content, "sha256").hexdigest()
+        if name in _MAY_NAME_CODE and ":" in str(value):
+            return _describe(resolve(value))
+    return _describe(value)
+
+
+def _describe(value: Any, depth: int = 0) -> str:
+    def inner(*items: Any) -> str:
+        return f"({','.join(_describe(item, depth + 1) for item in items)})" if depth < 8 else ""
+
+    if value is None or isinstance(value, str | bytes | bool | os.PathLike):
+        return repr(value)
+    if isinstance(value, numbers.Real):
+        return repr(float(value))
+    if isinstance(value, list | tuple):
+        return inner(*value)
+    if isinstance(value, set | frozenset):
+        return inner(*sorted(value, key=repr))
+    if isinstance(value, Mapping):
+        return inner(*sorted(value.items(), key=lambda item: str(item[0])))
+    if isinstance(value, np.ndarray):
+        return str(joblib.hash(value))
+    if isinstance(value, functools.partial):
+        return inner(value.func, value.args, value.keywords)
+    if isinstance(value, CodeType):
+        return inner(value.co_code, value.co_names, value.co_consts)
+    if inspect.isfunction(value):
+        closed = [cell.cell_contents for cell in value.__closure__ or ()]
+        named = [value.__globals__.get(name) for name in value.__code__.co_names]
+        constants = [item for item in named if isinstance(item, numbers.Real | str)]
+        closed = [item.__qualname__ if isinstance(item, type) else item for item in closed]
+        return inner(value.__code__, value.__defaults__, value.__kwdefaults__, closed, constants)
+    if isinstance(value, type):
+        members = vars(value).items()
+        own = {k: v for k, v in members if inspect.isfunction(v) or not k.startswith("_")}
+        return inner(value.__qualname__, own)
+    if dataclasses.is_dataclass(value):
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return inner(type(value).__qualname__, fields)
+    try:
+        return str(joblib.hash(value))
+    except Exception:  # Whatever cannot be pickled is known only by its type.
+        return type(value).__qualname__

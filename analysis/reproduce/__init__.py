@@ -1,0 +1,1 @@
+"""The paper's experiments, and the report that sets our numbers beside its own."""

@@ -1,0 +1,157 @@
+"""Which runs make up each figure. Unless stated: K₂, r_abs, ε = 0.8, γ = 0.5, Theorem 1(b)."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.kernels import SplineKernel
+from kerneltd.analysis.theory.rates import predicted_slope, source_exponent
+from kerneltd.envs.inputs import Floats
+
+WINDOW = (510, 2010)  # the authors fit their lines here
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    settings: dict[str, Any]
+    published: float | None = None
+
+    @property
+    def predicted(self) -> float | None:
+        """None where θ is overestimated or −1, which no theorem covers."""
+        kernel = SplineKernel(self.settings.get("order", 2))
+        exact = source_exponent(kernel, self.settings.get("reward", "abs"))
+        theta = self.settings.get("theta", exact)
+        return (
+            predicted_slope(self.settings.get("preset", "1b"), theta)
+            if -1 < theta <= exact
+            else None
+        )
+
+
+@dataclass(frozen=True)
+class Study:
+    """One figure and one CSV. ``panels`` holds the lines under each panel's title."""
+
+    name: str
+    title: str
+    panels: dict[str, list[Line]]
+    epsilons: list[float] = field(default_factory=list)  # if any, the x axis is ε, at the largest n
+
+
+def first_harmonic(x: Floats) -> Floats:
+    """Three features whose span holds V* for r_cos, as assumption (A1) asks."""
+    return np.c_[np.ones(len(x)), np.cos(2 * np.pi * x), np.sin(2 * np.pi * x)]
+
+
+def _varying(symbol: str, name: str, values: list[float]) -> list[Line]:
+    return [Line(f"{symbol} = {value:g}", {name: value}) for value in values]
+
+
+def _skipping(**settings: Any) -> list[Line]:
+    return [
+        Line("every transition", {"agent": "projected", "preset": "2i", **settings}),
+        Line("τ-skip", {"agent": "skip", "preset": "2i", **settings}),
+    ]
+
+
+def _sampling(epsilon: float) -> list[Line]:
+    return [
+        Line("Markov", {"epsilon": epsilon}),
+        Line("i.i.d.", {"epsilon": epsilon, "max_episode_steps": 1}),
+    ]
+
+
+STUDIES = [
+    Study(
+        "table1",
+        "Table 1: rates by kernel and reward",
+        {
+            "K₁": [
+                Line("abs", {"order": 1, "reward": "abs"}, -0.72),
+                Line("cos", {"order": 1, "reward": "cos"}, -0.64),
+            ],
+            "K₂": [
+                Line("abs", {"order": 2, "reward": "abs"}, -0.58),
+                Line("cos", {"order": 2, "reward": "cos"}, -0.64),
+            ],
+        },
+    ),
+    Study(
+        "figure1",
+        "Figure 1: mixing and discount",
+        {
+            "γ = 0.5": _varying("ε", "epsilon", [0.2, 0.5, 0.8]),
+            "ε = 0.8": _varying("γ", "gamma", [0.1, 0.5, 0.9]),
+        },
+    ),
+    Study(
+        "figure2",
+        "Figure 2: a misjudged θ",
+        {"true θ = −0.25": _varying("θ", "theta", [-1, -0.5, -0.25, 0, 1])},
+    ),
+    Study(
+        "figure3",
+        "Figure 3: τ-skip",
+        {f"ε = {epsilon}": _skipping(epsilon=epsilon) for epsilon in (0.8, 0.2)},
+    ),
+    Study(
+        "theorem1",
+        "Theorem 1: three schedules",
+        {
+            "i.i.d. sampling": [
+                Line(label, {"preset": preset, "max_episode_steps": 1})
+                for preset, label in (
+                    ("1a", "(a) last iterate"),
+                    ("1b", "(b) exponential average"),
+                    ("1c", "(c) tail average"),
+                )
+            ]
+        },
+    ),
+    Study(
+        "sampling",
+        "I.i.d. against Markov sampling",
+        {f"ε = {epsilon}": _sampling(epsilon) for epsilon in (0.8, 0.2)},
+    ),
+    Study(
+        "theorem2",
+        "Theorem 2: projected TD",
+        {
+            "Markov sampling": [
+                Line("(i) oracle radius", {"agent": "projected", "preset": "2i"}),
+                Line("(ii) radius √M‖r‖/λ", {"agent": "projected", "preset": "2ii"}),
+            ]
+        },
+    ),
+    Study(
+        "skipping",
+        "τ-skip as ε shrinks",
+        {"Theorem 2(i)": _skipping()},
+        epsilons=[0.02, 0.05, 0.1, 0.2, 0.4, 0.8],
+    ),
+    Study(
+        "finite",
+        "The finite-dimensional case",
+        {
+            "three features, r_cos": [
+                Line(
+                    label,
+                    {"preset": "finite", "reward": "cos", "features": first_harmonic, **sampling},
+                )
+                for label, sampling in (("Markov", {}), ("i.i.d.", {"max_episode_steps": 1}))
+            ]
+        },
+    ),
+]
+
+
+def step_counts(study: Study, max_steps: int) -> list[int]:
+    """A rate needs one run for each n, because λ and ρ depend on it."""
+    if study.epsilons:
+        return [max_steps]
+    window = range(WINDOW[0], WINDOW[1] + 1, 50 if study.name == "table1" else 300)
+    beyond = (round(10 ** (k / 3)) for k in range(11, 28))
+    return sorted(n for n in {60, 110, 210, 360, *window, *beyond, max_steps} if n <= max_steps)

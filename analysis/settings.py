@@ -1,0 +1,88 @@
+"""One experiment's settings: the flags of the commands, and the names in a sweep's grid.
+
+This module imports nothing heavy, because ``--help`` is built from it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+
+def _setting(kind: type, text: str, default: Any = None) -> Any:
+    metadata = {"kind": kind, "help": text}
+    if kind is dict:
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None means the default that the help names. From Python, an object can replace its name."""
+
+    env: str | None = _setting(str, "A Gymnasium id. [default: KernelMRP-v0]")
+    env_args: Mapping[str, Any] = _setting(dict, "An argument of the env. Can be repeated.")
+    reward: Any = _setting(str, "On the circle: abs, cos or module:function. [default: abs]")
+    smoothness: float | None = _setting(float, "On the circle: a reward of this smoothness.")
+    epsilon: float | None = _setting(float, "On the circle: the chance of a jump. [default: 0.8]")
+    max_episode_steps: int | None = _setting(int, "A time limit. 1 gives i.i.d. sampling.")
+    dataset: Any = _setting(str, "In place of an env: a local Minari id, or an .npz file.")
+    policy: Any = _setting(
+        str, "module:function, or a saved Stable-Baselines3 model (unpickled!). [default: uniform]"
+    )
+    vec_normalize: str | None = _setting(str, "The model's saved VecNormalize statistics.")
+    deterministic: bool = _setting(bool, "Let the model take its most likely action.", False)
+    truth: Any = _setting(str, "module:function, giving the true values of n observations.")
+    rollouts: int | None = _setting(int, "With no known truth: Monte Carlo rollouts per state.")
+    steps: int | None = _setting(
+        int, "[default: 2000 on the circle, else 20000 or 90% of the data]"
+    )
+    gamma: float | None = _setting(float, "[default: 0.5 on the circle, else the model's or 0.99]")
+    agent: Any = _setting(
+        str, "td, projected, skip, lstd, mc or module:Class. [default: td on the circle, else lstd]"
+    )
+    agent_args: Mapping[str, Any] = _setting(dict, "An argument of module:Class. Can be repeated.")
+    kernel: Any = _setting(
+        str, "spline, gaussian, matern, dirac, linear or module:function. [default: suits the env]"
+    )
+    order: int | None = _setting(int, "Of the spline kernel. [default: 2]")
+    bandwidth: Any = _setting(float, "Of the Gaussian or Matérn kernel.")
+    matern_smoothness: float | None = _setting(float, "ν of the Matérn kernel. [default: 1.5]")
+    features: Any = _setting(str, "module:function, a feature map for the linear kernel or lstd.")
+    preset: str | None = _setting(
+        str, "1a, 1b, 1c, finite, anytime, 2i or 2ii. [default on the circle: 1b, or Theorem 2]"
+    )
+    theta: float | None = _setting(float, "The preset's θ. [default: exact if known, else 0]")
+    regularization_scale: float | None = _setting(float, "The preset's λ₀. [default: 1]")
+    regularization: Any = _setting(float, "λ, in place of the preset's or lstd's choice.")
+    step_size: Any = _setting(float, "ρ, in place of the preset's.")
+    averaging: str | None = _setting(str, "exponential, last, tail or polyak.")
+    radius: float | None = _setting(float, "The radius B, for projected and skip.")
+    skip: int | None = _setting(int, "τ, for skip.")
+    trace_decay: float | None = _setting(float, "The λ of TD(λ), for td and lstd.")
+    rank: int | None = _setting(int, "Bound the memory to this many centres or features.")
+    approximation: str | None = _setting(str, "With a rank: cholesky, nystrom or fourier.")
+
+    def given(self) -> dict[str, Any]:
+        """The settings that are not at their default, with names as in `changed`."""
+        found = {}
+        for name, value in vars(self).items():
+            if KINDS[name] is dict:
+                found |= {f"{name}.{key}": item for key, item in value.items()}
+            elif value is not None and value is not False:
+                found[name] = value
+        return found
+
+    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        """A copy with changes. ``env_args.NAME`` and ``agent_args.NAME`` set one argument."""
+        values: dict[str, Any] = {}
+        for name, value in changes.items():
+            group, _, key = name.partition(".")
+            if group not in KINDS or (key and KINDS[group] is not dict):
+                raise ValueError(f"unknown setting {name!r}: choose from {', '.join(KINDS)}")
+            values[group] = (
+                {**values.get(group, getattr(self, group)), key: value} if key else value
+            )
+        return replace(self, **values)
+
+
+KINDS = {setting.name: setting.metadata["kind"] for setting in fields(Settings)}

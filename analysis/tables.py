@@ -1,0 +1,82 @@
+"""CSV files that survive a spreadsheet, and tables for people to read."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from kerneltd.envs.archives import atomic_write
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def label(value: Any) -> str:
+    """A short text for a setting, which may be a user's function or class."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(getattr(value, "__name__", value))
+
+
+def csv_line(values: Iterable[Any]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that marks text."""
+    cells = []
+    for value in values:
+        if value is not None and not isinstance(value, int | float):
+            value = label(value)
+            value = f"'{value}" if value.lstrip(" ").startswith(_FORMULA) else value
+        cells.append(value)
+    line = io.StringIO()
+    csv.writer(line).writerow(cells)
+    return line.getvalue().encode(errors="backslashreplace")
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    with atomic_write(path) as file:
+        file.write(csv_line(columns))
+        file.writelines(csv_line(row.get(column) for column in columns) for row in rows)
+
+
+def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None:
+    """The rows under the header that has the ``required`` columns, or None if none has.
+
+    The encoding, separator and line ending may be any that a spreadsheet writes.
+    """
+    text = _decode(path.read_bytes()).replace("\0", "")
+    for delimiter in ",;\t|":
+        try:
+            reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+            rows = [[cell.strip() for cell in row] for row in reader]
+        except csv.Error:
+            continue
+        rows = [[cell.removeprefix("'") for cell in row] for row in rows if any(row)]
+        for index, row in enumerate(rows):
+            header = [name.lower() for name in row]
+            if set(required) <= set(header):
+                blank = dict.fromkeys(header, "")
+                body = (cells for cells in rows[index + 1 :] if cells != row)
+                return [blank | dict(zip(header, cells, strict=False)) for cells in body]
+    return None
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    # In a code page, only text outside ASCII is spoilt, and no result depends on that.
+    return data.decode("utf-8-sig", "replace")
+
+
+def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """An aligned table that is also Markdown."""
+    lines = [[" ".join(str(x).split()).replace("|", "\\|") for x in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        f"| {' | '.join(cell.ljust(width) for cell, width in zip(line, widths, strict=True))} |"
+        for line in lines
+    )

@@ -1,0 +1,112 @@
+"""Log a run to TensorBoard, with neither torch nor TensorFlow."""
+
+import io
+import itertools
+import os
+import re
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+from kerneltd.analysis.callbacks import Callback, Run
+from kerneltd.analysis.figures import value_figure
+from kerneltd.envs.archives import writable_folder
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def new_run_folder(parent: Path, name: str) -> Path:
+    """Create ``parent/name_1``, or the first such folder that is free. Any name is safe."""
+    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".")[:60] or "run"
+    parent.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(1):
+        try:
+            (folder := parent / f"{safe}_{number}").mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+class TensorBoardCallback(Callback):
+    """Log errors, diagnostics, speed, hyperparameters and a final picture of V against V*.
+
+    Args:
+        logdir: each run gets a new folder inside it, which `run_dir` then names.
+        name: what that folder's name starts with; by default, the evaluator's class.
+        hyperparameters: more to record beside the evaluator's and the env's own.
+        resume: write into ``logdir`` itself, to carry on the curves that are there.
+    """
+
+    def __init__(
+        self,
+        logdir: str | os.PathLike[str] = "runs",
+        name: str | None = None,
+        *,
+        hyperparameters: Mapping[str, Any] | None = None,
+        resume: bool = False,
+    ) -> None:
+        self._logdir, self._name, self._resume = writable_folder(logdir), name, resume
+        self._hyperparameters = dict(hyperparameters or {})
+        self.run_dir: Path | None = None
+        self._writer: Any = None
+
+    def on_start(self, run: Run) -> None:
+        name = self._name or type(run.agent).__name__
+        self.run_dir = self._logdir if self._resume else new_run_folder(self._logdir, name)
+        described = _describe(run) | self._hyperparameters
+        values = {str(key): _plain(value) for key, value in described.items() if value is not None}
+        self._writer = EventFileWriter(str(self.run_dir))
+        if run.step:  # Readers drop what a killed run logged after its last checkpoint.
+            self._write(run.step + 1, session_log=SessionLog(status=SessionLog.START))
+        self._write(run.step, summary=hparams_pb(values, trial_id=self.run_dir.name))
+        self._began = time.perf_counter(), run.step
+
+    def on_log(self, run: Run, scalars: dict[str, float]) -> None:
+        speed = (run.step - self._began[1]) / (time.perf_counter() - self._began[0])
+        values = [
+            Summary.Value(tag=tag, simple_value=max(-_LARGEST, min(value, _LARGEST)))
+            for tag, value in (scalars | {"time/steps_per_second": speed}).items()
+        ]
+        if run.step == run.steps and run.yardstick is not None:
+            figure, png = value_figure(run.agent, run.yardstick), io.BytesIO()
+            figure.savefig(png, format="png", dpi=figure.dpi, pil_kwargs={"compress_level": 1})
+            width, height = figure.canvas.get_width_height()
+            image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
+            values.append(Summary.Value(tag="value/function", image=image))
+        self._write(run.step, summary=Summary(value=values))
+        self._writer.flush()
+
+    def on_end(self, run: Run) -> None:
+        self._writer.close()
+        self._writer = None
+
+    def _write(self, step: int, **content: Any) -> None:
+        self._writer.add_event(Event(wall_time=time.time(), step=step, **content))
+
+
+def _describe(run: Run) -> dict[str, Any]:
+    agent, spec = run.agent, getattr(run.env, "spec", None)
+    described = {"evaluator": type(agent).__name__, "gamma": agent.gamma}
+    if callable(getattr(agent, "settings", None)):
+        described |= {"agent_seed" if k == "seed" else k: v for k, v in agent.settings().items()}
+    if spec is not None:
+        described |= {"env": spec.id, "max_episode_steps": spec.max_episode_steps, **spec.kwargs}
+        base = run.env.unwrapped
+        described |= {key: getattr(base, key, None) for key in ("epsilon", "reward")}
+    return described | {"steps": run.steps, "seed": run.seed}
+
+
+def _plain(value: Any) -> Any:
+    """The HParams plugin takes only numbers, flags and text."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__name__", None) or repr(value)[:200]

@@ -1,0 +1,82 @@
+"""The bounds for which the paper gives constants. Names follow its symbols."""
+
+import math
+from abc import abstractmethod
+
+from kerneltd.analysis.theory.operators import Operators
+from kerneltd.envs.inputs import as_count, as_number, as_positive
+
+
+class Theory(Operators):
+    kernel_bound: float
+    """M = sup K(x, x)."""
+    reward_norm: float
+    """‖r‖ in L²(p)."""
+    reward_bound: float
+    """R = sup |r|."""
+
+    @abstractmethod
+    def mixing_distance(self, steps: int) -> float:
+        """The largest total variation distance to p after ``steps`` steps: (A3)'s m·μⁿ."""
+
+    def norm_bound(self, regularization: float) -> float:
+        """Proposition 1: ‖V*_λ‖_H ≤ √M·‖r‖/λ."""
+        lam = as_positive("regularization", regularization)
+        return math.sqrt(self.kernel_bound) * self.reward_norm / lam
+
+    def approximation_bound(self, regularization: float, theta: float) -> float:
+        """Proposition 2, on ‖V*_λ − V*‖² in L²(p)."""
+        lam = as_positive("regularization", regularization)
+        return (self.source_norm(theta) / (1 - self.gamma)) ** 2 * lam ** (1 + theta)
+
+    def descent_bound(self, regularization: float, time: float) -> float:
+        """Lemma 3, on dW⁰/dt along the ODE."""
+        function = self.ode(regularization, time)
+        in_l2, in_h = (self.lyapunov(function, regularization, beta) for beta in (-1, 0))
+        return -2 * (1 - self.gamma) * in_l2 - 2 * regularization * in_h
+
+    def averaged_ode_bound(self, time: float) -> float:
+        """Proposition 3 under (A1), on the squared error of the averaged ODE at λ = 0."""
+        return self.source_norm(0) ** 2 / (2 * (1 - self.gamma) * as_positive("time", time))
+
+    def ode_bound(self, regularization: float, time: float) -> float:
+        """Proposition 3 under (A2), on ‖V_t − V*_λ‖²_H."""
+        decay = math.exp(-2 * regularization * as_number("time", time, 0))
+        return self._start(regularization) * decay
+
+    def ode_error_bound(self, regularization: float, time: float, theta: float) -> float:
+        """The decomposition after Proposition 3, on ‖V_t − V*‖² in L²(p)."""
+        estimation = self.kernel_bound * self.ode_bound(regularization, time)
+        return 2 * estimation + 2 * self.approximation_bound(regularization, theta)
+
+    def iid_bound(self, regularization: float, step_size: float, steps: int) -> float:
+        """The i.i.d. descent lemma of appendix A.3, unrolled: a bound on E‖Vₙ − V*_λ‖²_H."""
+        lam, M, gamma = as_positive("regularization", regularization), self.kernel_bound, self.gamma
+        largest = min(1 / (2 * lam), (1 - gamma) / (8 * M * (1 + gamma**2)))
+        rho = as_number("step_size", step_size, 0, largest, "(]")
+        factor = (1 + gamma**2) * (8 / (1 - gamma) ** 2 + 16)
+        variance = M * (10 * self.reward_norm**2 + factor * self.squared_error(0 * self.value))
+        decay = (1 - rho * lam) ** as_count("steps", steps, 0)
+        return decay * self._start(lam) + (1 - decay) * 4 * rho * variance / lam
+
+    def markov_bound(
+        self, regularization: float, step_size: float, steps: int, radius: float, lag: int
+    ) -> float:
+        """The same for projected TD on the chain itself, from appendix A.4, for any lag τ > 1."""
+        lam, M, R = (
+            as_positive("regularization", regularization),
+            self.kernel_bound,
+            self.reward_bound,
+        )
+        rho = as_number("step_size", step_size, 0, 1 / (2 * lam), "(]")
+        B, lag = as_number("radius", radius, math.sqrt(self._start(lam))), as_count("lag", lag, 2)
+        G2 = 4 * M**2 * B**2 + lam**2 * B**2 + M * R**2 / 2
+        L, C = 12 * M * B + 2 * math.sqrt(M) * R, 2 * M * B + lam * B + math.sqrt(M) * R
+        coupling = 2 * (8 * M * B**2 + 4 * math.sqrt(M) * B * R) * self.mixing_distance(lag)
+        decay = (1 - 2 * rho * lam) ** as_count("steps", steps, 0)
+        floor = (coupling + L * C * lag * rho + 2 * G2 * rho) / lam
+        return decay * self._start(lam) + (1 - decay) * floor
+
+    def _start(self, regularization: float) -> float:
+        """W⁰ at V = 0."""
+        return self.rkhs_norm(self.fixed_point(as_positive("regularization", regularization))) ** 2

@@ -1,0 +1,65 @@
+"""The theory on the circle, through Fourier modes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import zeta
+
+from kerneltd.agents.kernels import SplineKernel
+from kerneltd.analysis.theory.bounds import Theory
+from kerneltd.envs.circle import CircleChain
+from kerneltd.envs.inputs import Floats, as_count
+from kerneltd.envs.observations import as_points
+from kerneltd.envs.rewards import spectrum
+
+
+class CircleTheory(Theory):
+    """``KernelMRP-v0`` with a spline kernel, where Σ and Σ₁ are both diagonal.
+
+    The basis is 1, then √2·cos 2πωx and then √2·sin 2πωx, for ω = 1 … ``modes``.
+    """
+
+    def __init__(self, env: Any, kernel: SplineKernel, gamma: float, modes: int = 4096) -> None:
+        circle = getattr(env, "unwrapped", env)
+        splines = isinstance(kernel, SplineKernel) and kernel.dimensions == 1
+        if not (isinstance(circle, CircleChain) and splines):
+            raise TypeError("the circle's theory needs KernelMRP-v0 and a SplineKernel")
+        self._omega, self._order = (
+            np.arange(1.0, as_count("modes", modes, high=2**18) + 1),
+            kernel.order,
+        )
+        r = spectrum(circle.reward, len(self._omega))
+        reward = np.r_[r[0].real, math.sqrt(2) * r[1:].real, -math.sqrt(2) * r[1:].imag]
+        eigenvalues = np.r_[1, np.tile(self._omega ** (-2 * kernel.order), 2)]
+        transition = np.r_[1, np.full(len(reward) - 1, circle.mixing_rate)]
+        super().__init__(circle, gamma, eigenvalues, transition.reshape(-1, 1, 1), reward)
+        states, weights = circle.stationary_distribution()
+        rewards = circle.true_value(np.r_[states, [[0.0]]], 0)
+        self.kernel_bound, self.reward_bound = kernel.bound, float(np.abs(rewards).max())
+        self.reward_norm = math.sqrt(weights @ rewards[:-1] ** 2)
+        self._gain = 1 / (1 - self.gamma * circle.mixing_rate)  # of V* over r, at ω ≠ 0
+
+    def evaluate(self, function: Floats, observations: Any) -> Floats:
+        function, x = self._checked(function), as_points("observations", observations, 1)[:, 0]
+        cosines, sines = math.sqrt(2) * function[1:].reshape(2, -1)
+        series = np.r_[function[0], cosines - 1j * sines]
+        return np.polynomial.polynomial.polyval(np.exp(2j * np.pi * x), series).real
+
+    def mixing_distance(self, steps: int) -> float:
+        return self._env.mixing_rate ** as_count("steps", steps, 0)
+
+    def squared_error(self, function: Floats) -> float:
+        beyond = max(self.reward_norm**2 - np.square(self.reward).sum(), 0)
+        return super().squared_error(function) + self._gain**2 * beyond
+
+    def source_norm(self, theta: float) -> float:
+        """For "abs" the infinite series is summed; for a user's function, the first ``modes``."""
+        norm = super().source_norm(theta)
+        if self._env.reward != "abs":
+            return norm
+        power = 4 - 2 * self._order * (1 + theta)
+        if power <= 1:
+            return math.inf
+        odd_tail = 2**-power * zeta(power, (len(self._omega) + 1) // 2 + 0.5)
+        return math.sqrt(norm**2 + self._gain**2 * 8 / math.pi**4 * odd_tail)

@@ -1,0 +1,103 @@
+"""One logged and checkpointed run, fresh or resumed: the work of ``kerneltd train``."""
+
+from pathlib import Path
+from typing import Any
+
+from kerneltd.agents.storage import SavedAgent
+from kerneltd.analysis.callbacks import Checkpoints, Progress
+from kerneltd.analysis.experiment import Experiment, refuse_unused
+from kerneltd.analysis.figures import run_figure
+from kerneltd.analysis.plugins import resolve
+from kerneltd.analysis.settings import Settings
+from kerneltd.analysis.tensorboard import TensorBoardCallback
+from kerneltd.envs.base import MarkovRewardEnv
+from kerneltd.envs.inputs import as_count
+from kerneltd.envs.transitions import Transitions
+
+_CHECKPOINT = "checkpoint.npz"
+
+
+class Training:
+    def __init__(
+        self, experiment: Experiment, agent: Any, seed: int, log: TensorBoardCallback, start: int
+    ) -> None:
+        self.experiment, self.agent, self.seed, self.start = experiment, agent, seed, start
+        self._log = log
+        record = {"settings": experiment.settings.given() | {"steps": experiment.steps}}
+        self.checkpoints = Checkpoints(lambda: self.folder / _CHECKPOINT, record | {"seed": seed})
+
+    @classmethod
+    def fresh(cls, settings: Settings, seed: int, logdir: Path, name: str | None) -> "Training":
+        experiment, seed = Experiment(settings), as_count("seed", seed, 0)
+        agent = experiment.make_agent(seed)
+        refuse_unused([experiment.unused()])
+        return cls(experiment, agent, seed, TensorBoardCallback(logdir, name), 0)
+
+    @classmethod
+    def resumed(cls, where: Path, given: Settings, seed: int | None) -> "Training":
+        """From a checkpoint, or from the newest one in a folder. Only the steps may change."""
+        found = [where] if where.is_file() else list(where.glob(f"**/{_CHECKPOINT}"))
+        if not found:
+            raise ValueError(
+                f"there is no checkpoint in {where}: give the folder that train printed "
+                "(plugged-in evaluators have none)"
+            )
+        path = max(found, key=lambda file: file.stat().st_mtime_ns)
+        saved = SavedAgent(path)
+        if not isinstance(saved.extra, dict):
+            raise ValueError(f"{path} holds an agent but no run: open it with kerneltd.load")
+        before = saved.extra["settings"] | {"seed": saved.extra["seed"]}
+        asked = given.given() | ({} if seed is None else {"seed": seed})
+        for name, value in asked.items():
+            if name != "steps" and before.get(name) != value:
+                raise ValueError(
+                    f"the run in {path.parent} had {name} = {before.get(name, 'the default')}, "
+                    f"not {value}: leave it out, or start a new run without --resume"
+                )
+        settings = before | asked
+        seed = settings.pop("seed")
+        experiment = Experiment(Settings().changed(settings))
+        code = {"kernel": experiment.make_kernel(), "features": resolve(settings.get("features"))}
+        agent = saved.build({name: code[name] for name in saved.needed if name in code})
+        if agent.steps > experiment.steps:
+            raise ValueError(f"the run is already at step {agent.steps:,}: ask for more --steps")
+        log = TensorBoardCallback(path.parent, resume=True)
+        return cls(experiment, agent, seed, log, agent.steps)
+
+    @property
+    def folder(self) -> Path:
+        assert self._log.run_dir is not None
+        return self._log.run_dir
+
+    def resumption(self) -> str:
+        """What resuming does with this source."""
+        source, text = self.experiment.source, f"resuming at step {self.start:,}"
+        if isinstance(source, Transitions) or isinstance(source.unwrapped, MarkovRewardEnv):
+            return f"{text}, on the same trajectory"
+        return (
+            f"{text}: the env is replayed from its seed up to there, which gives the same "
+            "trajectory unless the env or the policy has randomness that the seed does not fix"
+        )
+
+    def run(self, log_every: int | None) -> dict[str, Any]:
+        """Run to the end, save the figure, and summarise."""
+        experiment, agent = self.experiment, self.agent
+        callbacks = [self._log, Progress(), self.checkpoints if experiment.is_ours else None]
+        result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
+        figure = None
+        if result.yardstick is not None:
+            figure = self.folder / "figure.png"
+            run_figure(agent, result.yardstick, result.history).savefig(figure)
+        return {
+            "evaluator": repr(agent) if experiment.is_ours else type(agent).__name__,
+            "chosen": getattr(agent, "chosen", None) if experiment.is_ours else None,
+            "steps": result.steps,
+            "seed": self.seed,
+            "squared_error": result.squared_error,
+            "held_out_error": result.held_out_error,
+            "noise": result.noise,
+            "measured_against": result.yardstick and result.yardstick.source,
+            "run_dir": str(self.folder),
+            "figure": figure and str(figure),
+            "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_ours else None,
+        }

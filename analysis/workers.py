@@ -1,0 +1,60 @@
+"""Run a sweep's cells on this machine or on a Dask cluster, with the same numbers either way."""
+
+import contextlib
+import functools
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from kerneltd.agents.contract import DivergenceError
+from kerneltd.analysis.experiment import Experiment
+from kerneltd.analysis.ledger import Outcome
+from kerneltd.analysis.settings import Settings
+from kerneltd.envs.inputs import as_count, import_extra
+
+# The thread limit and the warning filter belong to the process, so its cells take turns.
+_TURN = threading.Lock()
+_controller = functools.cache(ThreadpoolController)
+
+
+def _run_cell(key: str, settings: Settings, seed: int) -> tuple[str, Outcome]:
+    # One BLAS thread, because the number of threads changes how sums are rounded.
+    with _TURN, _controller().limit(limits=1), warnings.catch_warnings(action="ignore"):
+        try:
+            experiment = Experiment(settings)
+            result = experiment.run(experiment.make_agent(seed), seed)
+        except DivergenceError as error:
+            return key, Outcome("diverged", cause=" ".join(str(error).split()))
+        except Exception as error:
+            return key, Outcome("failed", cause=" ".join(repr(error).split())[:1000])
+    return key, Outcome("ok", result.squared_error, result.held_out_error)
+
+
+@contextlib.contextmanager
+def backend(jobs: int | None, scheduler: str | None) -> Iterator[None]:
+    """The context for `run_cells`. By default every core is used."""
+    count = -1 if jobs in (None, -1) else as_count("jobs", jobs, high=1024)
+    if scheduler is None:
+        with joblib.parallel_config(n_jobs=count):
+            yield
+        return
+    distributed: Any = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(scheduler, timeout=3)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"cannot reach a Dask scheduler at {scheduler}: start one with `dask scheduler`, and "
+            "give the address that it prints"
+        ) from error
+    with client, joblib.parallel_config("dask", n_jobs=-1):
+        yield
+
+
+def run_cells(cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Outcome]]:
+    """Each cell's outcome, as soon as it is known."""
+    tasks = (joblib.delayed(_run_cell)(key, *cell) for key, cell in cells.items())
+    return joblib.Parallel(return_as="generator_unordered")(tasks) if cells else iter(())

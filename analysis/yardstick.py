@@ -1,0 +1,145 @@
+"""What an estimate is measured against: the best truth there is, or else held-out returns."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.agents.contract import checked_values
+from kerneltd.envs.exact import NoTableError, policy_chain
+from kerneltd.envs.finite import state_indices
+from kerneltd.envs.held_out import HeldOut, held_out
+from kerneltd.envs.inputs import Floats, as_column, as_count
+from kerneltd.envs.rollouts import MonteCarloValues, monte_carlo_values
+from kerneltd.envs.streams import Stream
+from kerneltd.envs.wrappers import is_unaltered, layers, private_copy, time_limit
+
+TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
+
+Predict = Callable[[Any], Any]
+Distribution = tuple[np.ndarray, Floats]
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """Targets at weighted observations.
+
+    ``source`` is "given", "true_value", "exact_values", "monte_carlo" or "held_out_returns".
+    """
+
+    source: str
+    observations: np.ndarray
+    weights: Floats
+    targets: Floats
+    noise: float | None = None
+    _held_out: HeldOut | None = None
+
+    @property
+    def is_truth(self) -> bool:
+        return self._held_out is None
+
+    @property
+    def tag(self) -> str:
+        return TRUE_ERROR if self.is_truth else HELD_OUT_ERROR
+
+    def predictions(self, predict: Predict) -> Floats:
+        return _call(predict, self.observations)
+
+    def error(self, predict: Predict) -> float:
+        """The weighted mean squared error of a function of n observations."""
+        targets, sample = self.targets, self._held_out
+        with np.errstate(over="ignore", invalid="ignore"):
+            if sample is not None:
+                targets = targets + sample.leftover * _call(predict, sample.finals)[sample.final]
+            return float((self.weights * (self.predictions(predict) - targets) ** 2).sum())
+
+
+def _call(predict: Predict, observations: np.ndarray) -> Floats:
+    return checked_values(predict(observations.copy()), len(observations))
+
+
+def find_yardstick(stream: Stream, gamma: float, truth: Any, rollouts: int) -> Yardstick | None:
+    """The first that applies: ``truth``, ``true_value``, a ``P`` table, rollouts, returns."""
+    rollouts = as_count("rollouts", rollouts, 0)
+    if isinstance(truth, Yardstick):
+        return truth
+    if isinstance(truth, MonteCarloValues):
+        return _from_rollouts(truth)
+    env = stream.source if isinstance(stream.source, gym.Env) else private_copy(stream.source)
+    source, function, distribution = _known(env, stream.policy, gamma)
+    if truth is not None:
+        source, function = "given", _as_function(truth, stream.observation_space)
+    if function is None and rollouts:
+        return _from_rollouts(
+            monte_carlo_values(env, stream.policy, gamma, rollouts=rollouts, seed=stream.seed)
+        )
+    if function is None or distribution is None:
+        sample = held_out(stream, gamma, for_returns=function is None)
+        if sample is None:
+            return None
+        distribution = _equally_weighted(sample.observations)
+        if function is None:
+            return Yardstick("held_out_returns", *distribution, sample.returns, None, sample)
+    states, weights = distribution
+    targets = as_column("the true values", function(states.copy()), len(states))
+    return Yardstick(source, states, weights, targets)
+
+
+def _known(env: Any, policy: Any, gamma: float) -> tuple[str, Predict | None, Distribution | None]:
+    """The value function and the distribution p that the env itself provides, if any."""
+    if env is None:
+        return "", None, None
+    base, limit = env.unwrapped, time_limit(env)
+    for wrapper in layers(env):
+        if hasattr(wrapper, "true_value") and is_unaltered(env, wrapper):
+            return "true_value", functools.partial(wrapper.true_value, gamma=gamma), None
+    if hasattr(base, "true_value") and is_unaltered(env):
+        if gamma == 1:  # the env refuses it if episodes need not end, whatever truth is given
+            base.true_value(np.array([base.observation_space.sample()]), gamma=gamma)
+        rule = getattr(base, "stationary_distribution", None)
+        distribution = rule(limit) if callable(rule) else None
+        return "true_value", functools.partial(base.true_value, gamma=gamma), distribution
+    try:
+        chain = policy_chain(env, policy)
+    except NoTableError:
+        return "", None, None
+    function = _as_function(chain.values(gamma), base.observation_space)
+    if not chain.start.any():
+        return "exact_values", function, None
+    weights = chain.distribution(limit)
+    states = np.flatnonzero(weights)
+    return "exact_values", function, (states + base.observation_space.start, weights[states])
+
+
+def _as_function(truth: Any, space: gym.Space[Any] | None) -> Predict:
+    if callable(truth):
+        return truth
+    if isinstance(truth, Mapping):
+        return lambda observations: [_look_up(truth, x) for x in observations.tolist()]
+    if space is not None and not isinstance(space, gym.spaces.Discrete):
+        raise ValueError(
+            f"a table of true values needs Discrete states, not {space}: pass a function"
+        )
+    size, first = (None, 0) if space is None else (int(space.n), int(space.start))
+    table = as_column("the table of true values", truth, size)
+    return lambda observations: table[state_indices("states", observations - first, len(table))]
+
+
+def _look_up(table: Mapping[Any, float], observation: Any) -> float:
+    key = tuple(observation) if isinstance(observation, list) else observation
+    if key not in table:
+        raise ValueError(f"the table of true values lacks {key!r}: give every state a value")
+    return table[key]
+
+
+def _equally_weighted(observations: np.ndarray) -> Distribution:
+    return observations, np.full(len(observations), 1 / len(observations))
+
+
+def _from_rollouts(found: MonteCarloValues) -> Yardstick:
+    return Yardstick(
+        "monte_carlo", *_equally_weighted(found.observations), found.values, found.noise
+    )

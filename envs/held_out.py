@@ -1,0 +1,80 @@
+"""On-policy states that a run does not learn from, with their returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kerneltd.envs.inputs import Floats
+from kerneltd.envs.policies import derive_seed
+from kerneltd.envs.rollouts import horizon
+from kerneltd.envs.streams import Stream
+from kerneltd.envs.transitions import Transitions
+from kerneltd.envs.wrappers import extend_time_limit, private_copy, time_limit
+
+_STATES, _MOST_STEPS = 4000, 20_000
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The full return from ``observations`` is ``returns + leftover * V(finals[final])``."""
+
+    observations: np.ndarray
+    returns: Floats
+    leftover: Floats
+    finals: np.ndarray
+    final: np.ndarray
+
+
+def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
+    """A sample under another seed, or the logged transitions that the stream leaves unused.
+
+    If it leaves none there are no held-out returns, and only its own states stand for p.
+    """
+    if isinstance(stream.source, Transitions):
+        _check_ends(stream.source, gamma)
+        rest = stream.source[stream.steps :]
+        if not len(rest) and for_returns:
+            return None
+        return _sample(rest if len(rest) else stream.source, gamma, None)
+
+    copy, limit = private_copy(stream.source), None
+    if copy is not None:
+        # A time limit would cut the returns short, so episodes run on past it, unscored.
+        limit = time_limit(copy)
+        extend_time_limit(copy, horizon(gamma) if for_returns or gamma == 1 else 0)
+    source = stream.source if copy is None else copy
+    other = Stream(source, _MOST_STEPS, stream.policy, derive_seed(stream.seed, 1))
+    data = other.take(_STATES)
+    while other.position < other.steps and len(_scored(data, gamma, limit)) < _STATES // 2:
+        data = Transitions.concatenate([data, other.take(_STATES)])
+    _check_ends(data, gamma)
+    return _sample(data, gamma, limit)
+
+
+def _scored(data: Transitions, gamma: float, limit: int | None) -> np.ndarray:
+    """The states within the time limit, less those whose return the end of the data cuts short."""
+    _, leftover, last = data.returns(gamma)
+    age = np.arange(len(data)) - np.searchsorted(last, last)
+    cut = (last == len(data) - 1) & (leftover > 0.01)
+    return np.flatnonzero(~cut & (age < (limit or len(data))))
+
+
+def _sample(data: Transitions, gamma: float, limit: int | None) -> HeldOut:
+    chosen = _scored(data, gamma, limit)
+    if not chosen.size:
+        chosen = np.arange(min(limit or len(data), len(data)))
+    if len(chosen) > _STATES:
+        chosen = np.random.default_rng(0).choice(chosen, _STATES, replace=False)
+    returns, leftover, last = (column[chosen] for column in data.returns(gamma))
+    ends, final = np.unique(last, return_inverse=True)
+    return HeldOut(
+        data.observations[chosen], returns, leftover, data.next_observations[ends], final
+    )
+
+
+def _check_ends(data: Transitions, gamma: float) -> None:
+    if gamma == 1 and not data.terminated.any():
+        raise ValueError(
+            f"gamma = 1 needs episodes that end, but none terminated in {len(data):,} steps "
+            "(a time limit does not count): use gamma < 1"
+        )

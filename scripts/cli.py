@@ -1,0 +1,58 @@
+"""The ``kerneltd`` command, and the one place where errors become a line of text."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+import gymnasium as gym
+
+from kerneltd.scripts.compare import compare
+from kerneltd.scripts.reproduce import reproduce
+from kerneltd.scripts.sweep import sweep
+from kerneltd.scripts.train import train
+
+_EXPECTED = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.error.Error)
+
+
+@click.group(
+    commands=[train, compare, reproduce, sweep],
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(package_name="kerneltd")
+@click.pass_context
+def kerneltd(context: click.Context) -> None:
+    """Estimate a policy's value function, and measure how wrong the estimate is."""
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help())
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Set KERNELTD_TRACEBACK=1 to see where an error came from."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a legacy code page has no Greek
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            kerneltd.main(arguments, "kerneltd", standalone_mode=False)
+    except click.Abort:
+        _leave("interrupted", 130)
+    except click.ClickException as error:
+        _leave(f"error: {error.format_message()}", 2)
+    except _EXPECTED as error:
+        if os.environ.get("KERNELTD_TRACEBACK"):
+            raise
+        _leave(f"error: {error}", 1)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)
+
+
+def _leave(message: str, code: int) -> NoReturn:
+    click.echo(" ".join(message.split()), err=True)
+    sys.exit(code)

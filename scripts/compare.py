@@ -1,0 +1,55 @@
+"""``kerneltd compare``."""
+
+import dataclasses
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kerneltd.analysis.settings import Settings
+from kerneltd.scripts.options import json_flag, report, seeds_option, settings_options
+
+
+@click.command()
+@click.option(
+    "--agent",
+    "--agents",
+    "agents",
+    multiple=True,
+    help="td, projected, skip, lstd, mc or module:Class. Repeat it, or use commas. "
+    "[default: td,mc,lstd]",
+)
+@settings_options("agent")
+@seeds_option(5)
+@click.option("--logdir", type=Path, default="runs", show_default=True, help="Gets a new folder.")
+@json_flag
+def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settings: Any) -> None:
+    """Run several evaluators on the same trajectories.
+
+    An evaluator's flag, such as --step-size, applies to each evaluator that has it.
+    """
+    from kerneltd.analysis import comparison
+    from kerneltd.analysis.experiment import Experiment, refuse_unused
+
+    names = [name.strip() for name in ",".join(agents or ["td,mc,lstd"]).split(",")]
+    base = Settings(**settings)
+    experiments = {name: Experiment(dataclasses.replace(base, agent=name)) for name in names}
+    refuse_unused(experiment.unused() for experiment in experiments.values())
+    first, makers = experiments[names[0]], {k: v.make_agent for k, v in experiments.items()}
+    arguments = first.source, first.steps, first.policy, seeds, logdir
+    result = comparison.compare(makers, *arguments, progress=True, **first.measures())
+    report(
+        as_json,
+        {"error": result.tag, "steps": first.steps, "rows": result.rows, "folder": result.folder},
+        f"{first.steps:,} steps, {seeds} seeds\n\n{result}\n\n"
+        f"table and plot  {result.folder}/comparison.csv, comparison.png\n"
+        f"to see curves   tensorboard --logdir {shlex.quote(str(result.folder))}",
+    )
+
+
+if __name__ == "__main__":
+    from kerneltd.scripts.cli import main
+
+    main(["compare", *sys.argv[1:]])

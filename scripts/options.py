@@ -1,0 +1,91 @@
+"""Flags that several commands share. Those of an experiment come from `Settings`."""
+
+import ast
+import dataclasses
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import click
+
+from kerneltd.analysis.settings import Settings
+from kerneltd.envs.inputs import as_count
+
+Decorator = Callable[[Any], Any]
+
+
+class _Count(click.ParamType):
+    """A whole number, which may be written 1e5 or 100_000."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        try:
+            return as_count("it", literal(value) if isinstance(value, str) else value, -(2**63))
+        except (TypeError, ValueError):
+            self.fail(f"{value!r} is not a whole number", param, ctx)
+
+
+COUNT = _Count()
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def seeds_option(default: int) -> Decorator:
+    return click.option("--seeds", type=COUNT, default=default, help="How many.", show_default=True)
+
+
+def worker_options(command: Any) -> Any:
+    text = "Run on the Dask cluster at this address."
+    command = click.option("--scheduler", metavar="ADDRESS", help=text)(command)
+    return click.option("--jobs", type=COUNT, help="Processes. [default: one a core]")(command)
+
+
+def settings_options(*left_out: str) -> Decorator:
+    """A flag for each setting, passed to the command under the setting's name."""
+
+    def decorate(command: Any) -> Any:
+        for setting in reversed(dataclasses.fields(Settings)):
+            kind, flag = setting.metadata["kind"], "--" + setting.name.replace("_", "-")
+            how: dict[str, Any] = {"is_flag": True} if kind is bool else {"type": click_type(kind)}
+            if kind is dict:
+                flag = flag.removesuffix("s")
+                how = {"multiple": True, "metavar": "NAME=VALUE", "callback": _arguments}
+            if setting.name not in left_out:
+                command = click.option(flag, setting.name, help=setting.metadata["help"], **how)(
+                    command
+                )
+        return command
+
+    return decorate
+
+
+def click_type(kind: type) -> click.ParamType:
+    return {int: COUNT, float: click.FLOAT, bool: click.BOOL}.get(kind, click.STRING)
+
+
+def literal(text: str) -> Any:
+    """A number, a flag or a list if the text is one, in JSON or Python, and otherwise the text."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return json.loads(json.dumps(parse(text)))
+        except (ValueError, SyntaxError, TypeError):
+            continue
+    return text
+
+
+def pairs(items: Iterable[str]) -> dict[str, str]:
+    found = {}
+    for item in items:
+        name, equals, value = item.partition("=")
+        if not (name and equals) or name in found:
+            raise click.BadParameter(f"expected NAME=VALUE, each name once, got {item!r}")
+        found[name] = value
+    return found
+
+
+def _arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
+    return {name: literal(value) for name, value in pairs(items).items()}
+
+
+def report(as_json: bool, data: Any, text: str) -> None:
+    click.echo(json.dumps(data, indent=2, default=str, allow_nan=False) if as_json else text)

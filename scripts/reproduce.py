@@ -1,0 +1,38 @@
+"""``kerneltd reproduce``."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kerneltd.scripts.options import COUNT, json_flag, report, seeds_option, worker_options
+
+
+@click.command()
+@click.option("--out", type=Path, default="runs/reproduce", show_default=True, help="A folder.")
+@click.option("--max-steps", type=COUNT, default=2010, show_default=True, help="The largest n.")
+@seeds_option(30)
+@worker_options
+@json_flag
+def reproduce(out: Path, as_json: bool, **options: Any) -> None:
+    """Run the paper's experiments, and set our numbers beside its own.
+
+    Run it again after an interruption, and it resumes.
+    """
+    from kerneltd.analysis.reproduce import report as paper
+
+    slopes = paper.reproduce(out, progress=True, **options)
+    table = paper.slope_table([row for row in slopes if row["study"] == "table1"])
+    report(
+        as_json,
+        {"report": out / "report.md", "slopes": slopes},
+        f"Table 1: slopes of log error on log n, with 95% intervals\n\n{table}\n\n"
+        f"The other results and the figures are in {out / 'report.md'}",
+    )
+
+
+if __name__ == "__main__":
+    from kerneltd.scripts.cli import main
+
+    main(["reproduce", *sys.argv[1:]])

@@ -1,0 +1,52 @@
+"""``kerneltd sweep``."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kerneltd.analysis.settings import KINDS, Settings
+from kerneltd.scripts import options
+
+
+@click.command()
+@click.option(
+    "--grid",
+    multiple=True,
+    metavar="NAME=A,B,...",
+    help="Values for one of the flags below, or for env_args.NAME or agent_args.NAME. "
+    "Can be repeated. [default: steps=250,500,1000,2000]",
+)
+@options.settings_options()
+@options.seeds_option(10)
+@click.option("--out", type=Path, default="runs/sweep.csv", show_default=True, help="The CSV.")
+@options.worker_options
+@options.json_flag
+def sweep(grid: list[str], seeds: int, out: Path, as_json: bool, **settings: Any) -> None:
+    """Run a grid of settings and seeds into one CSV, with fitted slopes.
+
+    Run it again after an interruption, or with a larger grid, and it resumes.
+    """
+    from kerneltd.analysis import sweeps
+
+    workers = {name: settings.pop(name) for name in ("jobs", "scheduler")}
+    shared = Settings(**settings).given()
+    given = options.pairs(grid or [f"steps={shared.pop('steps', '250,500,1000,2000')}"])
+    axes = {name.replace("-", "_"): text for name, text in given.items()}
+    values = {name: _values(name, text) for name, text in axes.items()}
+    result = sweeps.sweep(values, seeds, out, progress=True, **workers, **shared)
+    options.report(as_json, {"csv": out, "curves": result.summary}, f"{result}\n\nWrote {out}")
+
+
+def _values(name: str, text: str) -> list[Any]:
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    if name not in KINDS:
+        return list(map(options.literal, items))
+    return list(map(options.click_type(KINDS[name]), items))
+
+
+if __name__ == "__main__":
+    from kerneltd.scripts.cli import main
+
+    main(["sweep", *sys.argv[1:]])
