@@ -1,0 +1,222 @@
+"""`KernelLSTD`: the evaluator that needs no tuning."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.base import Agent
+from kerneltd.agents.kernels.custom import as_kernel
+from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
+from kerneltd.agents.lstd.folds import make_folds
+from kerneltd.agents.lstd.intervals import Influence, Interval
+from kerneltd.agents.lstd.memory import Memory
+from kerneltd.agents.lstd.selection import FAMILIES, Fixed, select
+from kerneltd.agents.lstd.threads import threaded
+from kerneltd.agents.state import Reader, State, require
+from kerneltd.envs.inputs import (
+    Floats,
+    as_choice,
+    as_column,
+    as_count,
+    as_discount,
+    as_number,
+    as_positive,
+)
+from kerneltd.envs.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
+from kerneltd.envs.observations import as_points
+from kerneltd.envs.transitions import Transitions
+
+
+class KernelLSTD(Agent):
+    """Regularised kernel LSTD(λ) that chooses its settings from the data.
+
+    `update` only stores a transition. The fit happens at the next `predict`, depends on the stored
+    transitions alone, and takes a second or two. `chosen` then tells what was picked.
+
+    Args:
+        gamma: the discount γ, in [0, 1].
+        kernel: "matern" or "gaussian" fixes the family. A kernel object is used as it is, on
+            unscaled observations unless ``scale`` is given.
+        scale: what each coordinate of an observation is divided by.
+        regularization: λ in (A/n + λI)w = b/n. A constant offset is always left unregularised.
+        trace_decay: the λ of LSTD(λ).
+        features: a function from an (n, width) array of flattened observations to an (n, p)
+            array, for images and other wide observations.
+        rank: the most centres.
+        capacity: the most transitions that are kept. Beyond it the oldest are dropped.
+    """
+
+    def __init__(
+        self,
+        gamma: float,
+        kernel: Any = None,
+        *,
+        scale: Any = None,
+        regularization: float | None = None,
+        trace_decay: float | None = None,
+        features: FeatureMap | None = None,
+        rank: int = 800,
+        capacity: int = 100_000,
+    ) -> None:
+        self.gamma = as_discount(gamma)
+        if isinstance(kernel, str):
+            as_choice("kernel family", kernel, FAMILIES)
+        elif kernel is not None:
+            kernel = as_kernel(kernel)
+        if scale is not None:
+            scale = [as_positive("scale", x) for x in as_column("scale", scale)]
+        if regularization is not None:
+            regularization = as_number("regularization", regularization, 0)
+        if trace_decay is not None:
+            trace_decay = as_number("trace_decay", trace_decay, 0, 1)
+        check_feature_map(features)
+        self.kernel, self.scale, self.features = kernel, scale, features
+        self.regularization, self.trace_decay = regularization, trace_decay
+        self.rank = as_count("rank", rank, high=MAX_RANK)
+        self.capacity = as_count("capacity", capacity, high=MAX_BYTES // (8 * max(self.rank, 256)))
+        self._memory: Memory | None = None
+        self._fit: _Fit | None = None
+
+    def update(
+        self,
+        observation: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> None:
+        """Store one transition."""
+        points, *outcome = self._read_one(
+            observation, reward, next_observation, terminated, truncated
+        )
+        self._store(np.array([outcome]), points)
+
+    def update_batch(self, transitions: Transitions) -> None:
+        """The same as calling `update` on each transition, but faster."""
+        points = self._read_batch(transitions)
+        if len(points):
+            outcomes = transitions.rewards, transitions.terminated, transitions.truncated
+            self._store(np.column_stack(outcomes), points)
+
+    def predict(self, observations: Any) -> Floats:
+        """The estimated values of n observations, with shape (n,). With no data they are zero."""
+        points = as_points("observations", observations, self._width)
+        if self._memory is None or not len(points):
+            return np.zeros(len(points))
+        fit = self._fitted()
+        return self._finite(fit.unit * fit.model(self._mapped(points)))
+
+    def interval(self, observations: Any, confidence: float = 0.9) -> Interval:
+        """A confidence interval for V(x), at each of n observations like those in the data."""
+        confidence = as_number("confidence", confidence, 0, 1, "()")
+        points, fit = as_points("observations", observations, self._width), self._fitted(10)
+        found = fit.influence.at(self._mapped(points), confidence)
+        return Interval(*(self._finite(fit.unit * part) for part in found))
+
+    def start_value(self, confidence: float = 0.9, starts: Any = None) -> Interval:
+        """A confidence interval for the policy's value from the start distribution.
+
+        That distribution is represented by the first states of the stored episodes, or by
+        ``starts``: a sample from it, or the one state in which every episode begins.
+        """
+        confidence, fit = as_number("confidence", confidence, 0, 1, "()"), self._fitted(10)
+        if starts is None:
+            data = fit.data
+            first = np.r_[self.steps == len(data), (data.terminated | data.truncated)[:-1]]
+            points = data.observations[first]
+        else:
+            points = self._mapped(as_points("starts", starts, self._width))
+        if len(points) < (2 if starts is None else 1):
+            raise ValueError("too few episodes show the start distribution: pass starts=[...]")
+        found = fit.influence.of_mean(points, confidence)
+        return Interval(*(self._finite(fit.unit * part) for part in found))
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """What the data chose, or {} with no data. docs/evaluators.md explains the entries."""
+        return {} if self._memory is None else self._fitted().selection.describe()
+
+    def prepare(self, observation_space: Any, steps: int) -> None:
+        """Refuse observations that are too wide, or that a fixed kernel does not suit."""
+        unmapped = self.features is None and self.scale is None and observation_space is not None
+        if unmapped and not isinstance(self.kernel, str | None):
+            self.kernel._check_space(observation_space)
+        super().prepare(observation_space, steps)
+
+    def _check_width(self, width: int) -> None:
+        super()._check_width(width)
+        if self.features is None:
+            self._check_inputs(width)
+
+    def _check_inputs(self, width: int) -> None:
+        if width > MAX_LSTD_WIDTH:
+            raise ValueError(
+                f"{width:,} numbers an observation are too many for a kernel, as with images: pass "
+                f"a feature map, features=..., that reduces them to {MAX_LSTD_WIDTH} or fewer"
+            )
+        if self.scale is not None and len(self.scale) not in (1, width):
+            raise ValueError(f"scale has {len(self.scale)} numbers: give one, or {width}")
+        if not isinstance(self.kernel, str | None):
+            self.kernel._check_width(width)
+
+    def _mapped(self, points: Floats) -> Floats:
+        if self.features is None or not len(points):
+            return points
+        mapped = apply_feature_map(self.features, points)
+        self._check_inputs(mapped.shape[1])
+        if self._memory is not None and mapped.shape[1] != self._memory.width:
+            raise ValueError("the feature map must always give the same number of features")
+        return mapped
+
+    def _store(self, outcomes: Floats, points: Floats) -> None:
+        mapped = self._mapped(points)
+        if self.features is not None and len(points) > 2:
+            # A batched map may round equal observations differently, which would cut trajectories.
+            same = (points[1:-1:2] == points[2::2]).all(axis=1)
+            mapped[1:-1:2][same] = mapped[2::2][same]
+        self._memory = self._memory or Memory.empty(self.capacity, mapped.shape[1])
+        self._memory.add(outcomes, mapped)
+        self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
+
+    def _fitted(self, least: int = 1) -> "_Fit":
+        if self._memory is None or len(self._memory.rows) < least:
+            raise ValueError(f"an interval needs at least {least} transitions: update first")
+        if self._fit is None:
+            scale = None if self.scale is None else np.ones(self._memory.width) * self.scale
+            fixed = Fixed(self.kernel, scale, self.regularization, self.trace_decay, self.rank)
+            self._fit = _Fit(self._memory.transitions(), self.gamma, fixed)
+        return self._fit
+
+    @staticmethod
+    def _finite(values: Floats) -> Floats:
+        if not np.isfinite(values).all():
+            raise ValueError("the values overflow: rescale the rewards or the observations")
+        return values
+
+    def _state(self) -> State:
+        return {} if self._memory is None else {"transitions": self._memory.rows}
+
+    def _restore(self, saved: Reader) -> None:
+        if self.steps:
+            rows = saved.array("transitions", min(self.steps, self.capacity), None)
+            self._memory = Memory(self.capacity, rows)
+            self._check_inputs(self._memory.transitions().observations.shape[1])
+            require(self._width and (self.features or self._memory.width == self._width), "width")
+
+
+class _Fit:
+    """The model of some data, whose rewards are counted in multiples of ``unit``."""
+
+    def __init__(self, data: Transitions, gamma: float, fixed: Fixed) -> None:
+        self.data, self.unit = data, float(np.abs(data.rewards).max()) or 1.0
+        data.rewards /= self.unit
+        self._folds = make_folds(data, gamma)
+        with threaded():
+            self.selection = select(self._folds, fixed)
+        self.model = self.selection.model
+
+    @cached_property
+    def influence(self) -> Influence:
+        with threaded():
+            return Influence(self._folds, self.model, self.selection.best)

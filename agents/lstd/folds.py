@@ -1,0 +1,105 @@
+"""Experience cut into folds of whole episodes, in the form that LSTD reads."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kerneltd.agents.compiled import jit
+from kerneltd.envs.inputs import Flags, Floats
+from kerneltd.envs.transitions import Transitions
+
+_FOLDS = 6
+
+
+@dataclass(frozen=True)
+class Fold:
+    """n transitions. ``points`` holds their n states, then the successors that end a trajectory."""
+
+    points: Floats
+    successors: np.ndarray  # rows of ``points``
+    rewards: Floats
+    discounts: Floats  # zero on termination
+    continues: Flags  # whether the next transition is in the same trajectory
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def td_errors(self, values: Floats) -> Floats:
+        """δ, given a function's values at ``points``."""
+        return self.rewards + self.discounts * values[self.successors] - values[: len(self)]
+
+    def returns(self, values: Floats) -> Floats:
+        """Discounted returns, completed from ``values`` where a trajectory is cut."""
+        sums = self.td_errors(values)
+        _accumulate(sums, self.discounts * self.continues)
+        return values[: len(self)] + sums
+
+    def traces(self, features: np.ndarray, decay: float) -> np.ndarray:
+        traces = features[: len(self)].copy()
+        _carry(traces, (decay * self.discounts * self.continues).astype(traces.dtype))
+        return traces
+
+    def differences(self, features: np.ndarray) -> np.ndarray:
+        """φ(x) − γφ(x')."""
+        differences = np.empty_like(features[: len(self)])
+        _subtract(differences, features, self.successors, self.discounts)
+        return differences
+
+
+def cuts(ends: Flags, count: int) -> list[slice]:
+    """About ``count`` equal stretches. A cut moves to an episode's end if one is near."""
+    stops, size = np.flatnonzero(ends) + 1, len(ends) / count
+    bounds = {0, len(ends)}
+    for k in range(1, count):
+        nearest = stops[np.abs(stops - k * size).argmin()] if len(stops) else 0
+        bounds.add(int(nearest) if abs(nearest - k * size) < size / 2 else round(k * size))
+    return [slice(*pair) for pair in pairwise(sorted(bounds))]
+
+
+def make_folds(data: Transitions, gamma: float) -> list[Fold]:
+    (here, there), rewards, terminated, ends = (
+        data.points(),
+        data.rewards,
+        data.terminated,
+        data.ends(),
+    )
+    folds = []
+    for part in cuts(ends, _FOLDS):
+        continues = np.r_[~ends[part][:-1], False]
+        successors = np.where(continues, np.arange(len(continues)) + 1, 0)
+        cut = ~continues & ~terminated[part]
+        successors[cut] = len(continues) + np.arange(cut.sum())
+        points = np.concatenate([here[part], there[part][cut]])
+        folds.append(Fold(points, successors, rewards[part], gamma * ~terminated[part], continues))
+    return folds
+
+
+@jit
+def flush_tiny(values: np.ndarray) -> None:
+    """Zero what would give subnormal products in single precision, which are slow."""
+    for j in range(len(values)):
+        values[j] = values[j] if abs(values[j]) > np.float32(1e-15) else np.float32(0)
+
+
+@jit
+def _accumulate(sums: Floats, factors: Floats) -> None:
+    for t in range(len(sums) - 2, -1, -1):
+        sums[t] += factors[t] * sums[t + 1]
+
+
+@jit
+def _carry(traces: np.ndarray, factors: np.ndarray) -> None:
+    for t in range(1, len(traces)):
+        row, previous, factor = traces[t], traces[t - 1], factors[t - 1]
+        for j in range(len(row)):
+            row[j] += factor * previous[j]
+        flush_tiny(row)
+
+
+@jit
+def _subtract(out: np.ndarray, features: np.ndarray, successors: np.ndarray, by: Floats) -> None:
+    for t in range(len(out)):
+        row, here, there = out[t], features[t], features[successors[t]]
+        for j in range(len(row)):
+            row[j] = here[j] - by[t] * there[j]

@@ -1,0 +1,69 @@
+"""Confidence intervals, from how much each episode moves the LSTD solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from kerneltd.agents.lstd.folds import Fold, cuts
+from kerneltd.agents.lstd.model import Model
+from kerneltd.agents.lstd.selection import Trial
+from kerneltd.agents.lstd.system import System
+from kerneltd.envs.inputs import Floats
+
+_GROUPS_A_FOLD = 12
+
+
+class Interval(NamedTuple):
+    """Arrays of shape (n,) from ``interval``, and numbers from ``start_value``."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+
+class Influence:
+    """A linearised jackknife over groups of whole episodes, or blocks of a long one.
+
+    Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of the
+    fit that held its fold out, because a fit's own residuals are too small. Two measures of bias
+    widen the interval: the pull of the regularisation, and the gap between the model and this fit.
+    """
+
+    def __init__(self, folds: list[Fold], model: Model, trial: Trial) -> None:
+        self._model, self._trial, solution = model, trial, trial.solution
+        system = System(folds, [trial.scaling(fold.points) for fold in folds], trial.basis)
+        pulls = []
+        for fold, features, values in zip(folds, system.features, solution.held_out, strict=True):
+            traces, errors = fold.traces(features, solution.trace_decay), fold.td_errors(values)
+            pulls += [errors[part] @ traces[part] for part in cuts(~fold.continues, _GROUPS_A_FOLD)]
+        matrix = system.equations(solution.trace_decay)[0][-1]
+        penalty = system.penalty(solution.regularization, matrix[-1, -1])
+        right = np.array([*(pulls - np.mean(pulls, axis=0)), penalty * solution.weights[-1]]).T
+        moves = np.linalg.solve(matrix + np.diag(penalty), right)
+        self._coefficients, self._constants = trial.basis.coefficients(moves[:-1]), moves[-1]
+        self._groups = len(pulls)
+
+    def at(self, points: Floats, confidence: float) -> Interval:
+        values, terms = self._terms(points)
+        half = self._quantile(confidence) * np.linalg.norm(terms, axis=1)
+        return Interval(values, values - half, values + half)
+
+    def of_mean(self, points: Floats, confidence: float) -> Interval:
+        """For the mean value under the distribution of which ``points`` are a sample."""
+        values, terms = self._terms(points)
+        half = self._quantile(confidence) * np.linalg.norm(terms.mean(axis=0))
+        if len(values) > 1:
+            error = values.std(ddof=1) / np.sqrt(len(values))
+            half = np.hypot(half, stdtrit(len(values) - 1, (1 + confidence) / 2) * error)
+        return Interval(values.mean(), values.mean() - half, values.mean() + half)
+
+    def _terms(self, points: Floats) -> tuple[Floats, Floats]:
+        """The values, and for each a row of errors that add in squares."""
+        basis, inputs, values = self._trial.basis, self._trial.scaling(points), self._model(points)
+        moves = basis.kernel._expand(inputs, basis.centres, self._coefficients) + self._constants
+        return values, np.c_[moves, values - self._trial.expansion(inputs)]
+
+    def _quantile(self, confidence: float) -> float:
+        groups = self._groups
+        return float(stdtrit(groups - 1, (1 + confidence) / 2) * np.sqrt(groups / (groups - 1)))

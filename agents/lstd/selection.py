@@ -1,0 +1,203 @@
+"""Choose the scaling, kernel, trace decay and regularisation, and fit.
+
+Candidates are tried on a few centres, where a trial is cheap. The winner is fitted again on many,
+and then sharpened. Everything is judged on held-out folds.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternKernel
+from kerneltd.agents.lstd.folds import Fold
+from kerneltd.agents.lstd.model import Expansion, Model, Scaling, Sharpening
+from kerneltd.agents.lstd.system import Solution, System
+from kerneltd.agents.lstd.threads import each
+from kerneltd.agents.lstd.validation import Judge
+from kerneltd.agents.representations.basis import Basis
+from kerneltd.envs.inputs import Floats
+
+# Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
+FAMILIES: dict[str, tuple[Kernel, ...]] = {
+    "matern": (MaternKernel(1.5, 1.5), MaternKernel(1.5, 0.5)),
+    "gaussian": (GaussianKernel(0.7), GaussianKernel(2.0), GaussianKernel(0.25)),
+}
+_TRACE_DECAYS = (0.0, 0.7, 0.9, 0.97)
+_RIDGES = tuple(10.0**k for k in range(-9, -1))  # regularisations, as shares of sup K(x, x)
+_TRIAL_RANK = 128
+_CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The user's choices. None leaves one to the data."""
+
+    kernel: Kernel | str | None
+    scale: Floats | None
+    regularization: float | None
+    trace_decay: float | None
+    rank: int
+
+
+@dataclass(frozen=True)
+class Trial:
+    scaling: Scaling
+    basis: Basis
+    solution: Solution
+
+    @property
+    def expansion(self) -> Expansion:
+        return Expansion.of(self.basis, self.solution.weights[-1])
+
+
+@dataclass(frozen=True)
+class Selection:
+    model: Model
+    best: Trial  # the model's first fit
+
+    def describe(self) -> dict[str, Any]:
+        lengths = np.hypot.reduce(np.abs(self.best.scaling.matrix), axis=1)
+        return {
+            "kernel": self.best.basis.kernel,
+            "scale": [float(1 / length) if length else None for length in lengths],
+            "regularization": self.best.solution.regularization,
+            "trace_decay": self.best.solution.trace_decay,
+            "centres": len(self.best.basis),
+            "sharpening": self.model.second.share if self.model.second else 0.0,
+        }
+
+
+def select(folds: list[Fold], fixed: Fixed) -> Selection:
+    search = _Search(folds, fixed)
+    best, system = search.refit(search.best_small())
+    sharpen = fixed.kernel is None and not isinstance(best.basis.kernel, DiracKernel)
+    second = search.sharpen(best, system) if sharpen else None
+    return Selection(Model(best.scaling, best.expansion, second), best)
+
+
+class _Search:
+    def __init__(self, folds: list[Fold], fixed: Fixed) -> None:
+        self._folds, self._fixed = folds, fixed
+        self._trial_rank = min(_TRIAL_RANK, fixed.rank)
+        self._states = self._at_states([fold.points for fold in folds])
+        distinct = np.sort(np.unique(self._states, axis=0, return_index=True)[1])
+        self._distinct = np.random.default_rng(0).permutation(distinct)
+        self._judge: Judge
+
+    def best_small(self) -> Trial:
+        fixed, width = self._fixed, self._states.shape[1]
+        unscaled = Scaling.dividing(np.ones(width))
+        if isinstance(fixed.kernel, Kernel):
+            kernels, scaling = [fixed.kernel], unscaled
+        else:
+            kernels = [
+                k for name in FAMILIES if fixed.kernel in (None, name) for k in FAMILIES[name]
+            ]
+            scaling = Scaling.standard(self._states)
+        if fixed.scale is not None:
+            scaling = Scaling.dividing(fixed.scale)
+
+        pilot = self._system(self._inputs(scaling), kernels[0], self._trial_rank)
+        self._judge = Judge(self._folds, pilot.solve(0.9, 1e-5 * _size(pilot.basis)).held_out)
+        best = self._trial(scaling, pilot, _TRACE_DECAYS)
+
+        def winner(scaling: Scaling, kernel: Kernel, rank: int = self._trial_rank) -> Trial:
+            system = self._system(self._inputs(scaling), kernel, rank)
+            trial = self._trial(scaling, system, [best.solution.trace_decay])
+            deficit = self._judge.deficits([best.solution.held_out, trial.solution.held_out])[0]
+            return trial if deficit > _CONVINCING else best
+
+        if fixed.scale is None and not isinstance(fixed.kernel, Kernel) and width > 1:
+            for _ in range(3):
+                sloped = Scaling.along_slopes(self._states, Model(best.scaling, best.expansion))
+                best = winner(sloped, kernels[0])
+                if best.scaling is not sloped:
+                    break
+        for kernel in kernels[1:]:
+            best = winner(best.scaling, kernel)
+        if fixed.kernel is None and len(self._distinct) <= min(fixed.rank, len(self._states) / 4):
+            best = winner(unscaled, DiracKernel(), fixed.rank)
+        return best
+
+    def refit(self, small: Trial) -> tuple[Trial, System]:
+        """The same scaling and kernel on the full number of centres."""
+        system = self._system(self._inputs(small.scaling), small.basis.kernel, self._fixed.rank)
+        if len(system.basis) <= 2 * _TRIAL_RANK or isinstance(small.basis.kernel, DiracKernel):
+            return self._trial(small.scaling, system, _TRACE_DECAYS), system
+        # More centres leave less for a long trace to make up for, so a shorter one is tried too.
+        at = int(np.searchsorted(_TRACE_DECAYS, small.solution.trace_decay))
+        ridge = max(small.solution.regularization / _size(small.basis), 1e-7)
+        decays, ridges = _TRACE_DECAYS[max(at - 1, 0) :][:2], (ridge / 10, ridge, ridge * 10)
+        return self._trial(small.scaling, system, decays, ridges), system
+
+    def sharpen(self, first: Trial, system: System) -> Sharpening | None:
+        """Both fits are repeated without each fold, so that neither has seen what it is judged on."""
+        solution, indices, inputs = (
+            first.solution,
+            range(len(self._folds)),
+            self._inputs(first.scaling),
+        )
+        fitted = [[system.values(i, weights) for i in indices] for weights in solution.weights]
+        values = self._at_states(fitted[-1])
+        if values.std() <= 1e-5 * np.abs(values).max():
+            return None
+        stretch, ridges = 1 / values.std(), self._ridges(_RIDGES[3:6], 1.0)
+
+        def second(without: int, rank: int) -> System:
+            joined = [np.c_[x, stretch * v] for x, v in zip(inputs, fitted[without], strict=True)]
+            return self._system(joined, FAMILIES["matern"][0], rank)
+
+        by_fold = []
+        for i in indices:
+            trial = second(i, self._trial_rank)
+            by_fold.append(
+                [trial.values(i, trial.weights(solution.trace_decay, r, i)) for r in ridges]
+            )
+        shares = self._judge.shares([solution.held_out, *map(list, zip(*by_fold, strict=True))])[1:]
+        if shares.sum() < 0.05:
+            return None
+        final = second(-1, (self._fixed.rank + 1) // 2)
+        weights = [final.weights(solution.trace_decay, ridge) for ridge in ridges]
+        expansion = Expansion.of(final.basis, np.average(weights, axis=0, weights=shares))
+        return Sharpening(expansion, stretch, float(shares.sum()))
+
+    def _at_states(self, by_fold: list[Floats]) -> Floats:
+        return np.concatenate(
+            [x[: len(fold)] for x, fold in zip(by_fold, self._folds, strict=True)]
+        )
+
+    def _inputs(self, scaling: Scaling) -> list[Floats]:
+        return [scaling(fold.points) for fold in self._folds]
+
+    def _system(self, inputs: list[Floats], kernel: Kernel, rank: int) -> System:
+        """Centres are the Cholesky pivots of a random sample of the distinct states."""
+        sample = self._at_states(inputs)[self._distinct[: max(2000, 5 * rank)]]
+        basis = Basis.empty(kernel, sample.shape[1]).extended(sample, rank, pivot=True)[0]
+        return System(self._folds, inputs, basis)
+
+    def _ridges(self, ridges: Sequence[float], size: float) -> list[float]:
+        fixed = self._fixed.regularization
+        return [size * ridge for ridge in ridges] if fixed is None else [fixed]
+
+    def _trial(
+        self,
+        scaling: Scaling,
+        system: System,
+        decays: Sequence[float],
+        ridges: Sequence[float] = _RIDGES,
+    ) -> Trial:
+        decays = decays if self._fixed.trace_decay is None else [self._fixed.trace_decay]
+        ridges = self._ridges(ridges, _size(system.basis))
+        solutions = []
+        for decay in decays:
+            system.equations(decay)
+            solutions += each(functools.partial(system.solve, decay), ridges)
+        return Trial(scaling, system.basis, self._judge.blend(solutions))
+
+
+def _size(basis: Basis) -> float:
+    """The largest K(x, x) in the data, which is the first pivot."""
+    return float(basis.kernel._diag(basis.centres[:1])[0]) if len(basis) else 1.0

@@ -1,0 +1,97 @@
+"""The LSTD(λ) equations on one set of centres, solved with each fold held out in turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kerneltd.agents.lstd.folds import Fold, flush_tiny
+from kerneltd.agents.lstd.threads import each
+from kerneltd.agents.representations.basis import Basis
+from kerneltd.envs.inputs import Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Row i of ``weights`` is the fit without fold i, and gives ``held_out[i]``.
+
+    The last row is the fit to all the folds. The last column is the weight of a constant.
+    """
+
+    trace_decay: float
+    regularization: float
+    weights: Floats
+    held_out: list[Floats]
+
+
+class System:
+    """``inputs`` holds what the kernel sees of each fold's points.
+
+    Features are whitened in double precision. They are then well scaled, so the large products
+    can be taken in single precision, at twice the speed.
+    """
+
+    def __init__(self, folds: list[Fold], inputs: list[Floats], basis: Basis) -> None:
+        self.folds, self.basis = folds, basis
+        self.steps = sum(map(len, folds))
+        self._whitening = lapack.dtrtri(basis.factor, lower=1)[0].T if len(basis) else basis.factor
+        self.features = each(self._features, inputs)
+        self._differences = each(Fold.differences, folds, self.features)
+        self._equations: dict[float, tuple[Floats, Floats]] = {}
+
+    def _features(self, inputs: Floats) -> np.ndarray:
+        size = len(self.basis)
+        features = np.ones((len(inputs), size + 1), np.float32)
+        for row in range(0, len(inputs) if size else 0, 512):
+            gram = self.basis.kernel._gram(inputs[row : row + 512], self.basis.centres)
+            for start in range(0, size, 128):  # by blocks, to skip the triangle of zeros
+                stop = min(start + 128, size)
+                block = gram[:, :stop] @ self._whitening[:stop, start:stop]
+                features[row : row + 512, start:stop] = block
+        flush_tiny(features.reshape(-1))
+        return features
+
+    def equations(self, trace_decay: float) -> tuple[Floats, Floats]:
+        """A = Σ z(φ − γφ')ᵀ and b = Σ z·r, for each fold and then for all."""
+        if trace_decay not in self._equations:
+            count, size = len(self.folds) + 1, len(self.basis) + 1
+            A, b = np.empty((count, size, size)), np.empty((count, size))
+
+            def fill(i: int) -> None:
+                traces = self.folds[i].traces(self.features[i], trace_decay)
+                A[i] = traces.T @ self._differences[i]
+                b[i] = traces.T @ self.folds[i].rewards.astype(np.float32)
+
+            each(fill, range(len(self.folds)))
+            A[-1], b[-1] = A[:-1].sum(axis=0), b[:-1].sum(axis=0)
+            self._equations[trace_decay] = A, b
+        return self._equations[trace_decay]
+
+    def penalty(self, regularization: float, contraction: float) -> Floats:
+        """The diagonal that is added to A, whose last entry is ``contraction``.
+
+        The constant goes free, unless nothing else pins it down: at γ = 1, before any episode ends.
+        """
+        free = 1e-9 * contraction if contraction > 1e-9 else 1.0
+        return np.r_[np.full(len(self.basis), self.steps * max(regularization, 1e-13)), free]
+
+    def weights(
+        self, trace_decay: float, regularization: float, without: int | None = None
+    ) -> Floats:
+        """The solution on all the folds, or on all but one."""
+        A, b = self.equations(trace_decay)
+        matrix, vector = A[-1].copy(), b[-1].copy()
+        if without is not None:
+            matrix -= A[without]
+            vector -= b[without]
+        matrix.flat[:: len(vector) + 1] += self.penalty(regularization, matrix[-1, -1])
+        return np.linalg.solve(matrix, vector)
+
+    def values(self, fold: int, weights: Floats) -> Floats:
+        return (self.features[fold] @ weights.astype(np.float32)).astype(np.float64)
+
+    def solve(self, trace_decay: float, regularization: float) -> Solution:
+        folds = range(len(self.folds))
+        weights = np.array([self.weights(trace_decay, regularization, i) for i in (*folds, None)])
+        held_out = [self.values(i, weights[i]) for i in folds]
+        return Solution(trace_decay, regularization, weights, held_out)

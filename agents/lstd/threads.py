@@ -1,0 +1,37 @@
+"""Share a fit between cores by whole tasks, with one BLAS thread each.
+
+That also covers the compiled loops, and the result does not depend on the number of cores.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_local = threading.local()
+_controller = functools.cache(ThreadpoolController)
+_TURN = threading.RLock()  # the limit belongs to the whole process
+
+
+@contextlib.contextmanager
+def threaded() -> Iterator[None]:
+    """Inside, `each` uses as many threads as BLAS was allowed."""
+    with _TURN:
+        blas = _controller().select(user_api="blas")
+        count = min((library["num_threads"] for library in blas.info()), default=1)
+        with blas.limit(limits=1), ThreadPoolExecutor(min(count, 6)) as pool:
+            outer, _local.map = getattr(_local, "map", map), pool.map if count > 1 else map
+            try:
+                yield
+            finally:
+                _local.map = outer
+
+
+def each(function: Callable[..., T], *iterables: Iterable[Any]) -> list[T]:
+    return list(getattr(_local, "map", map)(function, *iterables))

@@ -1,0 +1,96 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import kerneltd as ktd
+
+ROOT = Path(__file__).parent.parent
+GRID = np.linspace(0, 1, 41)
+K2 = ktd.SplineKernel(2)
+
+
+def harmonics(x):
+    return np.c_[np.ones(len(x)), np.cos(2 * np.pi * x), np.sin(2 * np.pi * x)]
+
+
+def laplace(X, Y):
+    return np.exp(-4 * np.abs(X[:, None] - Y[None]).sum(axis=2))
+
+
+def _td(kernel=K2, **options):
+    return lambda: ktd.KernelTD(kernel, 0.5, 0.05, **options)
+
+
+# Every evaluator that we ship, in every representation.
+EVALUATORS = {
+    "tree": _td(),
+    "tree_tail": _td(ktd.SplineKernel(1), averaging="tail"),
+    "tree_traces": _td(trace_decay=0.7, averaging="polyak"),
+    "table": _td(ktd.DiracKernel(), step_size=ktd.PowerSchedule(0.9, 0.1)),
+    "dense": _td(ktd.MaternKernel(0.2, 2.5), averaging="tail", trace_decay=0.5),
+    "custom": _td(laplace, averaging="last"),
+    "linear": _td(ktd.LinearKernel(harmonics), averaging="tail"),
+    "cholesky": _td(rank=12, averaging="tail"),
+    "nystrom": _td(ktd.GaussianKernel(0.1), rank=9, approximation="nystrom"),
+    "fourier": _td(ktd.GaussianKernel([0.1]), rank=15, approximation="fourier", seed=4),
+    "two_phase": lambda: ktd.KernelTD.from_theory(K2, 0.5, 300, 1, preset="1c"),
+    "projected": lambda: ktd.ProjectedKernelTD(K2, 0.5, 0.05, 0.1, radius=0.8),
+    "skip": lambda: ktd.SkipKernelTD(K2, 0.5, 0.05, 0.1, radius=0.8, skip=3),
+    "lstd": lambda: ktd.KernelLSTD(0.5, rank=40),
+    "mc": lambda: ktd.KernelMonteCarlo(0.5, "gaussian", rank=40),
+}
+SUPPLIED = {"custom": {"kernel": laplace}, "linear": {"kernel": ktd.LinearKernel(harmonics)}}
+
+
+class Recorder:
+    """A third-party evaluator that keeps what it is given, and predicts zero."""
+
+    def __init__(self, gamma=0.5):
+        self.gamma, self.seen = gamma, []
+
+    def update(self, observation, reward, next_observation, terminated=False, truncated=False):
+        self.seen.append((observation, reward, next_observation, terminated, truncated))
+
+    def predict(self, observations):
+        return np.zeros(len(observations))
+
+
+def assert_same_transitions(left, right):
+    for a, b in zip(left.points(), right.points(), strict=True):
+        np.testing.assert_array_equal(a, b)
+    for name in ("rewards", "terminated", "truncated"):
+        np.testing.assert_array_equal(getattr(left, name), getattr(right, name))
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def curve(folder, tag="error/l2_squared"):
+    points = events(folder).Scalars(tag)
+    return [point.step for point in points], [point.value for point in points]
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def start_command(*arguments, **options):
+    command = [sys.executable, ROOT / "scripts" / f"{arguments[0]}.py", *map(str, arguments[1:])]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, **pipes, **options)
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
