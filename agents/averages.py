@@ -124,6 +124,8 @@ class BoundedTail(Average):
 
 
 def _sum(recursion: Recursion, points: Floats) -> Floats:
+    if recursion.updates < 2:  # the sum is V₀, which would otherwise come out as rounding error
+        return np.zeros(len(points))
     return recursion.representation.evaluate(points, recursion.sum)
 
 

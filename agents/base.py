@@ -23,6 +23,7 @@ class Agent(ABC):
     steps = 0
     """The transitions seen so far."""
     _width: int | None = None
+    _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
     def settings(self) -> dict[str, Any]:
         """The arguments that build a fresh evaluator like this one."""
@@ -36,6 +37,14 @@ class Agent(ABC):
         """Refuse observations that do not suit this evaluator, before a run of ``steps``."""
         if observation_space is not None:
             self._check_width(_width_of(observation_space))
+
+    def __getstate__(self) -> tuple[dict[str, Any], State]:
+        return {k: v for k, v in vars(self).items() if k not in self._learned}, self._state()
+
+    def __setstate__(self, state: tuple[dict[str, Any], State]) -> None:
+        """Going through the reader makes arrays writable, which a joblib worker's are not."""
+        vars(self).update(state[0])
+        self._restore(Reader(state[1]))
 
     def __repr__(self) -> str:
         given = (f"{key}={value!r}" for key, value in self.settings().items() if value is not None)

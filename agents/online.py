@@ -30,6 +30,9 @@ class OnlineTD(Agent):
     skip = 1
     trace_decay = 0.0
     _forgetting = 1.0  # the exponential average's decay is 1 − _forgetting·ρλ
+    _learned = "_average", "_successor"
+    _average: averages.Average | None = None
+    _successor: Floats | None = None  # where the trace's trajectory goes on, if it does
 
     def __init__(
         self,
@@ -56,8 +59,6 @@ class OnlineTD(Agent):
         self.approximation = approximation or (None if rank is None else "cholesky")
         if approximation == "fourier":
             self.kernel._frequencies(np.random.default_rng(0), 1, 1)
-        self._average: averages.Average | None = None
-        self._successor: Floats | None = None  # where the trace's trajectory goes on, if it does
         if self.kernel.bound is not None:
             self._warn_if_unstable(self.kernel.bound)
 

@@ -33,7 +33,9 @@ STEP_COLUMNS = 5
 _UPDATES, _WEIGHT, _VV, _VE, _EE, _TD_ERROR, _PROJECTED, _REWARD, _SCALARS = range(6, 15)
 
 _FOLD_BELOW = 1e-2  # a lazy factor costs at most two digits before it is folded
-_BLOWN_UP = 1e12  # a TD error this many times the largest reward
+# A TD error this many times the largest reward. It is lax because the paper's schedules can
+# recover from an unstable start.
+_BLOWN_UP = 1e30
 
 
 @jit

@@ -45,7 +45,7 @@ class Reader:
         )
         require(fits and np.can_cast(array.dtype, dtype, "equiv"), f"shape or type of {name}")
         require((array > -np.inf if padded else np.isfinite(array)).all(), f"numbers in {name}")
-        return np.require(array, dtype, ["C", "W", "A"])
+        return np.require(array, dtype, ["C", "W", "A", "E"])
 
     def count(self, name: str, high: int = 2**62) -> int:
         value = int(self.array(name, dtype=np.int64))

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents.kernels import KERNELS, SplineKernel
+from kerneltd.agents.lstd.selection import FAMILIES
 from kerneltd.agents.storage import EVALUATORS, evaluator_class
 from kerneltd.analysis.plugins import resolve
 from kerneltd.analysis.running import Result, evaluate
@@ -89,6 +90,8 @@ class Experiment:
         name = self._kernel_name
         if not isinstance(name, str) or ":" in name:
             return resolve(name)
+        if not self._is_td and name in FAMILIES and not self._taken_by(KERNELS[name], _KERNEL):
+            return name  # LSTD then chooses the bandwidth
         kind = KERNELS[as_choice("kernel", name, [*KERNELS, "module:function"])]
         arguments = self._taken_by(kind, _KERNEL)
         if "features" in arguments:

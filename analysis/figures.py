@@ -32,7 +32,7 @@ def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
 def draw_band(
     axes: Axes, x: Sequence[float], errors: Sequence[Estimate | None], label: str, style: Any
 ) -> None:
-    """Means with their 95% bands. A cross at the top marks a point with a failed or diverged run."""
+    """Means with their 95% bands. A cross at the top marks a failed or diverged run."""
     rows = [(np.nan,) * 3 if e is None else (e.value, e.low, e.high) for e in errors]
     mean, low, high = np.array(rows, dtype=float).T
     lost = np.isnan(mean)

@@ -23,5 +23,5 @@ def resolve(value: Any) -> Any:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(
-            f"cannot import {value!r} ({error}): check the name, and run from the folder that has it"
+            f"cannot import {value!r} ({error}): check the name, and run from its folder"
         ) from error

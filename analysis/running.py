@@ -15,6 +15,7 @@ from kerneltd.agents.contract import DivergenceError, check_members, feed
 from kerneltd.analysis.callbacks import Run
 from kerneltd.analysis.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, find_yardstick
 from kerneltd.envs.inputs import Floats, as_column, as_count
+from kerneltd.envs.rollouts import horizon
 from kerneltd.envs.streams import Stream
 
 _HOOKS = ("on_start", "on_batch", "on_log", "on_end")
@@ -76,7 +77,7 @@ def evaluate(
         agent.prepare(stream.observation_space, stream.steps - start)
     yardstick = find_yardstick(stream, gamma, truth, rollouts)
     run = Run(agent, env, stream.seed, stream.steps, start, yardstick)
-    records, learning, measuring = [], 0.0, 0.0
+    records, learning, measuring, largest = [], 0.0, 0.0, 1.0
 
     with contextlib.ExitStack() as stack:
         for hook in hooks:
@@ -87,6 +88,7 @@ def evaluate(
         for stop in stops:
             while run.step < stop:
                 batch = stream.take(min(stream.batch_size, stop - run.step))
+                largest = max(largest, np.abs(batch.rewards).max())
                 with _interrupt_deferred():
                     run.settled, began = False, time.perf_counter()
                     feed(agent, batch)
@@ -98,6 +100,7 @@ def evaluate(
             measuring = time.perf_counter() - began
             records.append({"step": run.step, **scalars})
             _notify(hooks, "on_log", run, scalars)
+        _check_final_error(run, scalars, largest * min(run.steps, horizon(gamma)))
 
     last, noise = records[-1], yardstick.noise if yardstick else None
     errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
@@ -116,12 +119,24 @@ def _measure(run: Run) -> dict[str, float]:
         scalars |= {tag: float(value) for tag, value in agent.diagnostics().items()}
     for tag, value in scalars.items():
         if not math.isfinite(value):
-            raise DivergenceError(
-                f"{type(agent).__name__} blew up by step {run.step:,}, where {tag} is {value}: "
-                "lower its step size, or regularise it more",
-                run.step,
-            )
+            raise _blown_up(run, tag, value)
     return scalars
+
+
+def _check_final_error(run: Run, scalars: dict[str, float], largest_return: float) -> None:
+    """A run may recover from a blow-up, but one that ends in it has no result."""
+    if (yardstick := run.yardstick) is not None:
+        possible = max(largest_return, np.abs(yardstick.targets).max())
+        if math.sqrt(scalars[yardstick.tag]) > 100 * possible:
+            raise _blown_up(run, yardstick.tag, scalars[yardstick.tag])
+
+
+def _blown_up(run: Run, tag: str, value: float) -> DivergenceError:
+    return DivergenceError(
+        f"{type(run.agent).__name__} blew up by step {run.step:,}, where {tag} is {value:.3g}: "
+        "lower its step size, or regularise it more",
+        run.step,
+    )
 
 
 def _history(records: list[dict[str, float]]) -> dict[str, Floats]:
@@ -149,7 +164,7 @@ def _log_points(steps: int, start: int, asked: Any, watched: bool) -> Iterable[i
         points = range(every, steps, every)
     else:
         points = sorted({as_count("log_steps", x) for x in as_column("log_steps", asked)})
-    return [*(point for point in points if start < point < steps), steps]
+    return [*(point for point in points if start <= point < steps), steps]
 
 
 def _as_callbacks(callbacks: Any) -> list[Any]:

@@ -177,7 +177,8 @@ class Plan:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 write_csv(self._path, self._columns, map(self._row, self._outcomes))
                 file = stack.enter_context(self._path.open("ab", buffering=0))
-            for key, self._outcomes[key] in run_cells(self.pending):
+            for key, outcome in run_cells(self.pending):
+                self._outcomes[key] = outcome
                 if file is not None:
                     file.write(csv_line(map(self._row(key).get, self._columns)))
                 tick()

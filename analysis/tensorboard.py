@@ -65,7 +65,7 @@ class TensorBoardCallback(Callback):
         values = {str(key): _plain(value) for key, value in described.items() if value is not None}
         self._writer = EventFileWriter(str(self.run_dir))
         if run.step:  # Readers drop what a killed run logged after its last checkpoint.
-            self._write(run.step + 1, session_log=SessionLog(status=SessionLog.START))
+            self._write(run.step, session_log=SessionLog(status=SessionLog.START))
         self._write(run.step, summary=hparams_pb(values, trial_id=self.run_dir.name))
         self._began = time.perf_counter(), run.step
 

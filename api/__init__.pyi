@@ -19,9 +19,9 @@ from .analysis.callbacks import Callback as Callback
 from .analysis.callbacks import Run as Run
 from .analysis.comparison import Comparison as Comparison
 from .analysis.comparison import compare as compare
+from .analysis.reproduce.report import reproduce as reproduce
 from .analysis.running import Result as Result
 from .analysis.running import evaluate as evaluate
-from .analysis.reproduce.report import reproduce as reproduce
 from .analysis.sweeps import SweepResult as SweepResult
 from .analysis.sweeps import sweep as sweep
 from .analysis.tensorboard import TensorBoardCallback as TensorBoardCallback

@@ -115,7 +115,8 @@ class ModelPolicy:
 
 
 def _was_normalized(model: Any) -> bool:
-    return getattr(model, "_last_original_obs", None) is not None
+    """Only on-policy models show it: the others keep this attribute either way."""
+    return hasattr(model, "gae_lambda") and model._last_original_obs is not None
 
 
 def _is_transposed_image(own: Space[Any], env: Space[Any]) -> bool:
@@ -180,9 +181,10 @@ def load_policy(
 ) -> ModelPolicy:
     """Open a saved PPO, A2C, DQN, SAC, TD3 or DDPG model.
 
-    This unpickles the files, which can run any code: open only what you trust. If the model was
-    trained with ``VecNormalize`` and ``vec_normalize`` is not given, the statistics are looked for
-    beside it, in ``<model>_vecnormalize.pkl``, ``vecnormalize.pkl`` or ``vec_normalize.pkl``.
+    This unpickles the files, which can run any code: open only what you trust. ``vec_normalize``
+    is the file of a model's ``VecNormalize`` statistics. If PPO or A2C needs one, it is also looked
+    for beside the model, as ``<model>_vecnormalize.pkl``, ``vecnormalize.pkl`` or
+    ``vec_normalize.pkl``. The other algorithms do not record that they need one.
     """
     file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
     if not file.is_file():

@@ -77,9 +77,14 @@ class Transitions:
         """The batches, one after another."""
         if not batches:
             raise ValueError("there is nothing to concatenate: give at least one batch")
-        return _assemble(
-            {name: np.concatenate([vars(b)[name] for b in batches]) for name in vars(batches[0])}
-        )
+        columns = {}
+        for name, first in vars(batches[0]).items():
+            parts = [vars(batch)[name] for batch in batches]
+            if any(part[:1].size not in (0, first[:1].size) for part in parts) and len(first):
+                raise ValueError(f"the batches' {name} differ in shape: join only those of one env")
+            shape = next((part.shape[1:] for part in parts if len(part)), ())
+            columns[name] = np.concatenate([part.reshape(len(part), *shape) for part in parts])
+        return _assemble(columns)
 
     def points(self, width: int | None = None) -> tuple[Floats, Floats]:
         """Observations and next observations, each flattened to shape (n, width)."""

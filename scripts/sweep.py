@@ -1,6 +1,7 @@
 """``kerneltd sweep``."""
 
 import sys
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,13 @@ from kerneltd.scripts import options
 )
 @options.settings_options()
 @options.seeds_option(10)
-@click.option("--out", type=Path, default="runs/sweep.csv", show_default=True, help="The CSV.")
+@click.option("--out", type=Path, help="The CSV. [default: runs/sweep_<hash of the flags>.csv]")
 @options.worker_options
 @options.json_flag
-def sweep(grid: list[str], seeds: int, out: Path, as_json: bool, **settings: Any) -> None:
+def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settings: Any) -> None:
     """Run a grid of settings and seeds into one CSV, with fitted slopes.
 
-    Run it again after an interruption, or with a larger grid, and it resumes.
+    Run it again after an interruption, or with a larger grid and the same --out, and it resumes.
     """
     from kerneltd.analysis import sweeps
 
@@ -35,6 +36,8 @@ def sweep(grid: list[str], seeds: int, out: Path, as_json: bool, **settings: Any
     given = options.pairs(grid or [f"steps={shared.pop('steps', '250,500,1000,2000')}"])
     axes = {name.replace("-", "_"): text for name, text in given.items()}
     values = {name: _values(name, text) for name, text in axes.items()}
+    digest = zlib.crc32(repr((values, shared, seeds)).encode())
+    out = out or Path(f"runs/sweep_{digest:08x}.csv")
     result = sweeps.sweep(values, seeds, out, progress=True, **workers, **shared)
     options.report(as_json, {"csv": out, "curves": result.summary}, f"{result}\n\nWrote {out}")
 

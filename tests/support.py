@@ -94,3 +94,8 @@ def wait_until(condition, process):
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+def type_name(value):
+    """A test id that is the same in every worker."""
+    return type(value).__name__

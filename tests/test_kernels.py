@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from reference import spline
 from sklearn.gaussian_process.kernels import RBF, Matern
-from support import harmonics, laplace
+from support import harmonics, laplace, type_name
 
 import kerneltd as ktd
 from kerneltd.agents.kernels.custom import as_kernel
@@ -23,7 +23,7 @@ KERNELS = [
 ]
 
 
-@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.parametrize("kernel", KERNELS, ids=type_name)
 @given(x=arrays(float, st.integers(1, 12), elements=st.floats(-3, 3)))
 def test_gram_matrices_are_symmetric_and_positive(kernel, x):
     gram = kernel(x)
@@ -58,7 +58,7 @@ def test_radial_kernels_equal_scikit_learns(bandwidth):
         assert ours([[1e200] * 3], [[-1e200] * 3]) == 0
 
 
-@pytest.mark.parametrize("kernel", [KERNELS[i] for i in (0, 1, 4, 5, 6)], ids=repr)
+@pytest.mark.parametrize("kernel", [KERNELS[i] for i in (0, 1, 4, 5, 6)], ids=type_name)
 def test_random_features_approximate_their_kernel(kernel):
     x = np.linspace(0, 1, 9)[:, None]
     features = FourierFeatures(kernel, 1, 40_001, 2, seed=0).features(x)

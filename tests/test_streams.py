@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv
-from support import K2, Recorder, assert_same_transitions
+from support import K2, Recorder, assert_same_transitions, type_name
 
 import kerneltd as ktd
 from kerneltd.envs.circle import CircleChain
@@ -80,7 +80,7 @@ def test_wrappers_and_subclasses_are_not_bypassed(circle):
 
 
 def cartpole_step(x, push):
-    position, speed, angle, spin = x.astype(float).T
+    _, speed, angle, spin = x.astype(float).T
     force = (10.0 * push + 0.05 * spin**2 * np.sin(angle)) / 1.1
     turning = (9.8 * np.sin(angle) - np.cos(angle) * force) / (
         0.5 * (4 / 3 - 0.1 * np.cos(angle) ** 2 / 1.1)
@@ -140,7 +140,7 @@ def test_each_envs_order_is_kept_and_reused_arrays_are_copied(vector):
         spaces.Tuple([spaces.Discrete(2), spaces.Box(0, 1, (2,))]),
         spaces.Dict([("z", spaces.Box(0, 1, (1,))), ("a", spaces.Tuple([spaces.Discrete(3)] * 2))]),
     ],
-    ids=lambda space: type(space).__name__,
+    ids=type_name,
 )
 def test_every_kind_of_observation(space, vector):
     env = gym.vector.SyncVectorEnv([lambda: Random(space)] * 2) if vector else Random(space)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close, dense_td, spline
 from sklearn.gaussian_process.kernels import RBF
-from support import GRID, K2, harmonics
+from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
 
@@ -215,7 +215,9 @@ def test_the_authors_four_points(epsilon, steps, published):
     assert np.mean(errors) == pytest.approx(published, rel=0.3)
 
 
-@pytest.mark.parametrize("kernel", [K2, ktd.SplineKernel(3), ktd.LinearKernel(harmonics)], ids=repr)
+@pytest.mark.parametrize(
+    "kernel", [K2, ktd.SplineKernel(3), ktd.LinearKernel(harmonics)], ids=type_name
+)
 def test_an_unstable_run_warns_and_then_names_its_step(kernel, data):
     with warnings.catch_warnings(record=True, action="always") as caught:
         agent = ktd.KernelTD(kernel, 0.5, 0, 5.0)

@@ -47,6 +47,10 @@ class KernelLSTD(Agent):
         capacity: the most transitions that are kept. Beyond it the oldest are dropped.
     """
 
+    _learned = "_memory", "_fit"
+    _memory: Memory | None = None
+    _fit: "_Fit | None" = None
+
     def __init__(
         self,
         gamma: float,
@@ -75,8 +79,6 @@ class KernelLSTD(Agent):
         self.regularization, self.trace_decay = regularization, trace_decay
         self.rank = as_count("rank", rank, high=MAX_RANK)
         self.capacity = as_count("capacity", capacity, high=MAX_BYTES // (8 * max(self.rank, 256)))
-        self._memory: Memory | None = None
-        self._fit: _Fit | None = None
 
     def update(
         self,
@@ -211,6 +213,8 @@ class _Fit:
     def __init__(self, data: Transitions, gamma: float, fixed: Fixed) -> None:
         self.data, self.unit = data, float(np.abs(data.rewards).max()) or 1.0
         data.rewards /= self.unit
+        if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
+            gamma = len(data) / (len(data) + 1)
         self._folds = make_folds(data, gamma)
         with threaded():
             self.selection = select(self._folds, fixed)

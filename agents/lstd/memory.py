@@ -28,7 +28,7 @@ class Memory:
         return (self._room.shape[1] - _POINTS) // 2
 
     def add(self, outcomes: Floats, points: Floats) -> None:
-        """``outcomes`` has the first three columns; states and successors alternate in ``points``."""
+        """``outcomes`` has the first three columns. ``points`` alternates states and successors."""
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):
             kept = self.rows

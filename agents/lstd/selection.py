@@ -26,7 +26,7 @@ FAMILIES: dict[str, tuple[Kernel, ...]] = {
     "gaussian": (GaussianKernel(0.7), GaussianKernel(2.0), GaussianKernel(0.25)),
 }
 _TRACE_DECAYS = (0.0, 0.7, 0.9, 0.97)
-_RIDGES = tuple(10.0**k for k in range(-9, -1))  # regularisations, as shares of sup K(x, x)
+_RIDGES = tuple(10.0**k for k in range(-9, 1))  # regularisations, as shares of sup K(x, x)
 _TRIAL_RANK = 128
 _CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
 
@@ -134,7 +134,7 @@ class _Search:
         return self._trial(small.scaling, system, decays, ridges), system
 
     def sharpen(self, first: Trial, system: System) -> Sharpening | None:
-        """Both fits are repeated without each fold, so that neither has seen what it is judged on."""
+        """Both fits are repeated without each fold, so neither has seen what it is judged on."""
         solution, indices, inputs = (
             first.solution,
             range(len(self._folds)),

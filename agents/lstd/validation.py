@@ -32,7 +32,7 @@ class Judge:
         return behind.sum(axis=1) / np.maximum(spread, 1e-9 * blocks.sum(axis=1) + 1e-300)
 
     def shares(self, candidates: Sequence[HeldOut]) -> Floats:
-        """Weights that average what the data cannot tell apart, where picking would follow noise."""
+        """Weights that average what the data cannot tell apart, as picking would follow noise."""
         shares = np.exp(-0.5 * self.deficits(candidates) ** 2)
         return shares / shares.sum()
 

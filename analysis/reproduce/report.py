@@ -144,7 +144,8 @@ def _introduction(seeds: int, max_steps: int) -> str:
         f"bands are 95% confidence intervals. Measured slopes are fitted on n = {WINDOW[0]} … "
         f"{WINDOW[1]}, as the authors' lines are, and late ones on the last two decades beyond it. "
         "A predicted slope is an upper bound that ignores logarithms, so a steeper one agrees "
-        "with the theory."
+        "with the theory. A curve has no slope if a run in the window diverged, as schedules do "
+        "while ρ·M is above 2."
     )
 
 
@@ -165,6 +166,8 @@ def _draw(study: Study, curves: list[Curve], folder: Path) -> None:
             _draw_slope(axes, slope, curve, dashes)
         at = f"ε, at n = {curves[0].steps[0]:,}" if study.epsilons else "steps n"
         figures.finish_log_axes(axes, at)
+        if axes.get_ylim()[1] > 100:  # an unstable schedule would flatten the other curves
+            axes.set_ylim(axes.dataLim.minposy / 2, 100)
         axes.set_title(title, fontsize=11)
     figure.suptitle(study.title)
     figure.savefig(folder / f"{study.name}.png")

@@ -50,6 +50,12 @@ def _varying(symbol: str, name: str, values: list[float]) -> list[Line]:
     return [Line(f"{symbol} = {value:g}", {name: value}) for value in values]
 
 
+def _schedules(scale: float) -> list[Line]:
+    names = {"1a": "(a) last iterate", "1b": "(b) exponential average", "1c": "(c) tail average"}
+    shared = {"regularization_scale": scale, "max_episode_steps": 1}
+    return [Line(name, {"preset": preset, **shared}) for preset, name in names.items()]
+
+
 def _skipping(**settings: Any) -> list[Line]:
     return [
         Line("every transition", {"agent": "projected", "preset": "2i", **settings}),
@@ -99,17 +105,8 @@ STUDIES = [
     ),
     Study(
         "theorem1",
-        "Theorem 1: three schedules",
-        {
-            "i.i.d. sampling": [
-                Line(label, {"preset": preset, "max_episode_steps": 1})
-                for preset, label in (
-                    ("1a", "(a) last iterate"),
-                    ("1b", "(b) exponential average"),
-                    ("1c", "(c) tail average"),
-                )
-            ]
-        },
+        "Theorem 1: three schedules, with i.i.d. sampling",
+        {f"λ₀ = {scale}": _schedules(scale) for scale in (1, 3)},
     ),
     Study(
         "sampling",

@@ -1,0 +1,188 @@
+"""The speed and memory targets, each a ratio within this run: python benchmarks/speed.py"""
+
+import argparse
+import functools
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import gymnasium as gym
+import numpy as np
+
+import kerneltd as ktd
+from kerneltd.analysis import figures
+from kerneltd.analysis.tables import text_table
+
+ENV, QUERIES = gym.make("KernelMRP-v0"), np.linspace(0, 1, 9)
+
+
+def agent(n, kernel=None, **options):
+    return ktd.KernelTD.from_theory(kernel or ktd.SplineKernel(2), 0.5, n, -0.25, **options)
+
+
+def seconds(work, repeats=5):
+    """The best of a few runs, which leaves out compilation and other programs' noise."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+@functools.cache
+def ours(n):
+    return seconds(lambda: ktd.evaluate(agent(n), ENV, n), 9 if n < 10**6 else 3)
+
+
+@functools.cache
+def baseline(name, n):
+    """Its time on data that is already collected, after checking that it gets our answer."""
+    import td_baselines
+
+    data, exact, function = ktd.collect(ENV, n), agent(n), getattr(td_baselines, name)
+    exact.update_batch(data)
+    arguments = 0.5, exact.regularization, exact.step_size, QUERIES
+    np.testing.assert_allclose(function(data, *arguments), exact.predict(QUERIES), rtol=1e-8)
+    return seconds(lambda: function(data, *arguments), 2)
+
+
+def _long_run(n, epsilon, options):
+    result = ktd.evaluate(agent(n, **options), gym.make("KernelMRP-v0", epsilon=epsilon), n)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result.squared_error, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def in_new_process(n, epsilon=0.8, **options):
+    """The error, and the whole process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_long_run, n, epsilon, options).result()
+
+
+def with_tensorboard(n):
+    with tempfile.TemporaryDirectory() as folder:
+        log = ktd.TensorBoardCallback(folder)
+        return seconds(lambda: ktd.evaluate(agent(n), ENV, n, callbacks=[log]), 3)
+
+
+def update_against_step(calls=5000):
+    learner, cartpole = agent(10**5), gym.make("CartPole-v1")
+    data = ktd.collect(ENV, 10**5 + calls)
+    learner.update_batch(data[: 10**5])
+    rows, x = list(data[10**5 :]), cartpole.reset(seed=0)[0]
+
+    def updates():
+        for row in rows:
+            learner.update(*row)
+
+    def steps():
+        nonlocal x
+        total = 0.0
+        for _ in range(calls):
+            action, began = int(x[2] + x[3] > 0), time.perf_counter()
+            x, _, terminated, truncated, _ = cartpole.step(action)
+            total += time.perf_counter() - began
+            if terminated or truncated:
+                x = cartpole.reset()[0]
+        return total
+
+    return seconds(updates) / min(steps() for _ in range(5))
+
+
+def rank_error(approximation, n=10**4):
+    """The worst relative change in the error, over five seeds."""
+
+    def error(seed, **options):
+        return ktd.evaluate(agent(n, **options), ENV, n, seed=seed).squared_error
+
+    bounded = {"rank": 100, "approximation": approximation}
+    return max(abs(error(seed, **bounded) / error(seed) - 1) for seed in range(5))
+
+
+def random_features(n=10**5, count=100):
+    from td_baselines import rbf_sampler_loop
+
+    data, kernel = ktd.collect(ENV, n), ktd.GaussianKernel(0.1)
+
+    def run():
+        learner = agent(n, kernel, rank=count, approximation="fourier")
+        learner.update_batch(data)
+        return learner.predict(QUERIES)
+
+    arguments = data, 0.5, agent(n).regularization, agent(n).step_size, QUERIES, 0.1, count
+    np.testing.assert_allclose(rbf_sampler_loop(*arguments), run(), atol=0.05)
+    return seconds(lambda: rbf_sampler_loop(*arguments), 3) / seconds(run)
+
+
+def rows():
+    """The work, the measured figure, and the least and the most that it may be."""
+    yield (
+        "compiled dense loop ÷ `evaluate`, n = 10⁵",
+        baseline("compiled_loop", 10**5) / ours(10**5),
+        50,
+        None,
+    )
+    yield (
+        "NumPy recursion ÷ `evaluate`, n = 2·10⁴",
+        baseline("numpy_recursion", 20_000) / ours(20_000),
+        100,
+        None,
+    )
+    yield "time at n = 10⁶ ÷ at 10⁵", ours(10**6) / ours(10**5), None, 20
+    for epsilon in (0.8, 0.01):
+        error, peak = in_new_process(10**7, epsilon)
+        yield f"peak GB at n = 10⁷, ε = {epsilon}", peak, None, 1.5
+        yield (
+            f"error at n = 10⁷ ÷ at 10⁶, ε = {epsilon}",
+            error / in_new_process(10**6, epsilon)[0],
+            None,
+            1,
+        )
+    yield "time with TensorBoard ÷ without, n = 10⁶", with_tensorboard(10**6) / ours(10**6), None, 2
+    yield "one `update` at n = 10⁵ ÷ one CartPole `step`", update_against_step(), None, 1
+    for name in ("cholesky", "nystrom"):
+        yield f"% change in error with rank 100, {name}, n = 10⁴", 100 * rank_error(name), None, 5
+    peaks = [in_new_process(n, rank=100)[1] for n in (10**5, 10**6)]
+    yield "peak memory with rank 100, n = 10⁶ ÷ 10⁵", peaks[1] / peaks[0], None, 1.02
+    yield "`RBFSampler` loop ÷ 100 random features, n = 10⁵", random_features(), 5, None
+
+
+def plot(path):
+    figure, (axes,) = figures.panels()
+    curves = {
+        "kerneltd, end to end": (ours, [10**3, 10**4, 10**5, 10**6, 10**7]),
+        "compiled dense loop": (
+            functools.partial(baseline, "compiled_loop"),
+            [10**3, 10**4, 10**5],
+        ),
+        "NumPy recursion": (functools.partial(baseline, "numpy_recursion"), [10**3, 5000, 20_000]),
+    }
+    for (label, (timer, sizes)), style in zip(curves.items(), figures.styles(), strict=False):
+        axes.plot(sizes, list(map(timer, sizes)), label=label, **style)
+    figures.finish_log_axes(axes, "steps n", "seconds")
+    axes.set_title("Exact kernel TD with K₂")
+    figure.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", metavar="PNG", help="also draw time against n")
+    arguments = parser.parse_args()
+    in_new_process(1000, rank=100), in_new_process(1000)  # compiling would count as memory
+    table = []
+    for work, value, least, most in rows():
+        met = value >= least if most is None else value <= most
+        target = f"≥ {least}" if most is None else f"≤ {most}"
+        table.append((work, f"{value:.3g}", target, "yes" if met else "NO"))
+    print(text_table(("work", "measured", "target", "met"), table))
+    print(f"`evaluate` took {ours(10**5):.3f} s at n = 10⁵, and {ours(10**6):.2f} s at 10⁶.")
+    if arguments.plot:
+        plot(arguments.plot)
+    sys.exit(any(row[-1] == "NO" for row in table))
+
+
+if __name__ == "__main__":
+    main()

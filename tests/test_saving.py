@@ -1,0 +1,159 @@
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import assert_close
+from support import EVALUATORS, GRID, K2, SUPPLIED, laplace, wait_until
+
+import kerneltd as ktd
+
+FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+
+
+def fixed_walk(first, last):
+    """Transitions that no random generator has a part in, so that they never change."""
+    k = np.arange(first, last + 1)
+    x = (k * k * 7 + k * 3) % 80 / 80 + k % 3 / 400
+    return ktd.Transitions(x[:-1], np.abs(x[:-1] - 0.4), x[1:], k[:-1] % 13 == 0, k[:-1] % 17 == 0)
+
+
+@pytest.mark.parametrize("name", EVALUATORS)
+@given(cut=st.integers(0, 300))
+@settings(max_examples=8)
+def test_saving_and_continuing_equals_an_unbroken_run(name, cut, tmp_path):
+    agent, path = EVALUATORS[name](), tmp_path / "agent.npz"
+    agent.update_batch(fixed_walk(0, cut))
+    agent.save(str(path))
+    loaded = ktd.load(path, **SUPPLIED.get(name, {}))
+    twins = [loaded, copy.deepcopy(agent), pickle.loads(pickle.dumps(agent))]
+    for each in (agent, *twins):
+        each.update_batch(fixed_walk(cut, 400))
+    for twin in twins:
+        assert repr(twin) == repr(agent)
+        np.testing.assert_array_equal(twin.predict(GRID), agent.predict(GRID))
+
+
+def continued(agent):
+    agent.update_batch(fixed_walk(100, 200))
+    return agent.predict(GRID)
+
+
+def test_agents_go_on_in_a_worker_which_gets_read_only_arrays():
+    agents = [make() for make in EVALUATORS.values()]
+    for agent in agents:
+        agent.update_batch(fixed_walk(0, 100))
+    remote = joblib.Parallel(2, max_nbytes=0)(map(joblib.delayed(continued), agents))
+    for agent, predictions in zip(agents, remote, strict=True):
+        np.testing.assert_array_equal(continued(agent), predictions)
+
+
+@pytest.mark.parametrize("name", EVALUATORS)
+def test_version_1_files_still_open_and_continue(name):
+    """Each fixture is `EVALUATORS[name]` after `fixed_walk(0, 100)`. Never write them again."""
+    fresh = EVALUATORS[name]()
+    fresh.update_batch(fixed_walk(0, 100))
+    stored = ktd.load(FIXTURES / f"{name}.npz", **SUPPLIED.get(name, {}))
+    # Ties between Cholesky pivots may fall differently on another processor.
+    tolerance = 0.05 if name == "cholesky" else 1e-8
+    assert_close(stored.predict(GRID), fresh.predict(GRID), tolerance)
+    assert_close(continued(stored), continued(fresh), tolerance)
+
+
+def test_users_code_must_be_supplied_again(tmp_path):
+    def schedule(k):
+        return 0.1 / k
+
+    path = tmp_path / "agent.npz"
+    ktd.KernelTD(laplace, 0.5, 0, schedule).save(path)
+    with pytest.raises(ValueError, match=r"load\(path, kernel=\.\.\., step_size=\.\.\.\)"):
+        ktd.load(path, kernel=laplace)
+    with pytest.raises(TypeError, match="needs no gamma"):
+        ktd.load(path, kernel=laplace, step_size=schedule, gamma=0.9)
+    assert ktd.load(path, kernel=laplace, step_size=schedule).step_size is schedule
+
+
+@given(st.data())
+@settings(max_examples=150)
+def test_a_cut_or_corrupted_file_is_refused_or_unharmed(tmp_path, draws):
+    whole, path = (FIXTURES / "tree.npz").read_bytes(), tmp_path / "agent.npz"
+    at = draws.draw(st.integers(0, len(whole) - 1))
+    tail = draws.draw(st.sampled_from([b"", bytes([whole[at] ^ 0x55]) + whole[at + 1 :]]))
+    path.write_bytes(whole[:at] + tail)
+    try:
+        outcome = ktd.load(path).predict(GRID).tolist()
+    except ValueError as error:
+        outcome = "agent.npz" in str(error)
+    assert outcome in (True, ktd.load(FIXTURES / "tree.npz").predict(GRID).tolist())
+
+
+@pytest.mark.parametrize("name", ["tree_tail", "table", "dense", "cholesky", "lstd"])
+@given(st.data())
+@settings(max_examples=40)
+def test_an_edited_array_is_refused_or_harmless(name, tmp_path, draws):
+    arrays = dict(np.load(FIXTURES / f"{name}.npz"))
+    key = draws.draw(st.sampled_from(sorted(set(arrays) - {"header"})))
+    array, edit = arrays.pop(key), draws.draw(st.sampled_from(["drop", "cut", -1, 0, 3, 10**6]))
+    if edit == "cut":
+        arrays[key] = np.atleast_1d(array)[:-1]
+    elif edit != "drop" and array.size:
+        array.flat[draws.draw(st.integers(0, array.size - 1))] = edit
+        arrays[key] = array
+    np.savez(tmp_path / "agent.npz", **arrays)
+    try:
+        outcome = np.isfinite(continued(ktd.load(tmp_path / "agent.npz"))).all()
+    except (ValueError, ktd.DivergenceError) as error:
+        outcome = "damaged" in str(error) or "blew up" in str(error)
+    assert outcome
+
+
+def test_foreign_newer_and_oversized_files(tmp_path, monkeypatch):
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            ktd.load(path)
+
+    path = tmp_path / "agent.npz"
+    np.savez(path, weights=np.ones(3))
+    refused("not a kerneltd agent")
+    np.savez(path, header=np.array([print], dtype=object))
+    refused("plain arrays")
+    np.savez(path, header=json.dumps({"format": "kerneltd-agent", "version": 2}))
+    refused("upgrade kerneltd")
+    claim = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        claim, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("header.npy", claim.getvalue())
+    refused("not the size that it claims")
+    np.savez_compressed(path, zeros=np.zeros(10**6))
+    monkeypatch.setattr("kerneltd.envs.archives.MAX_BYTES", 10**6)
+    refused("over the limit")
+
+
+def test_a_process_killed_during_a_save_leaves_the_previous_file(tmp_path):
+    path = tmp_path / "agent.npz"
+    ktd.KernelTD(K2, 0.25).save(path)
+    # The child stalls once half of its file is written.
+    program = """
+import sys, time, numpy as np, kerneltd as ktd
+def stall(file, **arrays):
+    file.write(b"PK half a file"); file.flush(); time.sleep(100)
+np.savez = stall
+ktd.KernelTD(ktd.SplineKernel(), 0.75).save(sys.argv[1])
+"""
+    with subprocess.Popen([sys.executable, "-c", program, path]) as child:
+        wait_until(
+            lambda: any(b"half a" in file.read_bytes() for file in tmp_path.iterdir()), child
+        )
+        child.kill()
+    assert ktd.load(path).gamma == 0.25

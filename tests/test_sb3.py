@@ -1,0 +1,121 @@
+import json
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+from support import Recorder, assert_same_transitions, curve
+
+import kerneltd as ktd
+from kerneltd.scripts.cli import main
+
+SHORT = {"n_steps": 64, "n_epochs": 2, "seed": 0}
+
+
+def small(gamma):
+    return ktd.KernelLSTD(gamma, rank=30)
+
+
+@pytest.fixture(scope="module")
+def normalised():
+    env = VecNormalize(make_vec_env("CartPole-v1", 2, seed=0))
+    return PPO("MlpPolicy", env, gamma=0.9, **SHORT).learn(512)
+
+
+def test_ppo_ends_with_the_same_weights_and_its_run_holds_the_audit(tmp_path):
+    def train(callback):
+        env = VecNormalize(make_vec_env("CartPole-v1", 2, seed=0))
+        model = PPO("MlpPolicy", env, tensorboard_log=str(tmp_path), **SHORT)
+        return model.learn(384, callback).policy.state_dict()
+
+    audit = ktd.CriticAuditCallback(200, 300, small)
+    audited, plain = train(audit), train(None)
+    assert all(torch.equal(audited[name], plain[name]) for name in plain)
+    steps, errors = curve(tmp_path / "PPO_1", "audit/critic_return_mse")
+    assert steps == [200, 384]
+    np.testing.assert_allclose(
+        errors, [row["audit/critic_return_mse"] for row in audit.history], rtol=1e-6
+    )
+    assert curve(tmp_path / "PPO_1", "audit/estimate_return_mse")[1][-1] < errors[-1]
+
+
+def test_the_critic_is_audited_in_the_envs_reward_units():
+    env = make_vec_env("FiniteMRP-v0", 4, env_kwargs={"rewards": [500, 1000]})
+    model = A2C("MlpPolicy", VecNormalize(env, norm_obs=False, gamma=0.5), gamma=0.5, seed=0)
+    audit = ktd.CriticAuditCallback(10**6, 2000, small)
+    model.learn(6000, audit)
+    (row,) = audit.history
+    for name in ("critic", "estimate"):
+        assert row[f"audit/{name}_mean"] == pytest.approx(4000 / 3, rel=0.12)
+        assert row[f"audit/{name}_l2_squared"] < 200**2
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "name", "tags"),
+    [
+        (DQN, "KernelMRP-v0", {"estimate_mean", "estimate_l2_squared", "critic_l2_squared"}),
+        (SAC, "Pendulum-v1", {"estimate_mean", "estimate_return_mse"}),
+    ],
+)
+def test_off_policy_algorithms_log_even_before_an_episode_ends(algorithm, name, tags, tmp_path):
+    model = algorithm("MlpPolicy", name, gamma=0.5, buffer_size=200, tensorboard_log=str(tmp_path))
+    audit = ktd.CriticAuditCallback(100, 100, small)
+    model.learn(60, audit)
+    for tag in tags:
+        assert curve(next(tmp_path.iterdir()), f"audit/{tag}")[0] == [60]
+    assert any("critic" in tag for tag in audit.history[0]) == (algorithm is DQN)
+    model.save(tmp_path / "model")
+    assert type(ktd.load_policy(tmp_path / "model").model) is algorithm
+
+
+def test_a_models_statistics_are_used_and_left_frozen(normalised):
+    statistics, env = normalised.get_vec_normalize_env(), gym.make("CartPole-v1")
+    count, outside = statistics.obs_rms.count, torch.get_rng_state()
+
+    def by_hand(observation):
+        return normalised.predict(statistics.normalize_obs(observation), deterministic=True)[0]
+
+    greedy = ktd.ModelPolicy(normalised, deterministic=True)
+    assert_same_transitions(ktd.collect(env, 100, greedy), ktd.collect(env, 100, by_hand))
+    assert_same_transitions(ktd.collect(env, 100, normalised), ktd.collect(env, 100, normalised))
+    assert set(ktd.collect(statistics, 100, normalised).rewards) == {1}
+    assert statistics.obs_rms.count == count
+    assert torch.equal(torch.get_rng_state(), outside)
+
+
+def test_a_model_saved_with_vec_normalize_from_the_command_line(normalised, tmp_path, capsys):
+    normalised.save(tmp_path / "ppo.zip")
+    normalised.get_vec_normalize_env().save(tmp_path / "stats.pkl")
+    command = f"train --env CartPole-v1 --steps 400 --rank 30 --json --logdir {tmp_path}".split()
+    command += ["--policy", str(tmp_path / "ppo.zip")]
+    with pytest.raises(SystemExit):
+        main(command)
+    assert "--vec-normalize" in capsys.readouterr().err
+    main([*command, "--vec-normalize", str(tmp_path / "stats.pkl")])
+    direct = ktd.evaluate(small(0.9), gym.make("CartPole-v1"), 400, normalised)
+    assert json.loads(capsys.readouterr().out)["held_out_error"] == direct.held_out_error
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN])
+def test_a_model_has_exact_values_on_toy_text(algorithm):
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    model = algorithm("MlpPolicy", env, seed=0)
+    model.exploration_rate = 0.6 * (algorithm is DQN)
+    yardstick = ktd.evaluate(Recorder(), env, 1, model).yardstick
+    visits = np.bincount(ktd.collect(env, 5000, model).observations, minlength=16) / 5000
+    np.testing.assert_allclose(yardstick.weights, visits[yardstick.observations], atol=0.03)
+
+
+def test_bad_models(normalised, tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match=r"observation space.*does not match"):
+        ktd.collect(gym.make("MountainCar-v0"), 5, normalised)
+    (tmp_path / "model.zip").write_text("not a model")
+    with pytest.raises(ValueError, match="is not a model"):
+        ktd.load_policy(tmp_path / "model.zip")
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[sb3\]"'):
+        ktd.CriticAuditCallback()
