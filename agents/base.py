@@ -67,26 +67,31 @@ class Agent(ABC):
         self, observation: Any, reward: Any, next_observation: Any, terminated: Any, truncated: Any
     ) -> tuple[Floats, float, bool, bool]:
         """Check one transition. Its two observations come back as the rows of one array."""
-        here, there = flatten("observation", observation), flatten("observation", next_observation)
-        if len(here) != len(there) or not len(here):
-            raise ValueError(
-                "observation and next_observation must have the same, non-empty shape, "
-                f"but have {len(here)} and {len(there)} numbers"
-            )
-        if len(here) != self._width:
+        if self._is_row(observation) and self._is_row(next_observation):
+            here, there = observation, next_observation
+        else:
+            here = flatten("observation", observation)
+            there = flatten("next_observation", next_observation)
+            if len(here) != len(there) or not len(here):
+                raise ValueError(
+                    "observation and next_observation must have the same, non-empty shape, "
+                    f"but have {len(here)} and {len(there)} numbers"
+                )
             self._check_width(len(here))
-        points = np.array((here, there))
-        if len(here) > 16 or not math.isfinite(
-            sum(points.ravel().tolist())
-        ):  # a quicker first test
+        # A sum in Python is the quickest test of a few numbers.
+        if len(here) > 16 or not math.isfinite(sum(here.tolist() + there.tolist())):
             as_finite("observation", here)
             as_finite("next_observation", there)
-        return (
-            points,
-            as_number("reward", reward),
-            as_flag("terminated", terminated),
-            as_flag("truncated", truncated),
-        )
+        if type(reward) is not float or not math.isfinite(reward):
+            reward = as_number("reward", reward)
+        if type(terminated) is not bool or type(truncated) is not bool:
+            terminated = as_flag("terminated", terminated)
+            truncated = as_flag("truncated", truncated)
+        return np.array((here, there), np.float64), reward, terminated, truncated
+
+    def _is_row(self, x: Any) -> bool:
+        """Whether an observation needs no conversion, as is usual after the first."""
+        return type(x) is np.ndarray and x.shape == (self._width,) and x.dtype.char in "df"
 
     def _read_batch(self, transitions: Transitions) -> Floats:
         """Check a batch. States and their successors alternate in the result."""

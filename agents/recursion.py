@@ -113,18 +113,22 @@ class Recursion:
 
         Returns how many were applied, which is fewer than n if the next one blew up.
         """
-        representation, done = self.representation, 0
-        while done < len(steps):
-            stop = min(done + representation.block, len(steps))
-            store, codes = representation.open(points[2 * done : 2 * stop])
-            end = done + _advance(store, codes, steps[done:stop], self._scalars, *self._options)
-            products = representation.close(store, points[2 * done : 2 * end])
-            if products is not None:
-                mixes = np.array([self.iterate, (0.0, 0.0, self._scalars[0])])[:, : len(products)]
-                self._scalars[[_VV, _VE, _EE]] = (mixes @ products @ mixes.T).flat[[0, 1, 3]]
-            if end < stop:
-                return end
-            done = end
+        if len(steps) == 1:  # slicing would cost more than the step
+            return self._advance_block(points, steps)
+        done = stop = 0
+        while done == stop < len(steps):
+            stop = min(done + self.representation.block, len(steps))
+            done += self._advance_block(points[2 * done : 2 * stop], steps[done:stop])
+        return done
+
+    def _advance_block(self, points: Floats, steps: Floats) -> int:
+        store, codes = self.representation.open(points)
+        done = _advance(store, codes, steps, self._scalars, *self._options)
+        learned = points if done == len(steps) else points[: 2 * done]
+        products = self.representation.close(store, learned)
+        if products is not None:
+            mixes = np.array([self.iterate, (0.0, 0.0, self._scalars[0])])[:, : len(products)]
+            self._scalars[[_VV, _VE, _EE]] = (mixes @ products @ mixes.T).flat[[0, 1, 3]]
         return done
 
     @property

@@ -91,9 +91,10 @@ class CriticAuditCallback(BaseCallback):
     def _measure(self) -> dict[str, float]:
         greedy = hasattr(self.model.policy, "q_net")
         policy = ModelPolicy(self.model, deterministic=greedy)
-        agent = self._evaluator(gamma=self.model.gamma)
-        if agent.gamma != self.model.gamma:
-            raise ValueError(f"the evaluator must use the model's gamma, {self.model.gamma}")
+        gamma = policy.model.gamma
+        agent = self._evaluator(gamma=gamma)
+        if agent.gamma != gamma:
+            raise ValueError(f"the evaluator must use the model's gamma, {gamma}")
         result = evaluate(agent, self._env, self._steps, policy, self._seed, **self._measures)
         yardstick = result.yardstick
         if yardstick is None:

@@ -64,8 +64,8 @@ class Experiment:
         self._class = evaluator_class(self.agent) if self.is_ours else resolve(self.agent)
 
     def run(self, agent: Any, seed: int, callbacks: Iterable[Any] = (), **options: Any) -> Result:
-        arguments = self.source, self.steps, self.policy, seed, callbacks
-        return evaluate(agent, *arguments, **self.measures(), **options)
+        options |= self.measures()
+        return evaluate(agent, self.source, self.steps, self.policy, seed, callbacks, **options)
 
     def measures(self) -> dict[str, Any]:
         return {"truth": resolve(self.settings.truth), "rollouts": self.settings.rollouts or 0}

@@ -17,7 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 TRUE_LABEL, HELD_OUT_LABEL = "squared error ‖V − V*‖² in L²(p)", "error against held-out returns"
 
 
-def styles() -> Iterator[dict[str, str]]:
+def styles() -> Iterator[dict[str, Any]]:
     pairs = zip(itertools.cycle(COLOURS), itertools.cycle("os^Dv*PX"))
     return ({"color": colour, "marker": marker} for colour, marker in pairs)
 

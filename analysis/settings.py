@@ -64,7 +64,7 @@ class Settings:
 
     def given(self) -> dict[str, Any]:
         """The settings that are not at their default, with names as in `changed`."""
-        found = {}
+        found: dict[str, Any] = {}
         for name, value in vars(self).items():
             if KINDS[name] is dict:
                 found |= {f"{name}.{key}": item for key, item in value.items()}

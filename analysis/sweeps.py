@@ -54,6 +54,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class SweepResult:
+    """The outcome of `sweep`. Printing it gives the table of errors and slopes."""
+
     curves: list[Curve]
     rows: list[dict[str, Any]] = field(repr=False)
     """One for each run, as in the CSV."""

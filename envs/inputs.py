@@ -111,7 +111,7 @@ def as_flags(name: str, value: Any, length: int) -> Flags:
 
 
 def as_flag(name: str, value: Any) -> bool:
-    return value if type(value) is bool else bool(as_flags(name, value, 1)[0])
+    return bool(value if isinstance(value, bool | np.bool_) else as_flags(name, value, 1)[0])
 
 
 def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Floats:

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-13
 def adapted_rule(function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
     """Sorted Gauss nodes and weights on [0, 1), refined around the jumps of ``function``."""
     width = 1 / _FIRST_PANELS
-    starts = np.arange(_FIRST_PANELS) * width
+    starts = np.linspace(0, 1, _FIRST_PANELS, endpoint=False)
     scale = np.abs(function(starts + width / 2)).max()
     nodes, weights = [], []
     while len(starts):

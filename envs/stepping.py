@@ -22,7 +22,7 @@ def step_single(env: gym.Env[Any, Any], actor: Actor, seed: int | None) -> Itera
     while True:
         there, reward, terminated, truncated, _ = env.step(actor.act([here])[0])
         there = snapshot(there)
-        yield here, snapshot(reward), there, terminated, truncated  # type: ignore[misc]
+        yield here, snapshot(reward), there, terminated, truncated
         here = snapshot(env.reset()[0]) if terminated or truncated else there
 
 
@@ -34,7 +34,8 @@ def step_vector(env: VectorEnv, actor: Actor, seed: int | None) -> Iterator[tupl
     here = unstack(env.reset(seed=seed)[0])
     resetting = np.zeros(env.num_envs, dtype=bool)
     while True:
-        actions = concatenate(space, actor.act(here), create_empty_array(space, env.num_envs))
+        empty: Any = create_empty_array(space, env.num_envs)
+        actions = concatenate(space, actor.act(here), empty)
         batch, rewards, terminated, truncated, info = env.step(actions)
         there, done = unstack(batch), terminated | truncated
         for i in np.flatnonzero(~resetting).tolist():

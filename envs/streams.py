@@ -26,7 +26,7 @@ class Stream:
 
     def __init__(self, source: Any, steps: int | None, policy: Any, seed: int | None) -> None:
         source, self.policy = sb3.without_normalizer(source, policy)
-        self.source = load_dataset(source) if is_minari(source) else source
+        self.source: Any = load_dataset(source) if is_minari(source) else source
         self.seed = None if seed is None else as_count("seed", seed, 0)
         self.position = 0
         self.batch_size = 1024  # a fraction of a second's work, so that Ctrl-C is answered soon

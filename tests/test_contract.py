@@ -106,7 +106,7 @@ def test_untidy_batches_give_the_clean_result(name, form):
 @every_evaluator
 def test_scalars_and_small_arrays_are_one_observation(make):
     clean, untidy = make(), make()
-    for _ in range(3):
+    for _ in range(6):  # two updates, even with skipping
         clean.update(np.array([0.25]), 1.0, np.array([0.0]), False, True)
         untidy.update(0.25, np.array([1]), [0], 0, np.float32(1))
     assert untidy.predict(0.25) == clean.predict(np.array([[0.25]])) != 0

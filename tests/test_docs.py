@@ -14,7 +14,7 @@ from kerneltd.scripts.cli import main
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Installers, servers, the benchmarks, and the full reproduction, which another test runs smaller.
 NOT_RUN = re.compile(
-    r"pip |pytest|tensorboard |dask |python benchmarks/|kerneltd reproduce|--scheduler"
+    r"venv|pip |pytest|tensorboard |dask |python benchmarks/|kerneltd reproduce|--scheduler"
 )
 
 

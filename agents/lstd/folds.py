@@ -58,12 +58,8 @@ def cuts(ends: Flags, count: int) -> list[slice]:
 
 
 def make_folds(data: Transitions, gamma: float) -> list[Fold]:
-    (here, there), rewards, terminated, ends = (
-        data.points(),
-        data.rewards,
-        data.terminated,
-        data.ends(),
-    )
+    here, there = data.points()
+    rewards, terminated, ends = data.rewards, data.terminated, data.ends()
     folds = []
     for part in cuts(ends, _FOLDS):
         continues = np.r_[~ends[part][:-1], False]
@@ -71,7 +67,8 @@ def make_folds(data: Transitions, gamma: float) -> list[Fold]:
         cut = ~continues & ~terminated[part]
         successors[cut] = len(continues) + np.arange(cut.sum())
         points = np.concatenate([here[part], there[part][cut]])
-        folds.append(Fold(points, successors, rewards[part], gamma * ~terminated[part], continues))
+        discounts = np.where(terminated[part], 0.0, gamma)
+        folds.append(Fold(points, successors, rewards[part], discounts, continues))
     return folds
 
 

@@ -31,7 +31,8 @@ class Landmarks(Features):
         return self._basis.features(points)
 
     def open(self, points: Floats) -> tuple[WeightStore, np.ndarray]:
-        known, added = len(self._basis), []
+        known = len(self._basis)
+        added: list[int] = []
         if known < self._rank:
             self._basis, added = self._basis.extended(points[::2], self._rank, pivot=False)
         store, codes = super().open(points)

@@ -338,7 +338,8 @@ def _check(tree: TreeStore) -> None:
     _, root, height, nodes, leaves, epoch = tree.header.tolist()
     require(0 <= root < nodes and 1 <= height <= nodes and epoch == len(tree.log) - 1, "header")
     require(np.isfinite(tree.leaves[:, 1:]).all(), "coefficients")
-    level, lows, highs, seen = np.array([root]), np.array([-1.0]), np.array([np.inf]), []
+    level, lows, highs = np.array([root]), np.array([-1.0]), np.array([np.inf])
+    seen: list[int] = []
     for depth in range(height + 1):
         inner = depth < height
         integers, keys = (tree.links, tree.keys) if inner else (tree.marks, tree.leaves[:, 0])

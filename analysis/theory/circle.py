@@ -1,6 +1,7 @@
 """The theory on the circle, through Fourier modes."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from kerneltd.analysis.theory.bounds import Theory
 from kerneltd.envs.circle import CircleChain
 from kerneltd.envs.inputs import Floats, as_count
 from kerneltd.envs.observations import as_points
-from kerneltd.envs.rewards import spectrum
+from kerneltd.envs.rewards import smoothness_of, spectrum
 
 
 class CircleTheory(Theory):
@@ -40,6 +41,14 @@ class CircleTheory(Theory):
         self.reward_norm = math.sqrt(weights @ rewards[:-1] ** 2)
         self._gain = 1 / (1 - self.gamma * circle.mixing_rate)  # of V* over r, at ω ≠ 0
 
+    @cached_property
+    def _beyond(self) -> float:
+        """The part of ‖r‖² past ``modes``: a sum if possible, as a difference errs by 10⁻¹³."""
+        reward, modes = self._env.reward, len(self._omega)
+        if smoothness_of(reward) is None:
+            return max(self.reward_norm**2 - np.square(self.reward).sum(), 0.0)
+        return float(2 * np.square(spectrum(reward, 4 * modes + 2**16)[modes + 1 :]).sum())
+
     def evaluate(self, function: Floats, observations: Any) -> Floats:
         function, x = self._checked(function), as_points("observations", observations, 1)[:, 0]
         cosines, sines = math.sqrt(2) * function[1:].reshape(2, -1)
@@ -50,8 +59,7 @@ class CircleTheory(Theory):
         return self._env.mixing_rate ** as_count("steps", steps, 0)
 
     def squared_error(self, function: Floats) -> float:
-        beyond = max(self.reward_norm**2 - np.square(self.reward).sum(), 0)
-        return super().squared_error(function) + self._gain**2 * beyond
+        return super().squared_error(function) + self._gain**2 * self._beyond
 
     def source_norm(self, theta: float) -> float:
         """For "abs" the infinite series is summed; for a user's function, the first ``modes``."""

@@ -134,4 +134,4 @@ class Operators(ABC):
 
     @staticmethod
     def _solve(blocks: Floats, vector: Floats) -> Floats:
-        return np.linalg.solve(blocks, vector.reshape(len(blocks), -1, 1)).ravel()
+        return np.linalg.solve(blocks, vector.reshape(len(blocks), -1, 1)).astype(float).ravel()
