@@ -25,7 +25,7 @@ def styles() -> Iterator[dict[str, Any]]:
 def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(6.2 * columns, 4.4 * rows), dpi=110, layout="constrained")
+    figure = Figure(figsize=(6.2 * columns, 4.9 * rows), dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -39,17 +39,18 @@ def draw_band(
     text = label.replace("$", r"\$") + (" (×: diverged or failed)" if lost.any() else "")
     axes.plot(x, mean, label=f" {text}", markersize=4, linewidth=1.3, **style)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
-    top = axes.get_xaxis_transform()
-    axes.plot(
-        np.array(x)[lost], np.full(lost.sum(), 0.98), "x", color=style["color"], transform=top
-    )
+    if lost.any():
+        row = sum(line.get_marker() == "x" for line in axes.lines)  # each curve has its own
+        heights, top = np.full(lost.sum(), 0.98 - 0.035 * row), axes.get_xaxis_transform()
+        axes.plot(np.array(x)[lost], heights, "x", color=style["color"], transform=top)
 
 
 def finish_log_axes(axes: Axes, x_label: str = "steps n", y_label: str = TRUE_LABEL) -> None:
     positive = axes.dataLim.intervaly[1] > 0
     axes.set(xscale="log", yscale="log" if positive else "linear", xlabel=x_label, ylabel=y_label)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize=8.5)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
 
 
 def value_figure(agent: Any, yardstick: Yardstick) -> Figure:

@@ -166,6 +166,8 @@ def _draw(study: Study, curves: list[Curve], folder: Path) -> None:
             _draw_slope(axes, slope, curve, dashes)
         at = f"ε, at n = {curves[0].steps[0]:,}" if study.epsilons else "steps n"
         figures.finish_log_axes(axes, at)
+        if study.epsilons:
+            axes.set_xticks(study.epsilons, map(str, study.epsilons))
         if axes.get_ylim()[1] > 100:  # an unstable schedule would flatten the other curves
             axes.set_ylim(axes.dataLim.minposy / 2, 100)
         axes.set_title(title, fontsize=11)
