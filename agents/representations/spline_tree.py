@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerneltd.agents.compiled import inlined, jit
+from kerneltd.agents.representations import simd
 from kerneltd.agents.representations.base import (
     Map,
     Mix,
@@ -26,8 +27,11 @@ from kerneltd.agents.state import Reader, State, require, with_room
 from kerneltd.envs.inputs import Floats
 
 _FAN, _LEAF = 16, 32  # children of an inner node, and centres in a leaf
+_ROW = 4 * _FAN  # moments of one channel in a node
 _STAMP, _COUNT, _CHILD = 0, 1, 2  # columns of a node's integers
 _ORDER, _ROOT, _HEIGHT, _NODES, _LEAVES, _EPOCH = range(6)  # entries of the header
+_POINT, _VERSION, _END, _LEVELS, _LONGEST = 0, 1, 2, 3, 16  # columns of a path
+_PATHS, _AHEAD = 8, 5  # paths remembered, and how many points early one is found
 _FIRST = math.tau**2 / 2  # K₁ = 1 + _FIRST·(d² − |d| + 1/6)
 _SECOND = math.tau**4 / 24  # K₂ = 1 − _SECOND·(d⁴ − 2|d|³ + d² − 1/30)
 
@@ -43,30 +47,31 @@ class TreeStore(NamedTuple):
     leaves: Floats  # (leaves, 1 + channels, _LEAF): positions, then coefficients
     marks: np.ndarray  # (leaves, 2): stamp, count
     log: Floats
+    paths: np.ndarray  # (_PATHS, _LONGEST): recent searches, which never affect a result
 
     def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
         x, epoch = _position(codes[i, 0]), self.header[_EPOCH]
         m0 = m1 = m2 = m3 = 0.0
-        node = self.header[_ROOT]
-        for _ in range(self.header[_HEIGHT]):
-            slot = _slot(self, node, x)
+        path = self.paths[_find(self, i, x)]
+        for level in range(self.header[_HEIGHT]):
+            node, slot = divmod(np.uint64(path[_LEVELS + level]), np.uint64(_FAN))
             weights = _current(self, mix, self.links[node, _STAMP], epoch)
             for channel in range(len(self.totals)):
                 weight = _pick(weights, channel)
                 if weight != 0:
-                    row = self.moments[node, channel]
-                    m0 += weight * row[4 * slot]
-                    m1 += weight * row[4 * slot + 1]
-                    m2 += weight * row[4 * slot + 2]
-                    m3 += weight * row[4 * slot + 3]
-            node = self.links[node, _CHILD + slot]
+                    row, at = self.moments[node, channel], 4 * int(slot) & 60
+                    m0 += weight * row[at]
+                    m1 += weight * row[at + 1]
+                    m2 += weight * row[at + 2]
+                    m3 += weight * row[at + 3]
 
-        cubic = self.header[_ORDER] == 2
+        cubic, leaf = self.header[_ORDER] == 2, self.leaves[path[_END]]
         left = ((m0 * x - 3 * m1) * x + 3 * m2) * x - m3 if cubic else m0 * x - m1
-        weights, smooth = _current(self, mix, self.marks[node, _STAMP], epoch), 0.0
+        weights, smooth = _current(self, mix, self.marks[path[_END], _STAMP], epoch), 0.0
         for channel in range(len(self.totals)):
             if _pick(weights, channel) != 0:
-                left += _pick(weights, channel) * _leaf_sum(self.leaves[node], channel, x, cubic)
+                within = simd.ramp_sum(_LEAF, leaf[1 + channel], leaf[0], x, cubic)
+                left += _pick(weights, channel) * within
             if _pick(mix, channel) != 0:
                 smooth += _pick(mix, channel) * _smooth_sum(self.totals[channel], x, cubic)
         return smooth + (4 * _SECOND if cubic else -2 * _FIRST) * left
@@ -81,24 +86,19 @@ class TreeStore(NamedTuple):
             for power in range(5):
                 self.totals[channel, power] += term
                 term *= x
-        if self.links[self.header[_ROOT], _COUNT] == _FAN:
-            _raise_root(self)
-        node = self.header[_ROOT]
-        for level in range(self.header[_HEIGHT], 0, -1):
+        if self.marks[self.paths[_find(self, i, x), _END], _COUNT] == _LEAF:
+            _make_room(self, x)
+        path = self.paths[_find(self, i, x)]
+        for level in range(self.header[_HEIGHT]):
+            node, slot = divmod(np.uint64(path[_LEVELS + level]), np.uint64(_FAN))
             _refresh(self, self.links[node], self.moments[node])
-            slot = _slot(self, node, x)
-            child = self.links[node, _CHILD + slot]
-            # Full children are split on the way down, so a parent always has room.
-            if level > 1 and self.links[child, _COUNT] == _FAN:
-                _split_node(self, node, slot)
-                slot = _slot(self, node, x)
-            elif level == 1 and self.marks[child, _COUNT] == _LEAF:
-                _split_leaf(self, node, slot)
-                slot = _slot(self, node, x)
             for channel in range(len(self.totals)):
-                _add_moments(self.moments[node, channel], slot + 1, _pick(amounts, channel), x)
-            node = self.links[node, _CHILD + slot]
-        _insert(self, node, x, amounts)
+                term = _pick(amounts, channel)
+                terms = term, term * x, term * (x * x), term * (x * x * x)
+                simd.add_from(_ROW, self.moments[node, channel], int(slot) + 1, terms)
+        _insert(self, path[_END], x, amounts)
+        if i + _AHEAD < len(codes):
+            _prefetch(self, self.paths[_find(self, i + _AHEAD, _position(codes[i + _AHEAD, 0]))])
 
     def fold(self, lazy: Map) -> None:
         fold_rows(self.totals, lazy)
@@ -118,10 +118,36 @@ def _pick(mix: Mix, channel: int) -> float:
 
 @inlined
 def _slot(tree: TreeStore, node: int, x: float) -> int:
-    passed = 0
-    for j in range(_FAN):
-        passed += tree.keys[node, j] <= x
-    return passed - 1
+    return simd.count_at_most(_FAN, tree.keys[node], x) - 1
+
+
+@inlined
+def _find(tree: TreeStore, i: int, x: float) -> int:
+    """The row of ``paths`` that leads to point i: a node and a slot a level, and the leaf.
+
+    A successor is usually the next state, so the two share one search. Any split outdates it.
+    """
+    row = (i + 1) // 2 % _PATHS
+    path, bits = tree.paths[row], np.float64(x).view(np.int64)
+    if path[_POINT] != bits or path[_VERSION] != tree.header[_LEAVES]:
+        node = tree.header[_ROOT]
+        for level in range(tree.header[_HEIGHT]):
+            slot = _slot(tree, node, x)
+            path[_LEVELS + level] = node * _FAN + slot
+            node = tree.links[node, _CHILD + slot]
+        path[_POINT], path[_VERSION], path[_END] = bits, tree.header[_LEAVES], node
+    return row
+
+
+@inlined
+def _prefetch(tree: TreeStore, path: np.ndarray) -> None:
+    """A large tree outgrows the cache in its leaves and their parents."""
+    leaf, parent = path[_END], path[_LEVELS + tree.header[_HEIGHT] - 1] // _FAN
+    simd.prefetch(1, tree.marks[leaf])
+    simd.prefetch(_LEAF, tree.leaves[leaf, 0])
+    for channel in range(len(tree.totals)):
+        simd.prefetch(_LEAF, tree.leaves[leaf, 1 + channel])
+        simd.prefetch(_ROW, tree.moments[parent, channel])
 
 
 @inlined
@@ -137,16 +163,6 @@ def _refresh(tree: TreeStore, integers: np.ndarray, channels: Floats) -> None:
 
 
 @inlined
-def _leaf_sum(leaf: Floats, channel: int, x: float, cubic: bool) -> float:
-    total = 0.0
-    for j in range(leaf.shape[1]):
-        d = x - leaf[0, j]
-        d = d if d > 0 else 0.0
-        total += leaf[1 + channel, j] * (d * d * d if cubic else d)
-    return total
-
-
-@inlined
 def _smooth_sum(m: Floats, x: float, cubic: bool) -> float:
     """Σ αⱼ·Q(x − xⱼ), where |d|^p = 2·max(d, 0)^p − d^p has been used."""
     d1 = m[0] * x - m[1]
@@ -159,31 +175,34 @@ def _smooth_sum(m: Floats, x: float, cubic: bool) -> float:
 
 
 @inlined
-def _add_moments(row: Floats, first: int, amount: float, x: float) -> None:
-    for j in range(_FAN):
-        term = amount * (j >= first)
-        row[4 * j] += term
-        row[4 * j + 1] += term * x
-        row[4 * j + 2] += term * (x * x)
-        row[4 * j + 3] += term * (x * x * x)
-
-
-@inlined
 def _insert(tree: TreeStore, index: int, x: float, amounts: Mix) -> None:
     leaf, mark = tree.leaves[index], tree.marks[index]
     _refresh(tree, mark, leaf[1:])
-    place = 0
-    for j in range(_LEAF):
-        place += leaf[0, j] < x
-    if leaf[0, place] != x:
-        for row in range(len(leaf)):
-            for j in range(mark[_COUNT], place, -1):
-                leaf[row, j] = leaf[row, j - 1]
-            leaf[row, place] = 0.0
-        leaf[0, place] = x
-        mark[_COUNT] += 1
+    place = simd.count_at_most(_LEAF, leaf[0], x)
+    if place and leaf[0, place - 1] == x:
+        for channel in range(len(leaf) - 1):
+            leaf[1 + channel, place - 1] += _pick(amounts, channel)
+        return
+    simd.insert(_LEAF, leaf[0], place, x)
     for channel in range(len(leaf) - 1):
-        leaf[1 + channel, place] += _pick(amounts, channel)
+        simd.insert(_LEAF, leaf[1 + channel], place, _pick(amounts, channel))
+    mark[_COUNT] += 1
+
+
+@jit
+def _make_room(tree: TreeStore, x: float) -> None:
+    """Split the leaf of x. Full nodes are split on the way down, so a parent always has room."""
+    if tree.links[tree.header[_ROOT], _COUNT] == _FAN:
+        _raise_root(tree)
+    node = tree.header[_ROOT]
+    for level in range(tree.header[_HEIGHT], 0, -1):
+        _refresh(tree, tree.links[node], tree.moments[node])
+        slot = _slot(tree, node, x)
+        if level == 1:
+            _split_leaf(tree, node, slot)
+        elif tree.links[tree.links[node, _CHILD + slot], _COUNT] == _FAN:
+            _split_node(tree, node, slot)
+        node = tree.links[node, _CHILD + _slot(tree, node, x)]
 
 
 @inlined
@@ -268,6 +287,7 @@ class SplineTree(Representation):
             leaves=np.zeros((1, 1 + channels, _LEAF)),
             marks=np.zeros((1, 2), np.int64),
             log=new_log(),
+            paths=_no_paths(),
         )
         tree.keys[0, 0], tree.links[0, _COUNT], tree.leaves[0, 0] = -1.0, 1, np.inf
         self._reserved = 0
@@ -298,7 +318,7 @@ class SplineTree(Representation):
 
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
         values = np.empty(len(points))
-        evaluate_store(self._tree, points, mix, values)
+        evaluate_store(self._tree._replace(paths=_no_paths()), points, mix, values)
         return values
 
     def state(self) -> State:
@@ -328,15 +348,20 @@ class SplineTree(Representation):
             leaves=saved.array("leaves", leaves, 1 + channels, _LEAF, padded=True),
             marks=saved.array("marks", leaves, 2, dtype=np.int64),
             log=read_log(saved),
+            paths=_no_paths(),
         )
         _check(tree)
         self._tree, self._reserved = tree, 0
 
 
+def _no_paths() -> np.ndarray:
+    return np.zeros((_PATHS, _LONGEST), np.int64)
+
+
 def _check(tree: TreeStore) -> None:
     """Refuse a tree on which a search or an insertion could leave the arrays."""
     _, root, height, nodes, leaves, epoch = tree.header.tolist()
-    require(0 <= root < nodes and 1 <= height <= nodes and epoch == len(tree.log) - 1, "header")
+    require(0 <= root < nodes and 1 <= height < _LONGEST - _LEVELS and epoch == len(tree.log) - 1, "header")
     require(np.isfinite(tree.leaves[:, 1:]).all(), "coefficients")
     level, lows, highs = np.array([root]), np.array([-1.0]), np.array([np.inf])
     seen: list[int] = []
