@@ -27,6 +27,11 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
+def specialised(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A `jit` function for exactly the types of these arguments, which it then never checks."""
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper for compiled code."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)

@@ -6,11 +6,12 @@ Without traces κ is zero, and without a projection the radius of Π is infinite
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.compiled import jit
+from kerneltd.agents.compiled import jit, specialised
 from kerneltd.agents.representations.base import (
     IDENTITY,
     Mix,
@@ -107,6 +108,7 @@ class Recursion:
         self.representation = representation
         self._options = radius, forgetting, traced
         self._scalars = np.r_[IDENTITY, np.zeros(_SCALARS - len(IDENTITY))]
+        self._single_step: Callable[..., int] | None = None
 
     def advance(self, points: Floats, steps: Floats) -> int:
         """Apply n steps, whose states and successors alternate in the 2n ``points``.
@@ -123,7 +125,10 @@ class Recursion:
 
     def _advance_block(self, points: Floats, steps: Floats) -> int:
         store, codes = self.representation.open(points)
-        done = _advance(store, codes, steps, self._scalars, *self._options)
+        arguments, loop = (store, codes, steps, self._scalars, *self._options), _advance
+        if len(steps) == 1 and self.representation.fixed_types:  # dispatch costs several steps
+            loop = self._single_step = self._single_step or specialised(_advance, *arguments)
+        done = loop(*arguments)
         learned = points if done == len(steps) else points[: 2 * done]
         products = self.representation.close(store, learned)
         if products is not None:

@@ -1,5 +1,6 @@
 """An agent's learned state as named arrays, and a reader that checks them on the way back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 
 State = dict[str, np.ndarray]
+
+_CACHE_LINE = 64  # bytes; vector operations are slower on rows that straddle one
 
 
 def nested(prefix: str, state: State) -> State:
@@ -53,10 +56,16 @@ class Reader:
         return value
 
 
-def with_room(array: np.ndarray, rows: int) -> np.ndarray:
-    """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows."""
+def with_room(array: np.ndarray, rows: int, used: int | None = None) -> np.ndarray:
+    """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows.
+
+    If only the first ``used`` rows matter, the others are neither copied nor cleared.
+    """
     if rows <= len(array):
         return array
-    grown = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
-    grown[: len(array)] = array
+    shape = max(rows, len(array) * 3 // 2), *array.shape[1:]
+    size = math.prod(shape) * array.itemsize
+    room = (np.zeros if used is None else np.empty)(size + _CACHE_LINE, np.uint8)
+    grown = room[-room.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
+    grown[: len(array[:used])] = array[:used]
     return grown

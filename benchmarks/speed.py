@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -68,14 +69,14 @@ def with_tensorboard(n):
         return seconds(lambda: ktd.evaluate(agent(n), ENV, n, callbacks=[log]), 3)
 
 
-def update_against_step(calls=5000):
+def update_against_step(calls=2000):
     learner, cartpole = agent(10**5), gym.make("CartPole-v1")
-    data = ktd.collect(ENV, 10**5 + calls)
+    data = ktd.collect(ENV, 10**5 + 5 * calls)
     learner.update_batch(data[: 10**5])
-    rows, x = list(data[10**5 :]), cartpole.reset(seed=0)[0]
+    rows, x = iter(list(data[10**5 :])), cartpole.reset(seed=0)[0]
 
     def updates():
-        for row in rows:
+        for row in itertools.islice(rows, calls):
             learner.update(*row)
 
     def steps():

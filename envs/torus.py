@@ -70,18 +70,22 @@ class TorusChain(MarkovRewardEnv):
         With ``max_episode_steps`` the chain is reset whenever an episode reaches that length, as
         under a time limit; ``age`` is the number of steps that the current episode has had.
         """
-        index = np.arange(as_count("steps", steps))
+        steps = as_count("steps", steps)
         limit = as_count("max_episode_steps", max_episode_steps or 2**62)
-        # Row 0 is the current state. Each step and each reset takes one further row.
-        here = index + (age + index) // limit
-        truncated = (age + index + 1) % limit == 0
-        rows = np.vstack([np.r_[0.0, self._position], self._draw(here[-1] + 1 + truncated[-1])])
-        moves = rows[:, 0] < self.epsilon
-        moves[here[truncated] + 2] = True
-        states = rows[:, 1:].take(np.maximum.accumulate(np.arange(len(rows)) * moves), axis=0)
+        ends = np.arange(limit - 1 - age % limit, steps, limit)
+        truncated = np.zeros(steps, dtype=bool)
+        truncated[ends] = True
+        # State 0 is the current one. Each step and each reset takes a draw, and gives a state.
+        draws = self._draw(steps + len(ends))
+        resets = ends + np.arange(1, len(ends) + 1)
+        moves = np.concatenate([[False], draws[:, 0] < self.epsilon])
+        moves[resets + 1] = True
+        targets = np.concatenate([self._position[None], draws[:, 1:]])
+        states = targets.take(np.maximum.accumulate(np.arange(len(moves)) * moves), axis=0)
         self._position = states[-1].copy()
-        observations = states.take(here, axis=0)
-        successors = states.take(here + 1, axis=0)
+        observations, successors = states[:-1], states[1:]
+        if len(ends):
+            observations, successors = (np.delete(x, resets, 0) for x in (observations, successors))
         return Transitions(observations, self._rewards(observations), successors, None, truncated)
 
     def true_value(self, observations: Any, gamma: float) -> Floats:

@@ -132,9 +132,9 @@ def test_awkward_points_give_the_dense_answer_and_a_shallow_tree(name):
     assert_matches("tree2", "plain", walk(1200), [])
     agent = ktd.KernelTD(K2, 0.5)
     agent.update_batch(walk(100_000))
-    tree = agent._average.recursion.representation._tree
-    assert tree.header[2] <= 5
-    assert tree.marks[:, 1].sum() <= len(np.unique(walk(100_000).observations))
+    tree = agent._average.recursion.representation.state()
+    assert tree["header"][2] <= 5
+    assert tree["marks"][:, 1].sum() <= len(np.unique(walk(100_000).observations))
 
 
 def test_schedules_count_updates(data):

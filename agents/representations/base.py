@@ -34,6 +34,8 @@ class Representation(ABC):
 
     block = 16384
     """The most transitions that the next `open` may be given."""
+    fixed_types = False
+    """Whether every store, and every array of codes, has the same types and layouts."""
 
     @abstractmethod
     def open(self, points: Floats) -> tuple[Any, np.ndarray]:
