@@ -51,11 +51,11 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Expansion:
-    """Σ αⱼ·K(centreⱼ, ·) plus a constant."""
+    """Σ αⱼ·K(centreⱼ, ·) plus a constant. Several columns of α give several functions."""
 
     basis: Basis
     coefficients: Floats
-    constant: float
+    constant: Floats
 
     @staticmethod
     def of(basis: Basis, weights: Floats) -> "Expansion":
@@ -68,14 +68,15 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Sharpening:
-    """A second fit, whose inputs include the first one's value times ``stretch``.
+    """A second fit, whose inputs are the first one's ``forecasts`` of a state's future.
 
-    States on the two sides of a cliff in V are then far apart, so the kernel no longer blurs it.
-    It takes the place of ``share`` of the first fit.
+    These are its value, and the discounted sum of each coordinate of the states to come. States on
+    the two sides of a cliff in V are then far apart, and states that fare alike are close. It takes
+    the place of ``share`` of the first fit.
     """
 
+    forecasts: Expansion
     expansion: Expansion
-    stretch: float
     share: float
 
 
@@ -90,5 +91,5 @@ class Model:
         values, second = self.first(inputs), self.second
         if second is None:
             return values
-        sharper = second.expansion(np.c_[inputs, second.stretch * values])
+        sharper = second.expansion(second.forecasts(inputs))
         return values + second.share * (sharper - values)

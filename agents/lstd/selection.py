@@ -28,6 +28,8 @@ FAMILIES: dict[str, tuple[Kernel, ...]] = {
 _TRACE_DECAYS = (0.0, 0.7, 0.9, 0.97)
 _RIDGES = tuple(10.0**k for k in range(-9, 1))  # regularisations, as shares of sup K(x, x)
 _TRIAL_RANK = 128
+_SECOND_KERNEL = MaternKernel(1.5, 2.5)
+_FUTURE_WEIGHT = 0.6  # in the second fit, the spread of the future states against the value's
 _CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
 
 
@@ -135,34 +137,33 @@ class _Search:
 
     def sharpen(self, first: Trial, system: System) -> Sharpening | None:
         """Both fits are repeated without each fold, so neither has seen what it is judged on."""
-        solution, indices, inputs = (
-            first.solution,
-            range(len(self._folds)),
-            self._inputs(first.scaling),
-        )
-        fitted = [[system.values(i, weights) for i in indices] for weights in solution.weights]
-        values = self._at_states(fitted[-1])
-        if values.std() <= 1e-5 * np.abs(values).max():
+        solution, indices = first.solution, range(len(self._folds))
+        decay, ridges = solution.trace_decay, self._ridges(_RIDGES[3:6], 1.0)
+        sums = system.discounted_sums(self._inputs(first.scaling), decay, solution.regularization)
+        forecasts = np.concatenate([solution.weights[..., None], sums], axis=2)
+        found = self._at_states([system.values(i, forecasts[-1]) for i in indices])
+        spread = found.std(axis=0)
+        varies = spread > 1e-5 * np.abs(found).max(axis=0)
+        if not varies[0]:
             return None
-        stretch, ridges = 1 / values.std(), self._ridges(_RIDGES[3:6], 1.0)
+        spread[1:] *= np.sqrt(varies[1:].sum()) / _FUTURE_WEIGHT
+        forecasts = forecasts[..., varies] / spread[varies]
 
         def second(without: int, rank: int) -> System:
-            joined = [np.c_[x, stretch * v] for x, v in zip(inputs, fitted[without], strict=True)]
-            return self._system(joined, FAMILIES["matern"][0], rank)
+            inputs = [system.values(i, forecasts[without]) for i in indices]
+            return self._system(inputs, _SECOND_KERNEL, rank)
 
         by_fold = []
         for i in indices:
             trial = second(i, self._trial_rank)
-            by_fold.append(
-                [trial.values(i, trial.weights(solution.trace_decay, r, i)) for r in ridges]
-            )
+            by_fold.append([trial.values(i, trial.weights(decay, r, i)) for r in ridges])
         shares = self._judge.shares([solution.held_out, *map(list, zip(*by_fold, strict=True))])[1:]
         if shares.sum() < 0.05:
             return None
-        final = second(-1, (self._fixed.rank + 1) // 2)
-        weights = [final.weights(solution.trace_decay, ridge) for ridge in ridges]
-        expansion = Expansion.of(final.basis, np.average(weights, axis=0, weights=shares))
-        return Sharpening(expansion, stretch, float(shares.sum()))
+        final = second(-1, min(2 * _TRIAL_RANK, self._fixed.rank))
+        weights = np.average([final.weights(decay, r) for r in ridges], axis=0, weights=shares)
+        fits = Expansion.of(system.basis, forecasts[-1]), Expansion.of(final.basis, weights)
+        return Sharpening(*fits, float(shares.sum()))
 
     def _at_states(self, by_fold: list[Floats]) -> Floats:
         return np.concatenate(

@@ -1,5 +1,6 @@
 """The LSTD(λ) equations on one set of centres, solved with each fold held out in turn."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,16 +77,34 @@ class System:
         return np.r_[np.full(len(self.basis), self.steps * max(regularization, 1e-13)), free]
 
     def weights(
-        self, trace_decay: float, regularization: float, without: int | None = None
+        self,
+        trace_decay: float,
+        regularization: float,
+        without: int | None = None,
+        b: Floats | None = None,
     ) -> Floats:
-        """The solution on all the folds, or on all but one."""
-        A, b = self.equations(trace_decay)
+        """The solution on all the folds, or on all but one. ``b`` replaces the rewards' own."""
+        A, own = self.equations(trace_decay)
+        b = own if b is None else b
         matrix, vector = A[-1].copy(), b[-1].copy()
         if without is not None:
             matrix -= A[without]
             vector -= b[without]
         matrix.flat[:: len(vector) + 1] += self.penalty(regularization, matrix[-1, -1])
         return np.linalg.solve(matrix, vector)
+
+    def discounted_sums(
+        self, signals: list[Floats], trace_decay: float, regularization: float
+    ) -> Floats:
+        """Weights as in `Solution`, for the value of each column of ``signals`` as a reward."""
+
+        def right(fold: Fold, features: np.ndarray, signal: Floats) -> Floats:
+            return fold.traces(features, trace_decay).T @ signal[: len(fold)].astype(np.float32)
+
+        parts = np.array(each(right, self.folds, self.features, signals), np.float64)
+        b = np.concatenate([parts, parts.sum(axis=0, keepdims=True)])
+        solve = functools.partial(self.weights, trace_decay, regularization, b=b)
+        return np.array(each(solve, [*range(len(self.folds)), None]))
 
     def values(self, fold: int, weights: Floats) -> Floats:
         return (self.features[fold] @ weights.astype(np.float32)).astype(np.float64)
