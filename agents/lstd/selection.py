@@ -149,14 +149,19 @@ class _Search:
         spread[1:] *= np.sqrt(varies[1:].sum()) / _FUTURE_WEIGHT
         forecasts = forecasts[..., varies] / spread[varies]
 
+        # One product for all the fits, as the time goes into reading the features.
+        flat = forecasts.transpose(1, 0, 2).reshape(forecasts.shape[1], -1)
+        fitted = each(lambda i: system.values(i, flat).reshape(-1, *forecasts.shape[::2]), indices)
+
         def second(without: int, rank: int) -> System:
-            inputs = [system.values(i, forecasts[without]) for i in indices]
+            inputs = [np.ascontiguousarray(values[:, without]) for values in fitted]
             return self._system(inputs, _SECOND_KERNEL, rank)
 
-        by_fold = []
-        for i in indices:
+        def held_out(i: int) -> list[Floats]:
             trial = second(i, self._trial_rank)
-            by_fold.append([trial.values(i, trial.weights(decay, r, i)) for r in ridges])
+            return [trial.values(i, trial.weights(decay, ridge, i)) for ridge in ridges]
+
+        by_fold = each(held_out, indices)
         shares = self._judge.shares([solution.held_out, *map(list, zip(*by_fold, strict=True))])[1:]
         if shares.sum() < 0.05:
             return None

@@ -54,18 +54,26 @@ class Basis:
         features[:known], factor[:known, :known] = self.features(candidates).T, self.factor
         diagonal = self.kernel._diag(candidates)
         residual = diagonal - np.square(features[:known]).sum(axis=0)
-        chosen = []
+        chosen, running, points = [], np.arange(len(candidates)), candidates
         for j in range(known, rank):
+            if pivot and j % 128 == 0 < j and len(running) > (keep := 4 * (rank - j) + 256):
+                # The best represented will hardly be picked now, and dropping them halves the work.
+                kept = np.sort(np.argsort(-residual, kind="stable")[:keep])
+                features, previous = np.zeros((rank, keep)), features[:j]
+                previous.take(kept, axis=1, out=features[:j], mode="clip")
+                running, points, diagonal, residual = (
+                    x[kept] for x in (running, points, diagonal, residual)
+                )
             novel = residual > _NOVELTY * np.abs(diagonal)
             i = int(np.argmax(residual * novel if pivot else novel))
             if not novel[i]:
                 break
             factor[j, :j] = features[:j, i]
             factor[j, j] = np.sqrt(residual[i] + _JITTER * diagonal[i])
-            column = self.kernel._gram(candidates[i : i + 1], candidates)[0]
+            column = self.kernel._gram(points[i : i + 1], points)[0]
             features[j] = (column - factor[j, :j] @ features[:j]) / factor[j, j]
             residual -= features[j] ** 2
-            chosen.append(i)
+            chosen.append(int(running[i]))
         size = known + len(chosen)
         centres = np.concatenate([self.centres, candidates[chosen]])
         return Basis(self.kernel, centres, factor[:size, :size].copy()), chosen
