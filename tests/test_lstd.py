@@ -7,6 +7,9 @@ from reference import assert_close, spline
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
+from kerneltd.agents.lstd.folds import make_folds
+from kerneltd.agents.lstd.system import System
+from kerneltd.agents.representations.basis import Basis
 
 
 def fitted(data, gamma=0.9, kind=ktd.KernelLSTD, **options):
@@ -37,6 +40,27 @@ def test_fixed_settings_solve_the_plain_equations(decay, data):
     agent = fitted(data, kernel=ktd.SplineKernel(1), regularization=0.01, trace_decay=decay)
     assert_close(agent.predict(GRID), gram(GRID[:, None], x) @ solution[:-1] + solution[-1], 1e-4)
     assert (agent.chosen["regularization"], agent.chosen["trace_decay"]) == (0.01, decay)
+
+
+def test_forecasts_are_discounted_sums_of_the_states_to_come():
+    """Under x' = Ax + noise they are (I − γA)⁻¹x, with any one fold held out or none."""
+    dynamics = np.array([[0.8, 0.3], [0.0, 0.5]])
+    data = ktd.collect(gym.make("LinearGaussian-v0", dynamics=dynamics), 50_000)
+    folds = make_folds(data, 0.5)
+    states = [fold.points for fold in folds]
+    system = System(folds, states, Basis(ktd.LinearKernel(), np.eye(2), np.eye(2)))
+    expected = np.vstack([np.linalg.inv(np.eye(2) - 0.5 * dynamics).T, [0, 0]])
+    for weights in system.discounted_sums(states, 0.7, 0):
+        np.testing.assert_allclose(weights, expected, atol=0.03)
+
+
+def test_sharpening_helps_where_the_value_has_cliffs():
+    def error(**options):
+        agent = ktd.KernelLSTD(0.99, rank=200, **options)
+        env = gym.make("MountainCar-v0")
+        return ktd.evaluate(agent, env, 6000, lambda x: 2 * int(x[1] > 0)).held_out_error
+
+    assert error() < 0.7 * error(kernel="matern")
 
 
 def test_monte_carlo_with_a_dirac_kernel_averages_returns():
