@@ -109,6 +109,7 @@ def compare(
     if yardstick is None:
         raise ValueError("there is nothing to compare on: give a truth, or fewer steps than logged")
     folder = parent and new_run_folder(parent, "compare")
+    about = {"env": getattr(getattr(env, "spec", None), "id", None)}
     points = sorted({round(n) for n in np.geomspace(first.steps / 100, first.steps, 7)} - {0})
     results: dict[str, list[Result | str]] = {str(name): [] for name in evaluators}
 
@@ -116,7 +117,9 @@ def compare(
         for seed in seeds:
             data = collect(env, steps, policy, seed)
             for (name, runs), make in zip(results.items(), evaluators.values(), strict=True):
-                log = folder and TensorBoardCallback(folder, f"{name}_seed{seed}")
+                log = folder and TensorBoardCallback(
+                    folder, f"{name}_seed{seed}", hyperparameters=about
+                )
                 try:
                     own = data[np.arange(len(data))]
                     runs.append(

@@ -5,6 +5,7 @@ import itertools
 import os
 import re
 import time
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,9 @@ class TensorBoardCallback(Callback):
         self._writer = EventFileWriter(str(self.run_dir))
         if run.step:  # Readers drop what a killed run logged after its last checkpoint.
             self._write(run.step, session_log=SessionLog(status=SessionLog.START))
-        self._write(run.step, summary=hparams_pb(values, trial_id=self.run_dir.name))
+        # The HParams tab would merge runs of one name in different folders.
+        trial = f"{self.run_dir.name} {zlib.crc32(bytes(self.run_dir.resolve())):08x}"
+        self._write(run.step, summary=hparams_pb(values, trial_id=trial))
         self._began = time.perf_counter(), run.step
 
     def on_log(self, run: Run, scalars: dict[str, float]) -> None:
