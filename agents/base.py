@@ -4,6 +4,7 @@ import inspect
 import math
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ import numpy as np
 from kerneltd.agents.state import Reader, State
 from kerneltd.agents.storage import write_agent
 from kerneltd.envs.inputs import Floats, as_finite, as_flag, as_number
-from kerneltd.envs.observations import flatten
+from kerneltd.envs.observations import as_batch, as_points, flatten, key_paths
 from kerneltd.envs.transitions import Transitions
 
 
@@ -23,6 +24,7 @@ class Agent(ABC):
     steps = 0
     """The transitions seen so far."""
     _width: int | None = None
+    _keys: tuple[str, ...] = ()  # of dict observations; like the width, fixed by the first update
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
     def settings(self) -> dict[str, Any]:
@@ -63,6 +65,24 @@ class Agent(ABC):
                 "give all the same shape, and use a fresh evaluator for another env"
             )
 
+    def _check_keys(self, observations: Iterable[Any]) -> None:
+        """A mistyped key would otherwise shift the numbers of a flattened observation."""
+        plain = isinstance(observations, np.ndarray) and observations.dtype != object
+        found = set() if plain else {tuple(key_paths(x)) for x in observations} - {()}
+        known = {self._keys} - {()} if self._width else set()
+        if len(found | known) > 1:
+            listed = " and ".join(str(list(keys)) for keys in (*known, *sorted(found - known)))
+            raise ValueError(f"observations have the keys {listed}: give all the same keys")
+        if not self._width:
+            self._keys = next(iter(found), ())
+
+    def _read_points(self, observations: Any, name: str = "observations") -> Floats:
+        """Check observations to predict at."""
+        batch = as_batch(name, observations)
+        if self._keys and self._width:
+            self._check_keys(batch)
+        return as_points(name, batch, self._width)
+
     def _read_one(
         self, observation: Any, reward: Any, next_observation: Any, terminated: Any, truncated: Any
     ) -> tuple[Floats, float, bool, bool]:
@@ -78,6 +98,7 @@ class Agent(ABC):
                     f"but have {len(here)} and {len(there)} numbers"
                 )
             self._check_width(len(here))
+            self._check_keys((observation, next_observation))
         # A sum in Python is the quickest test of a few numbers.
         if len(here) > 16 or not math.isfinite(sum(here.tolist() + there.tolist())):
             as_finite("observation", here)
@@ -104,6 +125,7 @@ class Agent(ABC):
         here, there = transitions.points(self._width)
         if len(here):
             self._check_width(here.shape[1])
+            self._check_keys(transitions.observations)
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
         return points

@@ -1,5 +1,6 @@
 """A checker of the evaluator contract, for ours and for users'."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
     ``make`` builds a fresh evaluator, with a fixed seed if it is random. The checks use a short
     trajectory of ``env``, by default ``KernelMRP-v0``.
     """
-    if not callable(make):
+    if not callable(make) or _needs_arguments(make):
         raise TypeError("pass a function that builds the evaluator: lambda: MyEvaluator(gamma=0.5)")
     first = make()
     gamma = check_members(first)
@@ -36,7 +37,7 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
 
     def learned(transitions: Transitions = data, after: Any = None) -> Floats:
         agent = make()
-        for step, transition in enumerate(transitions[index]):
+        for step, transition in enumerate(transitions[np.arange(len(transitions))]):
             _call("update", agent.update, *transition)
             if after is not None:
                 after(agent, step, transition)
@@ -72,6 +73,13 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
     both = data[index]
     both.truncated |= both.terminated
     require(learned(both), "when both flags are set, terminated must win", expected)
+    here, there = (np.concatenate([x, x]) for x in (data.observations, data.next_observations))
+    endless, ended, cut = (  # The second pass meets successors that have a value.
+        learned(Transitions(here, np.tile(data.rewards, 2), there, *flags))
+        for flags in ((False, False), (True, False), (False, True))
+    )
+    if gamma > 0.01 and _close(cut, ended):
+        require(cut, "it treats truncated as terminated, but must bootstrap through it", endless)
 
     agent, lent = make(), data[index]
     for part in (lent[:1], lent[1:50], lent[50:]):
@@ -86,6 +94,13 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
     )
     if agent.gamma != gamma:
         raise ValueError("gamma changed during learning: errors are measured with a fixed one")
+
+
+def _needs_arguments(make: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(make).parameters.values()
+    return any(
+        p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in parameters
+    )
 
 
 def _close(values: Floats, reference: Floats) -> bool:

@@ -1,5 +1,6 @@
 """What an evaluator is, and how to call one safely."""
 
+import inspect
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -56,6 +57,15 @@ def check_members(agent: Any) -> float:
             f"{type(agent).__name__} is not an evaluator: it lacks {' and '.join(missing)}. "
             "An evaluator has gamma, update(...) and predict(observations)"
         )
+    try:
+        inspect.signature(agent.update).bind(*range(5))
+    except TypeError:
+        raise TypeError(
+            f"{type(agent).__name__}.update must take five arguments: update(observation, reward, "
+            "next_observation, terminated=False, truncated=False)"
+        ) from None
+    except ValueError:  # compiled code may have no signature
+        pass
     return as_discount(agent.gamma)
 
 

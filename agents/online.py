@@ -17,7 +17,6 @@ from kerneltd.agents.schedules import Schedule, as_schedule, value_at, values_fr
 from kerneltd.agents.state import Reader, State, require
 from kerneltd.envs.inputs import Floats, as_choice, as_count, as_discount
 from kerneltd.envs.limits import MAX_RANK
-from kerneltd.envs.observations import as_points
 from kerneltd.envs.transitions import Transitions
 
 _SLOW = 3e10  # kernel evaluations; a minute or more
@@ -124,12 +123,12 @@ class OnlineTD(Agent):
 
     def predict(self, observations: Any) -> Floats:
         """The chosen average of the iterates at n observations, with shape (n,)."""
-        points = as_points("observations", observations, self._width)
+        points = self._read_points(observations)
         return np.zeros(len(points)) if self._average is None else self._average.predict(points)
 
     def predict_last(self, observations: Any) -> Floats:
         """The last iterate at n observations."""
-        points = as_points("observations", observations, self._width)
+        points = self._read_points(observations)
         if self._average is None:
             return np.zeros(len(points))
         return averages.Last(self._average.recursion).predict(points)

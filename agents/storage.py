@@ -48,6 +48,7 @@ def write_agent(agent: Any, path: str | os.PathLike[str], extra: Any = None) -> 
         "settings": {name: _encode(value) for name, value in agent.settings().items()},
         "steps": agent.steps,
         "width": agent._width,
+        "keys": agent._keys if agent._width else (),
         "extra": extra,
     }
     arrays = {"header": np.array(json.dumps(header)), **agent._state()}
@@ -105,7 +106,7 @@ class SavedAgent:
             if header["width"] is not None:
                 width = as_count("width", header["width"])
                 agent._check_width(width)
-                agent._width = width
+                agent._width, agent._keys = width, tuple(map(str, header.get("keys", ())))
             agent._restore(Reader(self._arrays))
         except (KeyError, TypeError, ValueError) as error:
             remedy = "supply what it was saved with" if supplied else "copy or save it again"

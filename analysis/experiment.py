@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.contract import check_members
 from kerneltd.agents.kernels import KERNELS, SplineKernel
 from kerneltd.agents.lstd.selection import FAMILIES
 from kerneltd.agents.storage import EVALUATORS, evaluator_class
@@ -72,7 +73,13 @@ class Experiment:
 
     def make_agent(self, seed: int = 0) -> Any:
         if not self.is_ours:
-            return self._class(gamma=self.gamma, **self.settings.agent_args)
+            agent = self._class(gamma=self.gamma, **self.settings.agent_args)
+            if self.settings.gamma is not None and not np.isclose(check_members(agent), self.gamma):
+                raise ValueError(
+                    f"{type(agent).__name__} was given gamma {self.gamma} but has {agent.gamma}: "
+                    "keep the argument as its gamma"
+                )
+            return agent
         options = self._taken_by(self._class, {name: name for name in _CONSTRUCTOR})
         kernel = self.make_kernel()
         if not self._is_td:
@@ -194,7 +201,8 @@ def _make_source(settings: Settings) -> Any:
         arguments["max_episode_steps"] = as_count("max_episode_steps", settings.max_episode_steps)
     name = settings.env or "KernelMRP-v0"
     if ":" in name:  # Gymnasium imports the module, which may be in the working folder
-        resolve(f"{name.partition(':')[0]}:__name__")
+        module, _, env_id = name.rpartition(":")
+        name = resolve(f"{module}:__name__") + f":{env_id}"
     try:
         return gym.make(name, **arguments)
     except (gym.error.Error, KeyError) as error:

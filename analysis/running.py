@@ -5,12 +5,15 @@ import math
 import signal
 import threading
 import time
+import warnings
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.base import Agent
 from kerneltd.agents.contract import DivergenceError, check_members, feed
 from kerneltd.analysis.callbacks import Run
 from kerneltd.analysis.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, find_yardstick
@@ -19,6 +22,7 @@ from kerneltd.envs.rollouts import horizon
 from kerneltd.envs.streams import Stream
 
 _HOOKS = ("on_start", "on_batch", "on_log", "on_end")
+_LAST_SEEDS: weakref.WeakKeyDictionary[Agent, int] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ def evaluate(
     if hasattr(agent, "prepare"):
         agent.prepare(stream.observation_space, stream.steps - start)
     yardstick = find_yardstick(stream, gamma, truth, rollouts)
+    _warn_if_repeated(agent, stream, start)
     run = Run(agent, env, stream.seed, stream.steps, start, yardstick)
     records, learning, measuring, largest = [], 0.0, 0.0, 1.0
 
@@ -105,6 +110,18 @@ def evaluate(
     last, noise = records[-1], yardstick.noise if yardstick else None
     errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
     return Result(run.step, *errors, noise, learning + measuring, _history(records), yardstick)
+
+
+def _warn_if_repeated(agent: Any, stream: Stream, start: int) -> None:
+    if not isinstance(agent, Agent) or stream.seed is None or stream.observation_space is None:
+        return
+    if _LAST_SEEDS.get(agent) == stream.seed and agent.steps and not start:
+        warnings.warn(
+            f"this evaluator has already run with seed={stream.seed}, so the same env gives it the "
+            "same transitions again: pass another seed, or start=agent.steps and more steps",
+            stacklevel=3,
+        )
+    _LAST_SEEDS[agent] = stream.seed
 
 
 def _measure(run: Run) -> dict[str, float]:

@@ -1,8 +1,11 @@
 """One logged and checkpointed run, fresh or resumed: the work of ``kerneltd train``."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+from kerneltd.agents.lstd.evaluator import KernelLSTD
+from kerneltd.agents.schedules import PowerSchedule
 from kerneltd.agents.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiment import Experiment, refuse_unused
@@ -61,6 +64,13 @@ class Training:
         agent = saved.build({name: code[name] for name in saved.needed if name in code})
         if agent.steps > experiment.steps:
             raise ValueError(f"the run is already at step {agent.steps:,}: ask for more --steps")
+        if experiment.steps > before["steps"] and _has_fixed_budget(agent):
+            warnings.warn(
+                f"the step size and regularisation stay as they were for {before['steps']:,} "
+                "steps, so the error may level off: a new run with these --steps, or with "
+                "--preset anytime, goes lower",
+                stacklevel=2,
+            )
         log = TensorBoardCallback(path.parent, resume=True)
         return cls(experiment, agent, seed, log, agent.steps)
 
@@ -91,6 +101,7 @@ class Training:
         return {
             "evaluator": repr(agent) if experiment.is_ours else type(agent).__name__,
             "chosen": getattr(agent, "chosen", None) if experiment.is_ours else None,
+            "start_value": _start_value(agent),
             "steps": result.steps,
             "seed": self.seed,
             "squared_error": result.squared_error,
@@ -101,3 +112,15 @@ class Training:
             "figure": figure and str(figure),
             "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_ours else None,
         }
+
+
+def _has_fixed_budget(agent: Any) -> bool:
+    return hasattr(agent, "step_size") and not isinstance(agent.step_size, PowerSchedule)
+
+
+def _start_value(agent: Any) -> dict[str, float] | None:
+    """The policy's value with its 90% interval, if the evaluator and the data give one."""
+    try:
+        return agent.start_value()._asdict() if isinstance(agent, KernelLSTD) else None
+    except ValueError:
+        return None

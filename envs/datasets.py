@@ -43,7 +43,7 @@ def _from_file(path: Path) -> Transitions:
     if unknown or not set(_REQUIRED) <= set(arrays):
         raise ValueError(
             f"{path} holds {', '.join(arrays)}: name its arrays {', '.join(_REQUIRED)} "
-            f"and, optionally, {' and '.join(_OPTIONAL)}"
+            f"and, if episodes end, {' and '.join(_OPTIONAL)}"
         )
     arrays.pop("actions", None)
     return Transitions(**arrays)

@@ -136,5 +136,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"this needs the {extra} extra, kerneltd[{extra}] ({error}): "
-            f'run pip install ".[{extra}]" in the kerneltd checkout'
+            f'run pip install -e ".[{extra}]" in the kerneltd checkout'
         ) from error

@@ -79,3 +79,15 @@ def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
             f"got {points.shape}"
         )
     return np.array(points.reshape(len(points), found), order="C")
+
+
+def key_paths(observation: Any) -> list[str]:
+    """The keys of every dict in an observation, which `flatten` drops."""
+    if isinstance(observation, Mapping):
+        paths = [
+            [str(key), *(f"{key}/{p}" for p in key_paths(x))] for key, x in observation.items()
+        ]
+        return sorted(path for group in paths for path in group)
+    if isinstance(observation, tuple):
+        return [path for part in observation for path in key_paths(part)]
+    return []

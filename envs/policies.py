@@ -88,13 +88,17 @@ class Actor:
     def _checked(self, action: Any) -> Any:
         space = self._actions
         if isinstance(space, spaces.Discrete):
-            value = np.asarray(action)
+            value = np.asarray(action, dtype=object if isinstance(action, tuple) else None)
             if value.size == 1 and value.item() in range(space.start, space.start + space.n):
                 return int(value.item())
         elif isinstance(space, spaces.Box):
-            value = np.asarray(action, dtype=space.dtype)
-            if value.size == np.prod(space.shape) and np.isfinite(value).all():
-                return value.reshape(space.shape)
+            with contextlib.suppress(TypeError, ValueError):
+                value = np.asarray(action, dtype=space.dtype).reshape(space.shape)
+                if np.isfinite(value).all():
+                    return value
         else:
             return action
-        raise ValueError(f"the policy returned {action!r}, which is not in the env's {space}")
+        raise ValueError(
+            f"the policy returned {action!r}, which is not in the env's {space}: return one "
+            "action alone, or pass a model itself rather than its predict method"
+        )

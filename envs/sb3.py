@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import sys
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -65,6 +66,13 @@ class ModelPolicy:
             raise ValueError(
                 "this model was trained with VecNormalize, and its statistics are missing: use "
                 "load_policy(path, vec_normalize='stats.pkl'), or --vec-normalize stats.pkl"
+            )
+        on_raw = hasattr(self.model, "gae_lambda") and not _was_normalized(self.model)
+        if on_raw and self.model.num_timesteps and getattr(self.normalizer, "norm_obs", False):
+            warnings.warn(
+                "this model was trained without VecNormalize, so normalising its observations "
+                "changes the policy: leave the statistics out",
+                stacklevel=3,
             )
 
     @property

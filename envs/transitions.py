@@ -99,6 +99,12 @@ class Transitions:
         ends[-1:] = True
         return ends
 
+    def breaks(self) -> Flags:
+        """Which transitions the next one does not continue, though no flag says so."""
+        breaks = self.ends() & ~self.terminated & ~self.truncated
+        breaks[-1:] = False
+        return breaks
+
     def returns(self, gamma: float) -> tuple[Floats, Floats, np.ndarray]:
         """Discounted returns to the end of each trajectory, as ``(returns, leftover, last)``.
 

@@ -60,6 +60,9 @@ def _describe(summary: dict[str, Any], logdir: Path) -> str:
     if summary["chosen"]:
         lines["it chose"] = ", ".join(f"{k} {_round(v)}" for k, v in summary["chosen"].items())
     lines["steps"] = f"{summary['steps']:,}"
+    if summary["start_value"]:
+        text = "{estimate:.4g} (the policy's value; 90% interval {low:.4g} to {high:.4g})"
+        lines["start value"] = text.format(**summary["start_value"])
     if summary["squared_error"] is not None:
         noise = "" if summary["noise"] is None else f", of which noise {summary['noise']:.3g}"
         against = f"in L²(p), against {summary['measured_against']}{noise}"

@@ -169,3 +169,29 @@ from kerneltd.agents.kernels import radial
 print(ktd.GaussianKernel()([0.0])[0, 0], type(radial._gaussian._cache).__name__)
 """
     assert python("-c", program).stdout.split() == ["1.0", "NullCache"]
+
+
+def test_users_code_in_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own_code.py").write_text(
+        "import gymnasium as gym, kerneltd as ktd\n"
+        "gym.register('Short-v0', gym.spec('BoyanChain-v0').entry_point, kwargs={'states': 4})\n"
+        "def stubborn(gamma): return ktd.KernelLSTD(0.9)\n"
+    )
+    command = shlex.split("train --env own_code.py:Short-v0 --gamma 1 --steps 300 --json")
+    try:
+        main(command)
+        assert json.loads(capsys.readouterr().out)["start_value"]["estimate"] == pytest.approx(
+            -6, abs=0.3
+        )
+        with pytest.raises(SystemExit):
+            main([*command, "--agent", "own_code.py:stubborn"])
+        assert "was given gamma 1.0 but has 0.9" in capsys.readouterr().err
+    finally:
+        gym.registry.pop("Short-v0", None)
+
+
+def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
+    main(["train", "--logdir", str(tmp_path)])
+    main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "3000"])
+    assert "stay as they were for 2,000 steps" in capsys.readouterr().err

@@ -54,7 +54,7 @@ def hoarding(self, observation, reward, next_observation, terminated=False, trun
         ({"predict": lambda s, x: np.full(len(x), np.nan)}, "NaN"),
         ({"predict": lambda s, x: Sound.predict(s, x - x.mean())}, "other observations"),
         ({"predict": forgetful}, "predict changes"),
-        ({"update": lambda s, x, r, y: None}, "update raised.*terminated=False"),
+        ({"update": lambda s, x, r, y: None}, "five arguments.*terminated=False"),
         ({"update": lambda s, *a: None}, "nothing is learned"),
         ({"update": lambda s, x, r, y, a, b: Sound.update(s, x, r, y)}, "terminated is true"),
         ({"update": lambda s, x, r, y, a, b: Sound.update(s, x, r, y, a and not b)}, "must win"),
@@ -168,3 +168,31 @@ def test_users_code_that_fails_halfway_loses_nothing(settings, data):
         agent.update_batch(bad)
     agent.update_batch(data), untouched.update_batch(data)
     assert_close(agent.predict(GRID), untouched.predict(GRID), 1e-14)
+
+
+@pytest.mark.parametrize("make", [ktd.KernelLSTD, lambda g: ktd.KernelTD(ktd.DiracKernel(), g)])
+def test_a_mistyped_key_is_refused_also_after_loading(make, tmp_path):
+    agent, good, bad = make(0.5), {"k": 1, "pos": {"x": 2}}, {"k": 1, "Pos": {"x": 2}}
+    with pytest.raises(ValueError, match="same keys"):
+        agent.update(good, 1.0, bad)
+    for _ in range(3):
+        agent.update(good, 1.0, good)
+    agent.save(tmp_path / "agent.npz")
+    agent = ktd.load(tmp_path / "agent.npz")
+    with pytest.raises(ValueError, match="'pos', 'pos/x'"):
+        agent.predict([bad])
+    with pytest.raises(ValueError, match="same keys"):
+        agent.update_batch(ktd.Transitions([bad], [1.0], [bad]))
+    assert agent.predict([{"pos": {"x": 2}, "k": 1}]) == agent.predict([[1, 2]]) != 0
+
+
+def test_the_checker_notices_truncation_taken_for_termination():
+    class Hasty(ktd.KernelTD):
+        def update(self, here, reward, there, terminated=False, truncated=False):
+            super().update(here, reward, there, terminated or truncated)
+
+    with pytest.raises(ValueError, match="treats truncated as terminated"):
+        ktd.check_evaluator(lambda: Hasty(K2, 0.5))
+    with pytest.raises(TypeError, match="lambda: "):
+        ktd.check_evaluator(Hasty)
+    ktd.check_evaluator(lambda: ktd.KernelTD(ktd.DiracKernel(), 0.5, trace_decay=0.9))

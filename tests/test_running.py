@@ -147,3 +147,30 @@ def test_a_kernel_that_does_not_suit_the_observations(kernel, name, message):
 def test_bad_arguments(changes, message, circle):
     with pytest.raises((ValueError, TypeError), match=message):
         ktd.evaluate(**{"agent": Recorder(), "env": circle, "steps": 5} | changes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_repeating_a_seed_warns_and_carrying_on_does_not(circle):
+    agent = paper()
+    ktd.evaluate(agent, circle, 100)
+    ktd.evaluate(agent, circle, 200, start=100)
+    with pytest.warns(UserWarning, match="same transitions again"):
+        ktd.evaluate(agent, circle, 100)
+    ktd.evaluate(agent, circle, 100, seed=1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_logged_data_that_would_flatter_the_error_warns():
+    def run(data):
+        agent = ktd.KernelLSTD(0.99, rank=20)
+        ktd.evaluate(agent, data, 400)
+        return agent
+
+    data = ktd.collect(gym.make("CartPole-v1"), 500)
+    run(data)
+    with pytest.warns(UserWarning, match="pass terminated"):
+        run(ktd.Transitions(data.observations, data.rewards, data.next_observations))
+    with pytest.warns(UserWarning, match="keep the rows in order"):
+        shuffled = run(data[np.random.default_rng(0).permutation(500)])
+    with pytest.raises(ValueError, match="pass starts="):
+        shuffled.start_value()

@@ -117,5 +117,14 @@ def test_bad_models(normalised, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="is not a model"):
         ktd.load_policy(tmp_path / "model.zip")
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[sb3\]"'):
+    with pytest.raises(ImportError, match=r'pip install -e "\.\[sb3\]"'):
         ktd.CriticAuditCallback()
+
+
+@pytest.mark.parametrize("name", ["CartPole-v1", "Pendulum-v1"])
+def test_a_plain_model_used_wrongly(name):
+    model = PPO("MlpPolicy", name, **SHORT).learn(64)
+    with pytest.warns(UserWarning, match="trained without VecNormalize"):
+        ktd.collect(VecNormalize(make_vec_env(name)), 5, model)
+    with pytest.raises(ValueError, match="pass a model itself"):
+        ktd.collect(gym.make(name), 5, model.predict)

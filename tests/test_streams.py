@@ -253,5 +253,5 @@ def test_logged_arrays(data, tmp_path):
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "minari", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[minari\]"'):
+    with pytest.raises(ImportError, match=r'pip install -e "\.\[minari\]"'):
         ktd.load_dataset("some/id-v0")

@@ -24,7 +24,6 @@ from kerneltd.envs.inputs import (
     as_positive,
 )
 from kerneltd.envs.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
-from kerneltd.envs.observations import as_points
 from kerneltd.envs.transitions import Transitions
 
 
@@ -103,7 +102,7 @@ class KernelLSTD(Agent):
 
     def predict(self, observations: Any) -> Floats:
         """The estimated values of n observations, with shape (n,). With no data they are zero."""
-        points = as_points("observations", observations, self._width)
+        points = self._read_points(observations)
         if self._memory is None or not len(points):
             return np.zeros(len(points))
         fit = self._fitted()
@@ -112,7 +111,7 @@ class KernelLSTD(Agent):
     def interval(self, observations: Any, confidence: float = 0.9) -> Interval:
         """A confidence interval for V(x), at each of n observations like those in the data."""
         confidence = as_number("confidence", confidence, 0, 1, "()")
-        points, fit = as_points("observations", observations, self._width), self._fitted(10)
+        points, fit = self._read_points(observations), self._fitted(10)
         found = fit.influence.at(self._mapped(points), confidence)
         return Interval(*(self._finite(fit.unit * part) for part in found))
 
@@ -125,10 +124,12 @@ class KernelLSTD(Agent):
         confidence, fit = as_number("confidence", confidence, 0, 1, "()"), self._fitted(10)
         if starts is None:
             data = fit.data
+            if data.breaks().mean() > 0.5:
+                raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
             first = np.r_[self.steps == len(data), (data.terminated | data.truncated)[:-1]]
             points = data.observations[first]
         else:
-            points = self._mapped(as_points("starts", starts, self._width))
+            points = self._mapped(self._read_points(starts, "starts"))
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
         found = fit.influence.of_mean(points, confidence)

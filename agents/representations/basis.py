@@ -61,9 +61,8 @@ class Basis:
                 kept = np.sort(np.argsort(-residual, kind="stable")[:keep])
                 features, previous = np.zeros((rank, keep)), features[:j]
                 previous.take(kept, axis=1, out=features[:j], mode="clip")
-                running, points, diagonal, residual = (
-                    x[kept] for x in (running, points, diagonal, residual)
-                )
+                running, points = running[kept], points[kept]
+                diagonal, residual = diagonal[kept], residual[kept]
             novel = residual > _NOVELTY * np.abs(diagonal)
             i = int(np.argmax(residual * novel if pivot else novel))
             if not novel[i]:
