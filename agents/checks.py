@@ -1,12 +1,11 @@
 """A checker of the evaluator contract, for ours and for users'."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.contract import check_members, checked_values, feed
+from kerneltd.agents.contract import check_members, checked_values, feed, takes_arguments
 from kerneltd.envs.circle import CircleChain
 from kerneltd.envs.inputs import Floats
 from kerneltd.envs.streams import collect
@@ -21,7 +20,7 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
     ``make`` builds a fresh evaluator, with a fixed seed if it is random. The checks use a short
     trajectory of ``env``, by default ``KernelMRP-v0``.
     """
-    if not callable(make) or _needs_arguments(make):
+    if not takes_arguments(make, 0):
         raise TypeError("pass a function that builds the evaluator: lambda: MyEvaluator(gamma=0.5)")
     first = make()
     gamma = check_members(first)
@@ -94,13 +93,6 @@ def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
     )
     if agent.gamma != gamma:
         raise ValueError("gamma changed during learning: errors are measured with a fixed one")
-
-
-def _needs_arguments(make: Callable[..., Any]) -> bool:
-    parameters = inspect.signature(make).parameters.values()
-    return any(
-        p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in parameters
-    )
 
 
 def _close(values: Floats, reference: Floats) -> bool:

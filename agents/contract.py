@@ -57,16 +57,23 @@ def check_members(agent: Any) -> float:
             f"{type(agent).__name__} is not an evaluator: it lacks {' and '.join(missing)}. "
             "An evaluator has gamma, update(...) and predict(observations)"
         )
-    try:
-        inspect.signature(agent.update).bind(*range(5))
-    except TypeError:
+    if not takes_arguments(agent.update, 5):
         raise TypeError(
             f"{type(agent).__name__}.update must take five arguments: update(observation, reward, "
             "next_observation, terminated=False, truncated=False)"
-        ) from None
+        )
+    return as_discount(agent.gamma)
+
+
+def takes_arguments(function: Any, count: int) -> bool:
+    """Whether this is something that can be called with that many positional arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
     except ValueError:  # compiled code may have no signature
         pass
-    return as_discount(agent.gamma)
+    return True
 
 
 def feed(agent: Any, transitions: Transitions) -> None:

@@ -1,29 +1,28 @@
 """Run a sweep's cells on this machine or on a Dask cluster, with the same numbers either way."""
 
 import contextlib
-import functools
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import joblib
-from threadpoolctl import ThreadpoolController
 
 from kerneltd.agents.contract import DivergenceError
+from kerneltd.agents.lstd.threads import thread_limits
 from kerneltd.analysis.experiment import Experiment
 from kerneltd.analysis.ledger import Outcome
 from kerneltd.analysis.settings import Settings
 from kerneltd.envs.inputs import as_count, import_extra
 
-# The thread limit and the warning filter belong to the process, so its cells take turns.
-_TURN = threading.Lock()
-_controller = functools.cache(ThreadpoolController)
-
 
 def _run_cell(key: str, settings: Settings, seed: int) -> tuple[str, Outcome]:
     # One BLAS thread, because the number of threads changes how sums are rounded.
-    with _TURN, _controller().limit(limits=1), warnings.catch_warnings(action="ignore"):
+    # Taking turns also protects the warning filter, which belongs to the process too.
+    with (
+        thread_limits() as limits,
+        limits.limit(limits=1),
+        warnings.catch_warnings(action="ignore"),
+    ):
         try:
             experiment = Experiment(settings)
             result = experiment.run(experiment.make_agent(seed), seed)

@@ -47,6 +47,11 @@ class Fold:
         return differences
 
 
+def at_states(folds: list[Fold], by_fold: list[Floats]) -> Floats:
+    """Join arrays over each fold's points, without the successors that end trajectories."""
+    return np.concatenate([x[: len(fold)] for fold, x in zip(folds, by_fold, strict=True)])
+
+
 def cuts(ends: Flags, count: int) -> list[slice]:
     """About ``count`` equal stretches. A cut moves to an episode's end if one is near."""
     stops, size = np.flatnonzero(ends) + 1, len(ends) / count

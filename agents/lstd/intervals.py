@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from kerneltd.agents.lstd.folds import Fold, cuts
-from kerneltd.agents.lstd.model import Model
+from kerneltd.agents.lstd.model import Expansion, Model
 from kerneltd.agents.lstd.selection import Trial
 from kerneltd.agents.lstd.system import System
 from kerneltd.envs.inputs import Floats
@@ -31,7 +31,7 @@ class Influence:
     """
 
     def __init__(self, folds: list[Fold], model: Model, trial: Trial) -> None:
-        self._model, self._trial, solution = model, trial, trial.solution
+        self._model, solution = model, trial.solution
         system = System(folds, [trial.scaling(fold.points) for fold in folds], trial.basis)
         pulls = []
         for fold, features, values in zip(folds, system.features, solution.held_out, strict=True):
@@ -40,8 +40,7 @@ class Influence:
         matrix = system.equations(solution.trace_decay)[0][-1]
         penalty = system.penalty(solution.regularization, matrix[-1, -1])
         right = np.array([*(pulls - np.mean(pulls, axis=0)), penalty * solution.weights[-1]]).T
-        moves = np.linalg.solve(matrix + np.diag(penalty), right)
-        self._coefficients, self._constants = trial.basis.coefficients(moves[:-1]), moves[-1]
+        self._moves = Expansion.of(trial.basis, np.linalg.solve(matrix + np.diag(penalty), right))
         self._groups = len(pulls)
 
     def at(self, points: Floats, confidence: float) -> Interval:
@@ -60,9 +59,8 @@ class Influence:
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats]:
         """The values, and for each a row of errors that add in squares."""
-        basis, inputs, values = self._trial.basis, self._trial.scaling(points), self._model(points)
-        moves = basis.kernel._expand(inputs, basis.centres, self._coefficients) + self._constants
-        return values, np.c_[moves, values - self._trial.expansion(inputs)]
+        inputs, values = self._model.scaling(points), self._model(points)
+        return values, np.c_[self._moves(inputs), values - self._model.first(inputs)]
 
     def _quantile(self, confidence: float) -> float:
         groups = self._groups

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternKernel
-from kerneltd.agents.lstd.folds import Fold
+from kerneltd.agents.lstd.folds import Fold, at_states
 from kerneltd.agents.lstd.model import Expansion, Model, Scaling, Sharpening
 from kerneltd.agents.lstd.system import Solution, System
 from kerneltd.agents.lstd.threads import each
@@ -84,7 +84,7 @@ class _Search:
     def __init__(self, folds: list[Fold], fixed: Fixed) -> None:
         self._folds, self._fixed = folds, fixed
         self._trial_rank = min(_TRIAL_RANK, fixed.rank)
-        self._states = self._at_states([fold.points for fold in folds])
+        self._states = at_states(folds, [fold.points for fold in folds])
         distinct = np.sort(np.unique(self._states, axis=0, return_index=True)[1])
         self._distinct = np.random.default_rng(0).permutation(distinct)
         self._judge: Judge
@@ -141,7 +141,7 @@ class _Search:
         decay, ridges = solution.trace_decay, self._ridges(_RIDGES[3:6], 1.0)
         sums = system.discounted_sums(self._inputs(first.scaling), decay, solution.regularization)
         forecasts = np.concatenate([solution.weights[..., None], sums], axis=2)
-        found = self._at_states([system.values(i, forecasts[-1]) for i in indices])
+        found = at_states(self._folds, [system.values(i, forecasts[-1]) for i in indices])
         spread = found.std(axis=0)
         varies = spread > 1e-5 * np.abs(found).max(axis=0)
         if not varies[0]:
@@ -170,17 +170,12 @@ class _Search:
         fits = Expansion.of(system.basis, forecasts[-1]), Expansion.of(final.basis, weights)
         return Sharpening(*fits, float(shares.sum()))
 
-    def _at_states(self, by_fold: list[Floats]) -> Floats:
-        return np.concatenate(
-            [x[: len(fold)] for x, fold in zip(by_fold, self._folds, strict=True)]
-        )
-
     def _inputs(self, scaling: Scaling) -> list[Floats]:
         return [scaling(fold.points) for fold in self._folds]
 
     def _system(self, inputs: list[Floats], kernel: Kernel, rank: int) -> System:
         """Centres are the Cholesky pivots of a random sample of the distinct states."""
-        sample = self._at_states(inputs)[self._distinct[: max(2000, 5 * rank)]]
+        sample = at_states(self._folds, inputs)[self._distinct[: max(2000, 5 * rank)]]
         basis = Basis.empty(kernel, sample.shape[1]).extended(sample, rank, pivot=True)[0]
         return System(self._folds, inputs, basis)
 

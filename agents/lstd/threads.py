@@ -16,14 +16,21 @@ T = TypeVar("T")
 
 _local = threading.local()
 _controller = functools.cache(ThreadpoolController)
-_TURN = threading.RLock()  # the limit belongs to the whole process
+_TURN = threading.RLock()
+
+
+@contextlib.contextmanager
+def thread_limits() -> Iterator[ThreadpoolController]:
+    """The libraries' thread limits. They belong to the whole process, so callers take turns."""
+    with _TURN:
+        yield _controller()
 
 
 @contextlib.contextmanager
 def threaded() -> Iterator[None]:
     """Inside, `each` uses as many threads as BLAS was allowed."""
-    with _TURN:
-        blas = _controller().select(user_api="blas")
+    with thread_limits() as limits:
+        blas = limits.select(user_api="blas")
         count = min((library["num_threads"] for library in blas.info()), default=1)
         with blas.limit(limits=1), ThreadPoolExecutor(min(count, 6)) as pool:
             outer, _local.map = getattr(_local, "map", map), pool.map if count > 1 else map

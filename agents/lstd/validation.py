@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kerneltd.agents.lstd.folds import Fold, cuts
+from kerneltd.agents.lstd.folds import Fold, at_states, cuts
 from kerneltd.agents.lstd.system import Solution
 from kerneltd.envs.inputs import Floats
 
@@ -25,7 +25,7 @@ class Judge:
 
     def deficits(self, candidates: Sequence[HeldOut]) -> Floats:
         """The number of standard errors by which each one's loss exceeds the best's."""
-        errors = np.array([self._residuals(values) ** 2 for values in candidates])
+        errors = np.array([(at_states(self._folds, v) - self._targets) ** 2 for v in candidates])
         blocks = np.add.reduceat(errors, self._starts, axis=1)
         behind = blocks - blocks[blocks.sum(axis=1).argmin()]
         spread = behind.std(axis=1) * np.sqrt(behind.shape[1])
@@ -44,7 +44,3 @@ class Judge:
         weights = np.tensordot(shares, [solution.weights for solution in solutions], 1)
         held_out = [shares @ np.array(fold) for fold in zip(*candidates, strict=True)]
         return Solution(best.trace_decay, best.regularization, weights, held_out)
-
-    def _residuals(self, values: HeldOut) -> Floats:
-        at_states = [v[: len(fold)] for fold, v in zip(self._folds, values, strict=True)]
-        return np.concatenate(at_states) - self._targets
