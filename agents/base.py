@@ -65,10 +65,10 @@ class Agent(ABC):
                 "give all the same shape, and use a fresh evaluator for another env"
             )
 
-    def _check_keys(self, observations: Iterable[Any]) -> None:
+    def _check_keys(self, *batches: Iterable[Any]) -> None:
         """A mistyped key would otherwise shift the numbers of a flattened observation."""
-        plain = isinstance(observations, np.ndarray) and observations.dtype != object
-        found = set() if plain else {tuple(key_paths(x)) for x in observations} - {()}
+        nested = (b for b in batches if not isinstance(b, np.ndarray) or b.dtype == object)
+        found = {tuple(key_paths(x)) for batch in nested for x in batch} - {()}
         known = {self._keys} - {()} if self._width else set()
         if len(found | known) > 1:
             listed = " and ".join(str(list(keys)) for keys in (*known, *sorted(found - known)))
@@ -125,7 +125,7 @@ class Agent(ABC):
         here, there = transitions.points(self._width)
         if len(here):
             self._check_width(here.shape[1])
-            self._check_keys(transitions.observations)
+            self._check_keys(transitions.observations, transitions.next_observations)
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
         return points

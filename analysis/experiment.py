@@ -86,7 +86,7 @@ class Experiment:
             features = None if self.settings.kernel == "linear" else resolve(self.settings.features)
             return self._class(gamma=self.gamma, kernel=kernel, features=features, **options)
         options["seed"] = seed
-        if self._torus or self.settings.preset:
+        if self.uses_preset:
             return self._from_theory(kernel, options)
         for name in ("radius", "skip"):
             if name not in options and name in inspect.signature(self._class).parameters:
@@ -115,9 +115,13 @@ class Experiment:
             if isinstance(self._kernel_name, str) and self._kernel_name in KERNELS:
                 taken = inspect.signature(KERNELS[self._kernel_name]).parameters
                 read |= {name for name, argument in _KERNEL.items() if argument in taken}
-            if self._is_td and (self._torus or self.settings.preset):
+            if self.uses_preset:
                 read |= set(_PRESET)
         return {name.partition(".")[0] for name in self.settings.given()} & _AGENT - read
+
+    @property
+    def uses_preset(self) -> bool:
+        return self._is_td and bool(self._torus or self.settings.preset)
 
     @property
     def _is_td(self) -> bool:

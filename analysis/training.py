@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from kerneltd.agents.lstd.evaluator import KernelLSTD
-from kerneltd.agents.schedules import PowerSchedule
 from kerneltd.agents.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiment import Experiment, refuse_unused
@@ -64,7 +63,8 @@ class Training:
         agent = saved.build({name: code[name] for name in saved.needed if name in code})
         if agent.steps > experiment.steps:
             raise ValueError(f"the run is already at step {agent.steps:,}: ask for more --steps")
-        if experiment.steps > before["steps"] and _has_fixed_budget(agent):
+        budgeted = experiment.uses_preset and experiment.settings.preset != "anytime"
+        if budgeted and experiment.steps > before["steps"]:
             warnings.warn(
                 f"the step size and regularisation stay as they were for {before['steps']:,} "
                 "steps, so the error may level off: a new run with these --steps, or with "
@@ -112,10 +112,6 @@ class Training:
             "figure": figure and str(figure),
             "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_ours else None,
         }
-
-
-def _has_fixed_budget(agent: Any) -> bool:
-    return hasattr(agent, "step_size") and not isinstance(agent.step_size, PowerSchedule)
 
 
 def _start_value(agent: Any) -> dict[str, float] | None:

@@ -195,3 +195,10 @@ def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path)])
     main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "3000"])
     assert "stay as they were for 2,000 steps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", ["--preset anytime", "--env RandomWalk5-v0 --agent td"])
+def test_resuming_with_no_budget_does_not_warn(flags, tmp_path, capsys):
+    main(["train", "--logdir", str(tmp_path), "--steps", "200", *flags.split()])
+    main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "300"])
+    assert "warning" not in capsys.readouterr().err

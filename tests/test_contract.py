@@ -183,6 +183,8 @@ def test_a_mistyped_key_is_refused_also_after_loading(make, tmp_path):
         agent.predict([bad])
     with pytest.raises(ValueError, match="same keys"):
         agent.update_batch(ktd.Transitions([bad], [1.0], [bad]))
+    with pytest.raises(ValueError, match="same keys"):
+        agent.update_batch(ktd.Transitions([good], [1.0], [bad]))
     assert agent.predict([{"pos": {"x": 2}, "k": 1}]) == agent.predict([[1, 2]]) != 0
 
 
