@@ -197,6 +197,7 @@ def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
     assert "stay as they were for 2,000 steps" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:.*deprecated.*use")  # from pyparsing, under matplotlib 3.9
 @pytest.mark.parametrize("flags", ["--preset anytime", "--env RandomWalk5-v0 --agent td"])
 def test_resuming_with_no_budget_does_not_warn(flags, tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path), "--steps", "200", *flags.split()])
