@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import kerneltd as ktd
 
 ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures" / "v1"
 GRID = np.linspace(0, 1, 41)
 K2 = ktd.SplineKernel(2)
 
@@ -21,6 +22,13 @@ def harmonics(x):
 
 def laplace(X, Y):
     return np.exp(-4 * np.abs(X[:, None] - Y[None]).sum(axis=2))
+
+
+def fixed_walk(first, last):
+    """Transitions that no random generator has a part in, so that they never change."""
+    k = np.arange(first, last + 1)
+    x = (k * k * 7 + k * 3) % 80 / 80 + k % 3 / 400
+    return ktd.Transitions(x[:-1], np.abs(x[:-1] - 0.4), x[1:], k[:-1] % 13 == 0, k[:-1] % 17 == 0)
 
 
 def _td(kernel=K2, **options):

@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,18 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import assert_close
-from support import EVALUATORS, GRID, K2, SUPPLIED, laplace, wait_until
+from support import EVALUATORS, FIXTURES, GRID, K2, SUPPLIED, fixed_walk, laplace, wait_until
 
 import kerneltd as ktd
-
-FIXTURES = Path(__file__).parent / "fixtures" / "v1"
-
-
-def fixed_walk(first, last):
-    """Transitions that no random generator has a part in, so that they never change."""
-    k = np.arange(first, last + 1)
-    x = (k * k * 7 + k * 3) % 80 / 80 + k % 3 / 400
-    return ktd.Transitions(x[:-1], np.abs(x[:-1] - 0.4), x[1:], k[:-1] % 13 == 0, k[:-1] % 17 == 0)
 
 
 @pytest.mark.parametrize("name", EVALUATORS)
