@@ -7,7 +7,9 @@ package costs neither numba nor matplotlib.
 import lazy_loader
 
 from kerneltd.envs.registry import register_envs
+from kerneltd.moved import answer_for_moved_modules
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 register_envs()
+answer_for_moved_modules()

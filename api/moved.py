@@ -1,0 +1,34 @@
+"""Keep old pickles opening. A pickle names each class by the module in which it once lived."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# Each module that held a picklable name in a release, and the modules that hold its names now.
+MOVED: dict[str, list[str]] = {}
+
+
+class _MovedModules(MetaPathFinder, Loader):
+    """Python asks this finder last, so it answers only for modules that no longer exist."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        if package == "kerneltd" and old in MOVED:
+            return ModuleSpec(name, self, is_package=True)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for new in MOVED[module.__name__.partition(".")[2]]:
+            names = vars(import_module(f"kerneltd.{new}"))
+            vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
+
+
+def answer_for_moved_modules() -> None:
+    """Install the finder. A second call changes nothing."""
+    if not any(isinstance(finder, _MovedModules) for finder in sys.meta_path):
+        sys.meta_path.append(_MovedModules())
