@@ -5,7 +5,7 @@ import numpy as np
 from kerneltd.agents.recursion import STEP_COLUMNS, Recursion
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.state import Reader, State, nested, require, with_room
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 AVERAGES = ("exponential", "last", "tail", "polyak")
 

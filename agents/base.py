@@ -12,9 +12,9 @@ import numpy as np
 
 from kerneltd.agents.state import Reader, State
 from kerneltd.agents.storage import write_agent
-from kerneltd.envs.inputs import Floats, as_finite, as_flag, as_number
-from kerneltd.envs.observations import as_batch, as_points, flatten, key_paths
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import Floats, as_finite, as_flag, as_number
+from kerneltd.experience.observations import as_batch, as_points, flatten, key_paths
+from kerneltd.experience.transitions import Transitions
 
 
 class Agent(ABC):

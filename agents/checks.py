@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.contract import check_members, checked_values, feed, takes_arguments
+from kerneltd.core.arguments import Floats
 from kerneltd.envs.circle import CircleChain
-from kerneltd.envs.inputs import Floats
-from kerneltd.envs.streams import collect
-from kerneltd.envs.transitions import Transitions
+from kerneltd.experience.streams import collect
+from kerneltd.experience.transitions import Transitions
 
 _STEPS = 120
 

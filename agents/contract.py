@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from kerneltd.envs.inputs import Floats, as_array, as_discount
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import Floats, as_array, as_discount
+from kerneltd.experience.transitions import Transitions
 
 
 @runtime_checkable

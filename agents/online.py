@@ -15,9 +15,9 @@ from kerneltd.agents.recursion import STEP_COLUMNS, Recursion
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.schedules import Schedule, as_schedule, value_at, values_from
 from kerneltd.agents.state import Reader, State, require
-from kerneltd.envs.inputs import Floats, as_choice, as_count, as_discount
-from kerneltd.envs.limits import MAX_RANK
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import Floats, as_choice, as_count, as_discount
+from kerneltd.core.limits import MAX_RANK
+from kerneltd.experience.transitions import Transitions
 
 _SLOW = 3e10  # kernel evaluations; a minute or more
 

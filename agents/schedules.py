@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.envs.inputs import Floats, as_count, as_number, as_positive
+from kerneltd.core.arguments import Floats, as_count, as_number, as_positive
 
 Schedule = float | Callable[[int], float]
 

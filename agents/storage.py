@@ -13,9 +13,9 @@ import numpy as np
 from kerneltd.agents.kernels import KERNELS
 from kerneltd.agents.schedules import SCHEDULES
 from kerneltd.agents.state import Reader
-from kerneltd.envs.archives import atomic_write, read_arrays
-from kerneltd.envs.inputs import as_count
-from kerneltd.envs.limits import MAX_BYTES
+from kerneltd.core.arguments import as_count
+from kerneltd.core.files import atomic_write, read_arrays
+from kerneltd.core.limits import MAX_BYTES
 
 FORMAT, VERSION = "kerneltd-agent", 1
 

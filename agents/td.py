@@ -8,7 +8,7 @@ from kerneltd.agents import presets
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.online import OnlineTD
 from kerneltd.agents.schedules import Schedule, value_at
-from kerneltd.envs.inputs import as_choice, as_count, as_number, as_positive
+from kerneltd.core.arguments import as_choice, as_count, as_number, as_positive
 
 
 class KernelTD(OnlineTD):

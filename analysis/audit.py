@@ -8,9 +8,9 @@ import numpy as np
 
 from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.analysis.running import evaluate
-from kerneltd.envs.inputs import Floats, as_count, import_extra
-from kerneltd.envs.sb3 import ModelPolicy, without_normalizer
-from kerneltd.envs.wrappers import private_copy
+from kerneltd.core.arguments import Floats, as_count, import_extra
+from kerneltd.experience.policies.sb3 import ModelPolicy, without_normalizer
+from kerneltd.experience.wrappers import private_copy
 
 try:
     from stable_baselines3.common.callbacks import BaseCallback

@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from kerneltd.agents.storage import write_agent
-from kerneltd.analysis.yardstick import Yardstick
+from kerneltd.analysis.truth.yardstick import Yardstick
 
 
 @dataclass

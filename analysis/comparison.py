@@ -16,9 +16,9 @@ from kerneltd.analysis.statistics import Estimate, mean_error
 from kerneltd.analysis.sweeps import as_seeds
 from kerneltd.analysis.tables import text_table, write_csv
 from kerneltd.analysis.tensorboard import TensorBoardCallback, new_run_folder
-from kerneltd.analysis.yardstick import TRUE_ERROR, find_yardstick
-from kerneltd.envs.archives import writable_folder
-from kerneltd.envs.streams import Stream, collect
+from kerneltd.analysis.truth.yardstick import TRUE_ERROR, find_yardstick
+from kerneltd.core.files import writable_folder
+from kerneltd.experience.streams import Stream, collect
 
 
 @dataclass(frozen=True)

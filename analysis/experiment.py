@@ -13,19 +13,19 @@ from kerneltd.agents.contract import check_members
 from kerneltd.agents.kernels import KERNELS, SplineKernel
 from kerneltd.agents.lstd.selection import FAMILIES
 from kerneltd.agents.storage import EVALUATORS, evaluator_class
-from kerneltd.analysis.plugins import resolve
 from kerneltd.analysis.running import Result, evaluate
 from kerneltd.analysis.settings import Settings
 from kerneltd.analysis.theory.circle import CircleTheory
 from kerneltd.analysis.theory.rates import known_exponent
+from kerneltd.core.arguments import as_choice, as_count
+from kerneltd.core.limits import MAX_STEPS
+from kerneltd.core.plugins import resolve
 from kerneltd.envs.circle import CircleChain
-from kerneltd.envs.datasets import load_dataset
-from kerneltd.envs.inputs import as_choice, as_count
-from kerneltd.envs.limits import MAX_STEPS
 from kerneltd.envs.rewards import SmoothReward
-from kerneltd.envs.sb3 import load_policy
 from kerneltd.envs.torus import TorusChain
-from kerneltd.envs.transitions import Transitions
+from kerneltd.experience.logs.datasets import load_dataset
+from kerneltd.experience.policies.sb3 import load_policy
+from kerneltd.experience.transitions import Transitions
 
 _ENV = ("env", "env_args", "reward", "smoothness", "epsilon", "max_episode_steps", "policy")
 _KERNEL = {

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerneltd.analysis.statistics import Estimate
-from kerneltd.analysis.yardstick import Yardstick
-from kerneltd.envs.inputs import Floats
+from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.core.arguments import Floats
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -14,7 +14,7 @@ from typing import Any
 import joblib
 import numpy as np
 
-from kerneltd.analysis.plugins import resolve
+from kerneltd.core.plugins import resolve
 
 _MAY_NAME_CODE = ("agent", "reward", "policy", "truth", "kernel", "features")
 _MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")

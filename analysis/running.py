@@ -16,10 +16,10 @@ import numpy as np
 from kerneltd.agents.base import Agent
 from kerneltd.agents.contract import DivergenceError, check_members, feed
 from kerneltd.analysis.callbacks import Run
-from kerneltd.analysis.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, find_yardstick
-from kerneltd.envs.inputs import Floats, as_column, as_count
-from kerneltd.envs.rollouts import horizon
-from kerneltd.envs.streams import Stream
+from kerneltd.analysis.truth.rollouts import horizon
+from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, find_yardstick
+from kerneltd.core.arguments import Floats, as_column, as_count
+from kerneltd.experience.streams import Stream
 
 _HOOKS = ("on_start", "on_batch", "on_log", "on_end")
 _LAST_SEEDS: weakref.WeakKeyDictionary[Agent, int] = weakref.WeakKeyDictionary()

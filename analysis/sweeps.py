@@ -20,9 +20,9 @@ from kerneltd.analysis.settings import Settings
 from kerneltd.analysis.statistics import Estimate, fit_slope, mean_error
 from kerneltd.analysis.tables import csv_line, label, text_table, write_csv
 from kerneltd.analysis.workers import backend, run_cells
-from kerneltd.envs.archives import writable_folder
-from kerneltd.envs.inputs import as_count
-from kerneltd.envs.limits import MAX_CELLS
+from kerneltd.core.arguments import as_count
+from kerneltd.core.files import writable_folder
+from kerneltd.core.limits import MAX_CELLS
 
 Grid = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kerneltd.envs.archives import atomic_write
+from kerneltd.core.files import atomic_write
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 

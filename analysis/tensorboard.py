@@ -18,7 +18,7 @@ from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from kerneltd.analysis.callbacks import Callback, Run
 from kerneltd.analysis.figures import value_figure
-from kerneltd.envs.archives import writable_folder
+from kerneltd.core.files import writable_folder
 
 _LARGEST = float(np.finfo(np.float32).max)
 

@@ -9,12 +9,12 @@ from kerneltd.agents.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiment import Experiment, refuse_unused
 from kerneltd.analysis.figures import run_figure
-from kerneltd.analysis.plugins import resolve
 from kerneltd.analysis.settings import Settings
 from kerneltd.analysis.tensorboard import TensorBoardCallback
+from kerneltd.core.arguments import as_count
+from kerneltd.core.plugins import resolve
 from kerneltd.envs.base import MarkovRewardEnv
-from kerneltd.envs.inputs import as_count
-from kerneltd.envs.transitions import Transitions
+from kerneltd.experience.transitions import Transitions
 
 _CHECKPOINT = "checkpoint.npz"
 

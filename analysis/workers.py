@@ -8,11 +8,11 @@ from typing import Any
 import joblib
 
 from kerneltd.agents.contract import DivergenceError
-from kerneltd.agents.lstd.threads import thread_limits
 from kerneltd.analysis.experiment import Experiment
 from kerneltd.analysis.ledger import Outcome
 from kerneltd.analysis.settings import Settings
-from kerneltd.envs.inputs import as_count, import_extra
+from kerneltd.core.arguments import as_count, import_extra
+from kerneltd.core.threads import thread_limits
 
 
 def _run_cell(key: str, settings: Settings, seed: int) -> tuple[str, Outcome]:

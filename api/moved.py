@@ -8,7 +8,16 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 # Each module that held a picklable name in a release, and the modules that hold its names now.
-MOVED: dict[str, list[str]] = {}
+MOVED: dict[str, list[str]] = {
+    "envs.transitions": ["experience.transitions"],
+    "envs.streams": ["experience.streams"],
+    "envs.sb3": ["experience.policies.sb3"],
+    "envs.datasets": ["experience.logs.datasets"],
+    "envs.exact": ["analysis.truth.exact"],
+    "envs.rollouts": ["analysis.truth.rollouts"],
+    "envs.held_out": ["analysis.truth.held_out"],
+    "analysis.yardstick": ["analysis.truth.yardstick"],
+}
 
 
 class _MovedModules(MetaPathFinder, Loader):

@@ -1,1 +1,1 @@
-"""Environments, true values, and transitions from any env or data set."""
+"""Gymnasium environments whose true values are known."""

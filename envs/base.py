@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.envs.inputs import Floats, as_choice, as_discount
+from kerneltd.core.arguments import Floats, as_choice, as_discount
 
 _PIXELS = 256
 

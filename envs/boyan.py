@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kerneltd.core.arguments import as_count
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.envs.inputs import as_count
 
 
 class BoyanChain(FiniteMRP):

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from kerneltd.core.arguments import Floats, as_column, as_finite, as_probabilities
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.envs.chain import Chain
-from kerneltd.envs.inputs import Floats, as_column, as_finite, as_probabilities
-from kerneltd.envs.observations import as_points
+from kerneltd.experience.observations import as_points
 
 
 class FiniteMRP(MarkovRewardEnv):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.envs.inputs import Floats, as_choice, as_column, as_positive
+from kerneltd.core.arguments import Floats, as_choice, as_column, as_positive
 
 Reward = Callable[[Floats], Any]
 

@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from kerneltd.core.arguments import Floats, as_count, as_number
 from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
-from kerneltd.envs.inputs import Floats, as_count, as_number
-from kerneltd.envs.observations import as_points
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.envs.rewards import Reward, as_reward, pay
-from kerneltd.envs.transitions import Transitions
+from kerneltd.experience.observations import as_points
+from kerneltd.experience.transitions import Transitions
 
 
 class TorusChain(MarkovRewardEnv):

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from kerneltd.analysis.settings import Settings
-from kerneltd.envs.inputs import as_count
+from kerneltd.core.arguments import as_count
 
 Decorator = Callable[[Any], Any]
 

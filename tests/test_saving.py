@@ -126,7 +126,7 @@ def test_foreign_newer_and_oversized_files(tmp_path, monkeypatch):
         archive.writestr("header.npy", claim.getvalue())
     refused("not the size that it claims")
     np.savez_compressed(path, zeros=np.zeros(10**6))
-    monkeypatch.setattr("kerneltd.envs.archives.MAX_BYTES", 10**6)
+    monkeypatch.setattr("kerneltd.core.files.MAX_BYTES", 10**6)
     refused("over the limit")
 
 

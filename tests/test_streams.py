@@ -13,7 +13,7 @@ from support import K2, Recorder, assert_same_transitions, type_name
 
 import kerneltd as ktd
 from kerneltd.envs.circle import CircleChain
-from kerneltd.envs.streams import Stream
+from kerneltd.experience.streams import Stream
 
 
 class Counter(gym.Env):
@@ -227,7 +227,7 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
 def test_minari_episodes_that_lack_their_last_observation(terminated, kept):
     from minari import EpisodeData
 
-    from kerneltd.envs.datasets import _from_episode
+    from kerneltd.experience.logs.datasets import _from_episode
 
     flags = np.array([False, False, terminated])
     episode = EpisodeData(0, np.arange(3), np.zeros(3), np.ones(3), flags, np.zeros(3, bool), {})

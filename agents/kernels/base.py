@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.envs.inputs import Floats
-from kerneltd.envs.limits import MAX_WIDTH
-from kerneltd.envs.observations import as_points
+from kerneltd.core.arguments import Floats
+from kerneltd.core.limits import MAX_WIDTH
+from kerneltd.experience.observations import as_points
 
 _TILE = 2**16  # Gram entries at a time, which keeps them in cache
 

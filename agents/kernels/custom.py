@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.envs.inputs import Floats, as_finite
+from kerneltd.core.arguments import Floats, as_finite
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.envs.inputs import Floats, as_finite
-from kerneltd.envs.limits import MAX_WIDTH
+from kerneltd.core.arguments import Floats, as_finite
+from kerneltd.core.limits import MAX_WIDTH
 
 FeatureMap = Callable[[np.ndarray], Any]
 

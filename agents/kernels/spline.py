@@ -11,7 +11,7 @@ from scipy.special import zeta
 
 from kerneltd.agents.compiled import horner, jit
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.envs.inputs import Floats, as_count
+from kerneltd.core.arguments import Floats, as_count
 
 
 @dataclass(frozen=True)

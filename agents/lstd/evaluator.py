@@ -12,9 +12,8 @@ from kerneltd.agents.lstd.folds import make_folds
 from kerneltd.agents.lstd.intervals import Influence, Interval
 from kerneltd.agents.lstd.memory import Memory
 from kerneltd.agents.lstd.selection import FAMILIES, Fixed, select
-from kerneltd.agents.lstd.threads import threaded
 from kerneltd.agents.state import Reader, State, require
-from kerneltd.envs.inputs import (
+from kerneltd.core.arguments import (
     Floats,
     as_choice,
     as_column,
@@ -23,8 +22,9 @@ from kerneltd.envs.inputs import (
     as_number,
     as_positive,
 )
-from kerneltd.envs.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
+from kerneltd.core.threads import threaded
+from kerneltd.experience.transitions import Transitions
 
 
 class KernelLSTD(Agent):

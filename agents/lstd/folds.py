@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from kerneltd.agents.compiled import jit
-from kerneltd.envs.inputs import Flags, Floats
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import Flags, Floats
+from kerneltd.experience.transitions import Transitions
 
 _FOLDS = 6
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from kerneltd.agents.state import with_room
-from kerneltd.envs.inputs import Floats
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import Floats
+from kerneltd.experience.transitions import Transitions
 
 _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)
 

@@ -15,10 +15,10 @@ from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternK
 from kerneltd.agents.lstd.folds import Fold, at_states
 from kerneltd.agents.lstd.model import Expansion, Model, Scaling, Sharpening
 from kerneltd.agents.lstd.system import Solution, System
-from kerneltd.agents.lstd.threads import each
 from kerneltd.agents.lstd.validation import Judge
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
+from kerneltd.core.threads import each
 
 # Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
 FAMILIES: dict[str, tuple[Kernel, ...]] = {

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kerneltd.agents.lstd.folds import Fold, flush_tiny
-from kerneltd.agents.lstd.threads import each
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
+from kerneltd.core.threads import each
 
 
 @dataclass(frozen=True)

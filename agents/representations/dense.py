@@ -23,7 +23,7 @@ from kerneltd.agents.representations.base import (
 )
 from kerneltd.agents.representations.index import PointIndex
 from kerneltd.agents.state import Reader, State, with_room
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 
 class BlockStore(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerneltd.agents.state import require, with_room
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 
 class PointIndex:

@@ -11,7 +11,7 @@ from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.agents.representations.features import Features, WeightStore
 from kerneltd.agents.state import Reader, State, require
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -20,7 +20,7 @@ from kerneltd.agents.representations.tree_store import (
     TreeStore,
 )
 from kerneltd.agents.state import Reader, State, require, with_room
-from kerneltd.envs.inputs import Floats
+from kerneltd.core.arguments import Floats
 
 
 class SplineTree(Representation):

@@ -15,9 +15,9 @@ from kerneltd.analysis.statistics import Estimate
 from kerneltd.analysis.sweeps import Curve, Plan
 from kerneltd.analysis.tables import text_table, write_csv
 from kerneltd.analysis.workers import backend
-from kerneltd.envs.archives import writable_folder
-from kerneltd.envs.inputs import as_count
-from kerneltd.envs.limits import MAX_STEPS
+from kerneltd.core.arguments import as_count
+from kerneltd.core.files import writable_folder
+from kerneltd.core.limits import MAX_STEPS
 
 # Mean errors read off the plot in the authors' NeurIPS talk, by (ε, n).
 _PUBLISHED_POINTS = {(0.8, 510): 0.0115, (0.8, 2010): 0.0039, (0.2, 510): 0.110, (0.2, 2010): 0.034}

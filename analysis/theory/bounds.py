@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 
 from kerneltd.analysis.theory.operators import Operators
-from kerneltd.envs.inputs import as_count, as_number, as_positive
+from kerneltd.core.arguments import as_count, as_number, as_positive
 
 
 class Theory(Operators):

@@ -7,8 +7,8 @@ import numpy as np
 
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.analysis.theory.bounds import Theory
+from kerneltd.core.arguments import Floats, as_count
 from kerneltd.envs.finite import FiniteMRP, state_indices
-from kerneltd.envs.inputs import Floats, as_count
 
 
 class ChainTheory(Theory):

@@ -9,10 +9,10 @@ from scipy.special import zeta
 
 from kerneltd.agents.kernels import SplineKernel
 from kerneltd.analysis.theory.bounds import Theory
+from kerneltd.core.arguments import Floats, as_count
 from kerneltd.envs.circle import CircleChain
-from kerneltd.envs.inputs import Floats, as_count
-from kerneltd.envs.observations import as_points
 from kerneltd.envs.rewards import smoothness_of, spectrum
+from kerneltd.experience.observations import as_points
 
 
 class CircleTheory(Theory):

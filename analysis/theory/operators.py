@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from kerneltd.analysis.theory.rates import as_theta
+from kerneltd.core.arguments import Floats, as_column, as_count, as_number, as_positive
 from kerneltd.envs.base import endless_discount
-from kerneltd.envs.inputs import Floats, as_column, as_count, as_number, as_positive
 
 
 class ErrorSplit(NamedTuple):

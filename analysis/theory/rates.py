@@ -4,7 +4,7 @@ from typing import Any
 
 from kerneltd.agents.kernels import SplineKernel
 from kerneltd.agents.presets import exponent
-from kerneltd.envs.inputs import as_number
+from kerneltd.core.arguments import as_number
 from kerneltd.envs.rewards import smoothness_of
 
 

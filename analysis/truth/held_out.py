@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kerneltd.envs.inputs import Floats
-from kerneltd.envs.policies import derive_seed
-from kerneltd.envs.rollouts import horizon
-from kerneltd.envs.streams import Stream
-from kerneltd.envs.transitions import Transitions
-from kerneltd.envs.wrappers import extend_time_limit, private_copy, time_limit
+from kerneltd.analysis.truth.rollouts import horizon
+from kerneltd.core.arguments import Floats
+from kerneltd.experience.policies.actor import derive_seed
+from kerneltd.experience.streams import Stream
+from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.wrappers import extend_time_limit, private_copy, time_limit
 
 _STATES, _MOST_STEPS = 4000, 20_000
 

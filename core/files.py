@@ -15,7 +15,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from kerneltd.envs.limits import MAX_BYTES
+from kerneltd.core.limits import MAX_BYTES
 
 # Everything that zipfile and numpy raise for bytes that are not what they claim to be.
 _DAMAGE = (

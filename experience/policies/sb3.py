@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from kerneltd.envs.inputs import Floats, import_extra
+from kerneltd.core.arguments import Floats, import_extra
 
 # A saved model does not name its algorithm, but only that algorithm saves this setting.
 _TELLTALE_SETTINGS = {

@@ -10,7 +10,7 @@ from gymnasium import wrappers
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from kerneltd.envs import sb3
+from kerneltd.experience.policies import sb3
 
 _CHECKERS = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
 _PROBE_STEPS = 500

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from kerneltd.envs import sb3
+from kerneltd.core.arguments import Floats, as_count, as_probabilities
 from kerneltd.envs.finite import draw_index
-from kerneltd.envs.inputs import Floats, as_count, as_probabilities
+from kerneltd.experience.policies import sb3
 
 _PROBES = 4096  # calls that a function must answer consistently to count as deterministic
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.envs.inputs import Flags, Floats, as_column, as_discount, as_flags
-from kerneltd.envs.observations import as_batch, as_points
+from kerneltd.core.arguments import Flags, Floats, as_column, as_discount, as_flags
+from kerneltd.experience.observations import as_batch, as_points
 
 
 class Transitions:

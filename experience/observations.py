@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.envs.inputs import Floats, as_array, as_finite
+from kerneltd.core.arguments import Floats, as_array, as_finite
 
 
 def snapshot(observation: Any) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from kerneltd.envs.observations import snapshot, unstack
-from kerneltd.envs.policies import Actor
+from kerneltd.experience.observations import snapshot, unstack
+from kerneltd.experience.policies.actor import Actor
 
 Row = tuple[Any, float, Any, bool, bool]
 

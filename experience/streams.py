@@ -7,15 +7,16 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
-from kerneltd.envs import sb3, stepping
-from kerneltd.envs.datasets import is_minari, load_dataset
-from kerneltd.envs.inputs import as_count
-from kerneltd.envs.limits import MAX_BYTES, MAX_STEPS
-from kerneltd.envs.observations import stack
-from kerneltd.envs.policies import Actor
+from kerneltd.core.arguments import as_count
+from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.envs.torus import TorusChain
-from kerneltd.envs.transitions import Transitions
-from kerneltd.envs.wrappers import is_bare, time_limit
+from kerneltd.experience import stepping
+from kerneltd.experience.logs.datasets import is_minari, load_dataset
+from kerneltd.experience.observations import stack
+from kerneltd.experience.policies import sb3
+from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.wrappers import is_bare, time_limit
 
 
 class Stream:

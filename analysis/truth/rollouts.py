@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from kerneltd.envs import sb3
-from kerneltd.envs.inputs import Floats, as_count, as_discount, as_finite
-from kerneltd.envs.observations import snapshot, stack
-from kerneltd.envs.policies import Actor, derive_seed
-from kerneltd.envs.wrappers import extend_time_limit, private_copy
+from kerneltd.core.arguments import Floats, as_count, as_discount, as_finite
+from kerneltd.experience.observations import snapshot, stack
+from kerneltd.experience.policies import sb3
+from kerneltd.experience.policies.actor import Actor, derive_seed
+from kerneltd.experience.wrappers import extend_time_limit, private_copy
 
 _NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
 _LONGEST = 100_000

@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from kerneltd.core.arguments import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.envs.inputs import Floats
-from kerneltd.envs.policies import Actor
-from kerneltd.envs.wrappers import is_unaltered
+from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.wrappers import is_unaltered
 
 
 class NoTableError(ValueError):

@@ -9,13 +9,13 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents.contract import checked_values
-from kerneltd.envs.exact import NoTableError, policy_chain
+from kerneltd.analysis.truth.exact import NoTableError, policy_chain
+from kerneltd.analysis.truth.held_out import HeldOut, held_out
+from kerneltd.analysis.truth.rollouts import MonteCarloValues, monte_carlo_values
+from kerneltd.core.arguments import Floats, as_column, as_count
 from kerneltd.envs.finite import state_indices
-from kerneltd.envs.held_out import HeldOut, held_out
-from kerneltd.envs.inputs import Floats, as_column, as_count
-from kerneltd.envs.rollouts import MonteCarloValues, monte_carlo_values
-from kerneltd.envs.streams import Stream
-from kerneltd.envs.wrappers import is_unaltered, layers, private_copy, time_limit
+from kerneltd.experience.streams import Stream
+from kerneltd.experience.wrappers import is_unaltered, layers, private_copy, time_limit
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.envs.archives import read_arrays
-from kerneltd.envs.inputs import import_extra
-from kerneltd.envs.observations import stack, unstack
-from kerneltd.envs.transitions import Transitions
+from kerneltd.core.arguments import import_extra
+from kerneltd.core.files import read_arrays
+from kerneltd.experience.observations import stack, unstack
+from kerneltd.experience.transitions import Transitions
 
 _REQUIRED = ("observations", "rewards", "next_observations")
 _OPTIONAL = ("terminated", "truncated")

@@ -1,0 +1,1 @@
+"""What an estimate is measured against."""

@@ -1,0 +1,1 @@
+"""Where transitions come from: policies, live envs and logs."""

@@ -1,0 +1,1 @@
+"""Logged data, read as `Transitions`."""
