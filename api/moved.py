@@ -17,6 +17,13 @@ MOVED: dict[str, list[str]] = {
     "envs.rollouts": ["analysis.truth.rollouts"],
     "envs.held_out": ["analysis.truth.held_out"],
     "analysis.yardstick": ["analysis.truth.yardstick"],
+    "analysis.tensorboard": ["analysis.reporting.tensorboard"],
+    "analysis.statistics": ["analysis.reporting.statistics"],
+    "analysis.comparison": ["analysis.experiments.comparison"],
+    "analysis.sweeps": ["analysis.experiments.sweep.plan"],
+    "analysis.ledger": ["analysis.experiments.sweep.ledger"],
+    "analysis.reproduce": [],
+    "analysis.reproduce.report": ["analysis.experiments.reproduce.report"],
 }
 
 

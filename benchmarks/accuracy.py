@@ -13,7 +13,7 @@ import tasks
 import value_baselines
 
 import kerneltd as ktd
-from kerneltd.analysis.tables import text_table
+from kerneltd.analysis.reporting.tables import text_table
 
 BASELINES = {
     "neural TD": value_baselines.neural_td,

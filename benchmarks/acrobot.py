@@ -10,7 +10,7 @@ import tasks
 from scipy.spatial import KDTree
 
 import kerneltd as ktd
-from kerneltd.analysis.tables import text_table
+from kerneltd.analysis.reporting.tables import text_table
 
 SETTINGS = [(20_000, 200), (20_000, 800), (20_000, 2400), (100_000, 800), (100_000, 2400)]
 

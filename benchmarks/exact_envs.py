@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 
 import kerneltd as ktd
-from kerneltd.analysis.tables import text_table
+from kerneltd.analysis.reporting.tables import text_table
 
 STEPS, SEEDS = 5000, 40
 # The discount, and a time limit for the endless envs, so that they have starts to learn from.

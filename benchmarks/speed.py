@@ -14,8 +14,8 @@ import gymnasium as gym
 import numpy as np
 
 import kerneltd as ktd
-from kerneltd.analysis import figures
-from kerneltd.analysis.tables import text_table
+from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.tables import text_table
 
 ENV, QUERIES = gym.make("KernelMRP-v0"), np.linspace(0, 1, 9)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from kerneltd.analysis.settings import Settings
+from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.scripts.options import json_flag, report, seeds_option, settings_options
 
 
@@ -30,8 +30,8 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
 
     An evaluator's flag, such as --step-size, applies to each evaluator that has it.
     """
-    from kerneltd.analysis import comparison
-    from kerneltd.analysis.experiment import Experiment, refuse_unused
+    from kerneltd.analysis.experiments import comparison
+    from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 
     names = [name.strip() for name in ",".join(agents or ["td,mc,lstd"]).split(",")]
     base = Settings(**settings)

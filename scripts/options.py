@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from kerneltd.analysis.settings import Settings
+from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.arguments import as_count
 
 Decorator = Callable[[Any], Any]

@@ -20,7 +20,7 @@ def reproduce(out: Path, as_json: bool, **options: Any) -> None:
 
     Run it again after an interruption, and it resumes.
     """
-    from kerneltd.analysis.reproduce import report as paper
+    from kerneltd.analysis.experiments.reproduce import report as paper
 
     slopes = paper.reproduce(out, progress=True, **options)
     table = paper.slope_table([row for row in slopes if row["study"] == "table1"])

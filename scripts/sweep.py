@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from kerneltd.analysis.settings import KINDS, Settings
+from kerneltd.analysis.experiments.settings import KINDS, Settings
 from kerneltd.scripts import options
 
 
@@ -29,7 +29,7 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
 
     Run it again after an interruption, or with a larger grid and the same --out, and it resumes.
     """
-    from kerneltd.analysis import sweeps
+    from kerneltd.analysis.experiments.sweep import plan
 
     workers = {name: settings.pop(name) for name in ("jobs", "scheduler")}
     shared = Settings(**settings).given()
@@ -38,7 +38,7 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
     values = {name: _values(name, text) for name, text in axes.items()}
     digest = zlib.crc32(repr((values, shared, seeds)).encode())
     out = out or Path(f"runs/sweep_{digest:08x}.csv")
-    result = sweeps.sweep(values, seeds, out, progress=True, **workers, **shared)
+    result = plan.sweep(values, seeds, out, progress=True, **workers, **shared)
     options.report(as_json, {"csv": out, "curves": result.summary}, f"{result}\n\nWrote {out}")
 
 

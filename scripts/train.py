@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from kerneltd.analysis.settings import Settings
+from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.scripts.options import COUNT, json_flag, report, settings_options
 
 
@@ -38,7 +38,7 @@ def train(
 
     With no arguments this is the paper's setting: K₂, r_abs, ε = 0.8, γ = 0.5 and Theorem 1(b).
     """
-    from kerneltd.analysis.training import Training
+    from kerneltd.analysis.experiments.training import Training
 
     if resume is None:
         training = Training.fresh(Settings(**settings), seed or 0, logdir, name)

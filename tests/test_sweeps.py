@@ -8,7 +8,7 @@ import pytest
 from support import K2, Recorder, curve, start_command, wait_until
 
 import kerneltd as ktd
-from kerneltd.analysis.statistics import fit_slope
+from kerneltd.analysis.reporting.statistics import fit_slope
 
 GRID = {"steps": [200, 400, 800], "epsilon": [0.5, 0.8]}
 
@@ -62,7 +62,7 @@ def test_a_csv_that_a_spreadsheet_saved_resumes_without_running_again(save, tmp_
     path = tmp_path / "sweep.csv"
     rows = ktd.sweep(GRID, 2, path, jobs=1).rows
     path.write_bytes(save(path.read_text()))
-    monkeypatch.setattr("kerneltd.analysis.workers._run_cell", None)
+    monkeypatch.setattr("kerneltd.analysis.experiments.sweep.workers._run_cell", None)
     assert ktd.sweep(GRID, 2, str(path), jobs=1).rows == rows
 
 

@@ -13,8 +13,8 @@ from kerneltd.agents.contract import check_members
 from kerneltd.agents.kernels import KERNELS, SplineKernel
 from kerneltd.agents.lstd.selection import FAMILIES
 from kerneltd.agents.storage import EVALUATORS, evaluator_class
+from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.running import Result, evaluate
-from kerneltd.analysis.settings import Settings
 from kerneltd.analysis.theory.circle import CircleTheory
 from kerneltd.analysis.theory.rates import known_exponent
 from kerneltd.core.arguments import as_choice, as_count

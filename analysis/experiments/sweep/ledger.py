@@ -11,7 +11,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kerneltd.analysis.tables import read_csv
+from kerneltd.analysis.reporting.tables import read_csv
 
 _CELL = re.compile(r"(c[0-9a-f]{16})-([0-9a-f]{8})")
 

@@ -17,7 +17,7 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from kerneltd.analysis.callbacks import Callback, Run
-from kerneltd.analysis.figures import value_figure
+from kerneltd.analysis.reporting.figures import value_figure
 from kerneltd.core.files import writable_folder
 
 _LARGEST = float(np.finfo(np.float32).max)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kerneltd.analysis.statistics import Estimate
+from kerneltd.analysis.reporting.statistics import Estimate
 from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.arguments import Floats
 

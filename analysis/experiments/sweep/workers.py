@@ -8,9 +8,9 @@ from typing import Any
 import joblib
 
 from kerneltd.agents.contract import DivergenceError
-from kerneltd.analysis.experiment import Experiment
-from kerneltd.analysis.ledger import Outcome
-from kerneltd.analysis.settings import Settings
+from kerneltd.analysis.experiments.experiment import Experiment
+from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.sweep.ledger import Outcome
 from kerneltd.core.arguments import as_count, import_extra
 from kerneltd.core.threads import thread_limits
 

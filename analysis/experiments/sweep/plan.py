@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from kerneltd.analysis.callbacks import progress_bar
-from kerneltd.analysis.experiment import Experiment, refuse_unused
-from kerneltd.analysis.fingerprint import fingerprint
-from kerneltd.analysis.ledger import Outcome, read_outcomes
-from kerneltd.analysis.settings import Settings
-from kerneltd.analysis.statistics import Estimate, fit_slope, mean_error
-from kerneltd.analysis.tables import csv_line, label, text_table, write_csv
-from kerneltd.analysis.workers import backend, run_cells
+from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
+from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
+from kerneltd.analysis.experiments.sweep.ledger import Outcome, read_outcomes
+from kerneltd.analysis.experiments.sweep.workers import backend, run_cells
+from kerneltd.analysis.reporting.statistics import Estimate, fit_slope, mean_error
+from kerneltd.analysis.reporting.tables import csv_line, label, text_table, write_csv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import writable_folder
 from kerneltd.core.limits import MAX_CELLS

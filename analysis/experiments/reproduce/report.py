@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kerneltd.analysis import figures
 from kerneltd.analysis.callbacks import progress_bar
-from kerneltd.analysis.reproduce.studies import STUDIES, WINDOW, Line, Study, step_counts
-from kerneltd.analysis.settings import Settings
-from kerneltd.analysis.statistics import Estimate
-from kerneltd.analysis.sweeps import Curve, Plan
-from kerneltd.analysis.tables import text_table, write_csv
-from kerneltd.analysis.workers import backend
+from kerneltd.analysis.experiments.reproduce.studies import (
+    STUDIES,
+    WINDOW,
+    Line,
+    Study,
+    step_counts,
+)
+from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.sweep.plan import Curve, Plan
+from kerneltd.analysis.experiments.sweep.workers import backend
+from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.statistics import Estimate
+from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import writable_folder
 from kerneltd.core.limits import MAX_STEPS

@@ -7,10 +7,10 @@ from typing import Any
 from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.agents.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
-from kerneltd.analysis.experiment import Experiment, refuse_unused
-from kerneltd.analysis.figures import run_figure
-from kerneltd.analysis.settings import Settings
-from kerneltd.analysis.tensorboard import TensorBoardCallback
+from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
+from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.reporting.figures import run_figure
+from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback
 from kerneltd.core.arguments import as_count
 from kerneltd.core.plugins import resolve
 from kerneltd.envs.base import MarkovRewardEnv

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kerneltd.agents.contract import DivergenceError, check_members
-from kerneltd.analysis import figures
 from kerneltd.analysis.callbacks import progress_bar
+from kerneltd.analysis.experiments.sweep.plan import as_seeds
+from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.statistics import Estimate, mean_error
+from kerneltd.analysis.reporting.tables import text_table, write_csv
+from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run_folder
 from kerneltd.analysis.running import Result, evaluate
-from kerneltd.analysis.statistics import Estimate, mean_error
-from kerneltd.analysis.sweeps import as_seeds
-from kerneltd.analysis.tables import text_table, write_csv
-from kerneltd.analysis.tensorboard import TensorBoardCallback, new_run_folder
 from kerneltd.analysis.truth.yardstick import TRUE_ERROR, find_yardstick
 from kerneltd.core.files import writable_folder
 from kerneltd.experience.streams import Stream, collect

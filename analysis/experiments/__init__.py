@@ -1,0 +1,1 @@
+"""The work of the commands: runs that are described by `Settings`."""

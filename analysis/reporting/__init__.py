@@ -1,0 +1,1 @@
+"""Figures, tables, TensorBoard logs, and the summary statistics in them."""
