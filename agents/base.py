@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.agents.state import Reader, State
-from kerneltd.agents.storage import write_agent
+from kerneltd.agents.saving.state import Reader, State
+from kerneltd.agents.saving.storage import write_agent
 from kerneltd.core.arguments import Floats, as_finite, as_flag, as_number
 from kerneltd.experience.observations import as_batch, as_points, flatten, key_paths
 from kerneltd.experience.transitions import Transitions

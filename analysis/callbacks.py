@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from kerneltd.agents.storage import write_agent
+from kerneltd.agents.saving.storage import write_agent
 from kerneltd.analysis.truth.yardstick import Yardstick
 
 

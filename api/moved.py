@@ -24,6 +24,9 @@ MOVED: dict[str, list[str]] = {
     "analysis.ledger": ["analysis.experiments.sweep.ledger"],
     "analysis.reproduce": [],
     "analysis.reproduce.report": ["analysis.experiments.reproduce.report"],
+    "agents.schedules": ["agents.td.schedules"],
+    "agents.monte_carlo": ["agents.lstd.monte_carlo"],
+    "agents.storage": ["agents.saving.storage"],
 }
 
 

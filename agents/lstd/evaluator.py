@@ -12,7 +12,7 @@ from kerneltd.agents.lstd.folds import make_folds
 from kerneltd.agents.lstd.intervals import Influence, Interval
 from kerneltd.agents.lstd.memory import Memory
 from kerneltd.agents.lstd.selection import FAMILIES, Fixed, select
-from kerneltd.agents.state import Reader, State, require
+from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
     Floats,
     as_choice,

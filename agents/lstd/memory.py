@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kerneltd.agents.state import with_room
+from kerneltd.agents.saving.state import with_room
 from kerneltd.core.arguments import Floats
 from kerneltd.experience.transitions import Transitions
 

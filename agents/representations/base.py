@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.compiled import inlined, jit, method
-from kerneltd.agents.state import Reader, State
+from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.arguments import Floats
 
 Map = tuple[float, float, float, float, float, float]

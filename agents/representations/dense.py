@@ -22,7 +22,7 @@ from kerneltd.agents.representations.base import (
     write_map,
 )
 from kerneltd.agents.representations.index import PointIndex
-from kerneltd.agents.state import Reader, State, with_room
+from kerneltd.agents.saving.state import Reader, State, with_room
 from kerneltd.core.arguments import Floats
 
 

@@ -9,7 +9,7 @@ from kerneltd.agents.compiled import cos_of_turns, jit
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.kernels.linear import LinearKernel
 from kerneltd.agents.representations.base import Map, Mix, Representation, dot, fold_rows
-from kerneltd.agents.state import Reader, State
+from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.arguments import Floats
 
 

@@ -19,7 +19,7 @@ from kerneltd.agents.representations.tree_store import (
     STAMP,
     TreeStore,
 )
-from kerneltd.agents.state import Reader, State, require, with_room
+from kerneltd.agents.saving.state import Reader, State, require, with_room
 from kerneltd.core.arguments import Floats
 
 

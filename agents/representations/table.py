@@ -14,7 +14,7 @@ from kerneltd.agents.representations.base import (
 )
 from kerneltd.agents.representations.epochs import begin_epoch, new_log, read_log, since
 from kerneltd.agents.representations.index import PointIndex
-from kerneltd.agents.state import Reader, State, require, with_room
+from kerneltd.agents.saving.state import Reader, State, require, with_room
 from kerneltd.core.arguments import Floats
 
 

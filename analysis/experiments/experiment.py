@@ -12,7 +12,7 @@ import numpy as np
 from kerneltd.agents.contract import check_members
 from kerneltd.agents.kernels import KERNELS, SplineKernel
 from kerneltd.agents.lstd.selection import FAMILIES
-from kerneltd.agents.storage import EVALUATORS, evaluator_class
+from kerneltd.agents.saving.storage import EVALUATORS, evaluator_class
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.running import Result, evaluate
 from kerneltd.analysis.theory.circle import CircleTheory

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kerneltd.agents.lstd.evaluator import KernelLSTD
-from kerneltd.agents.storage import SavedAgent
+from kerneltd.agents.saving.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings

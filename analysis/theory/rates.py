@@ -3,7 +3,7 @@
 from typing import Any
 
 from kerneltd.agents.kernels import SplineKernel
-from kerneltd.agents.presets import exponent
+from kerneltd.agents.td.presets import exponent
 from kerneltd.core.arguments import as_number
 from kerneltd.envs.rewards import smoothness_of
 

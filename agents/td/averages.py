@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kerneltd.agents.recursion import STEP_COLUMNS, Recursion
 from kerneltd.agents.representations.features import Features
-from kerneltd.agents.state import Reader, State, nested, require, with_room
+from kerneltd.agents.saving.state import Reader, State, nested, require, with_room
+from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
 from kerneltd.core.arguments import Floats
 
 AVERAGES = ("exponential", "last", "tail", "polyak")

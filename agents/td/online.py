@@ -7,14 +7,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.agents import averages, representations
+from kerneltd.agents import representations
 from kerneltd.agents.base import Agent
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.agents.kernels.custom import as_kernel
-from kerneltd.agents.recursion import STEP_COLUMNS, Recursion
 from kerneltd.agents.representations.features import Features
-from kerneltd.agents.schedules import Schedule, as_schedule, value_at, values_from
-from kerneltd.agents.state import Reader, State, require
+from kerneltd.agents.saving.state import Reader, State, require
+from kerneltd.agents.td import averages
+from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
+from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values_from
 from kerneltd.core.arguments import Floats, as_choice, as_count, as_discount
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.experience.transitions import Transitions

@@ -4,10 +4,10 @@ import math
 import warnings
 from typing import Any, Self
 
-from kerneltd.agents import presets
 from kerneltd.agents.kernels.custom import as_kernel
-from kerneltd.agents.online import OnlineTD
-from kerneltd.agents.schedules import Schedule, value_at
+from kerneltd.agents.td import presets
+from kerneltd.agents.td.online import OnlineTD
+from kerneltd.agents.td.schedules import Schedule, value_at
 from kerneltd.core.arguments import as_choice, as_count, as_number, as_positive
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from kerneltd.agents.schedules import PowerSchedule, TwoPhaseSchedule
+from kerneltd.agents.td.schedules import PowerSchedule, TwoPhaseSchedule
 from kerneltd.core.arguments import as_choice, as_count, as_number, as_positive
 
 PLAIN_PRESETS = ("1a", "1b", "1c", "finite", "anytime")

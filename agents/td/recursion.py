@@ -24,7 +24,7 @@ from kerneltd.agents.representations.base import (
     value,
     write_map,
 )
-from kerneltd.agents.state import Reader, State, nested, require
+from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.core.arguments import Floats
 
 # A row of steps: r, γ (zero on termination), ρ, λ and κ.

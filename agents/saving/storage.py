@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels import KERNELS
-from kerneltd.agents.schedules import SCHEDULES
-from kerneltd.agents.state import Reader
+from kerneltd.agents.saving.state import Reader
+from kerneltd.agents.td.schedules import SCHEDULES
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import atomic_write, read_arrays
 from kerneltd.core.limits import MAX_BYTES
@@ -21,11 +21,11 @@ FORMAT, VERSION = "kerneltd-agent", 1
 
 # A file can name only these classes. The keys are also the names on the command line.
 EVALUATORS = {
-    "td": ("td", "KernelTD"),
-    "projected": ("td", "ProjectedKernelTD"),
-    "skip": ("td", "SkipKernelTD"),
+    "td": ("td.evaluators", "KernelTD"),
+    "projected": ("td.evaluators", "ProjectedKernelTD"),
+    "skip": ("td.evaluators", "SkipKernelTD"),
     "lstd": ("lstd.evaluator", "KernelLSTD"),
-    "mc": ("monte_carlo", "KernelMonteCarlo"),
+    "mc": ("lstd.monte_carlo", "KernelMonteCarlo"),
 }
 _VALUES = KERNELS | SCHEDULES
 _USERS_CODE = {"type": "callable"}
