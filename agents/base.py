@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +11,8 @@ import numpy as np
 
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.agents.saving.storage import write_agent
-from kerneltd.core.arguments import Floats, as_finite, as_flag, as_number
+from kerneltd.core.arguments import as_finite, as_flag, as_number
+from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.observations import as_batch, as_points, flatten, key_paths
 from kerneltd.experience.transitions import Transitions
 
@@ -31,7 +31,7 @@ class Agent(ABC):
         """The arguments that build a fresh evaluator like this one."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write everything to one ``.npz`` file, atomically. `load` opens it."""
         write_agent(self, path)
 

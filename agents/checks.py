@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.contract import check_members, checked_values, feed, takes_arguments
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
 from kerneltd.experience.streams import collect
 from kerneltd.experience.transitions import Transitions

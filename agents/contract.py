@@ -5,7 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_array, as_discount
+from kerneltd.core.arguments import as_array, as_discount
+from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 

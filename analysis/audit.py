@@ -8,7 +8,9 @@ import numpy as np
 
 from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.analysis.running import evaluate
-from kerneltd.core.arguments import Floats, as_count, import_extra
+from kerneltd.core.arguments import as_count
+from kerneltd.core.extras import import_extra
+from kerneltd.core.types import Floats
 from kerneltd.experience.policies.sb3 import ModelPolicy, without_normalizer
 from kerneltd.experience.wrappers import private_copy
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from kerneltd.agents.saving.storage import write_agent
 from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.core.progress import progress_bar
 
 
 @dataclass
@@ -55,11 +54,6 @@ class Progress(Callback):
 
     def on_end(self, run: Run) -> None:
         self._bar.close()
-
-
-def progress_bar(total: int, unit: str, shown: bool = True, initial: int = 0) -> tqdm:
-    hidden = None if shown else True
-    return tqdm(total=total, initial=initial, unit=unit, unit_scale=total > 9999, disable=hidden)
 
 
 class Checkpoints(Callback):

@@ -2,12 +2,10 @@
 
 import contextlib
 import math
-import signal
-import threading
 import time
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +16,9 @@ from kerneltd.agents.contract import DivergenceError, check_members, feed
 from kerneltd.analysis.callbacks import Run
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, find_yardstick
-from kerneltd.core.arguments import Floats, as_column, as_count
+from kerneltd.core.arguments import as_column, as_count
+from kerneltd.core.interrupts import interrupt_deferred
+from kerneltd.core.types import Floats
 from kerneltd.experience.streams import Stream
 
 _HOOKS = ("on_start", "on_batch", "on_log", "on_end")
@@ -94,7 +94,7 @@ def evaluate(
             while run.step < stop:
                 batch = stream.take(min(stream.batch_size, stop - run.step))
                 largest = max(largest, np.abs(batch.rewards).max())
-                with _interrupt_deferred():
+                with interrupt_deferred():
                     run.settled, began = False, time.perf_counter()
                     feed(agent, batch)
                     learning += time.perf_counter() - began
@@ -197,25 +197,3 @@ def _notify(hooks: list[Any], name: str, *arguments: Any) -> None:
     for hook in hooks:
         if hasattr(hook, name):
             getattr(hook, name)(*arguments)
-
-
-@contextlib.contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """Hold Ctrl-C until the block ends, so that the agent stays whole. A second one is not held."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = []
-
-    def hold(*_: object) -> None:
-        pressed.append(True)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt

@@ -1,17 +1,13 @@
 """Turn arguments, as people pass them, into clean values or a clear error."""
 
-import importlib
 import math
 import numbers
 from collections.abc import Collection
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from kerneltd.core.types import Flags, Floats
 
 
 def as_number(
@@ -127,14 +123,3 @@ def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
         which = f"row {worst} of {name}" if array.ndim > 1 else name
         raise ValueError(f"probabilities must sum to one, but {which} sums to {sums.flat[worst]:g}")
     return array / sums
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"this needs the {extra} extra, kerneltd[{extra}] ({error}): "
-            f'run pip install -e ".[{extra}]" in the kerneltd checkout'
-        ) from error

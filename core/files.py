@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from kerneltd.core.limits import MAX_BYTES
+from kerneltd.core.types import PathLike
 
 # Everything that zipfile and numpy raise for bytes that are not what they claim to be.
 _DAMAGE = (
@@ -77,7 +78,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def writable_folder(path: str | os.PathLike[str]) -> Path:
+def writable_folder(path: PathLike) -> Path:
     """The path, once it is known that the folder can be written to. Nothing is created."""
     folder = Path(path)
     try:

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_choice, as_discount
+from kerneltd.core.arguments import as_choice, as_discount
+from kerneltd.core.types import Floats
 
 _PIXELS = 256
 

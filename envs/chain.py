@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 
-from kerneltd.core.arguments import Floats, as_discount
+from kerneltd.core.arguments import as_discount
+from kerneltd.core.types import Floats
 
 _LONGEST_LIMIT = 100_000  # a longer time limit counts as none
 _FORGETTING = 1e-10

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 from kerneltd.envs.quadrature import adapted_rule
 from kerneltd.envs.rewards import Reward, pay
 from kerneltd.envs.torus import TorusChain

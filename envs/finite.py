@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
-from kerneltd.core.arguments import Floats, as_column, as_finite, as_probabilities
+from kerneltd.core.arguments import as_column, as_finite, as_probabilities
+from kerneltd.core.seeds import draw_index
+from kerneltd.core.types import Floats
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.envs.chain import Chain
 from kerneltd.experience.observations import as_points
@@ -91,11 +93,6 @@ class FiniteMRP(MarkovRewardEnv):
         size = len(self._terminal)
         dots = np.c_[np.linspace(0, 1, size), np.full(size, 0.5)]
         return dots, self.chain.rewards, dots[self._state]
-
-
-def draw_index(cumulative: Floats, rng: np.random.Generator) -> int:
-    """An index drawn from cumulative probabilities."""
-    return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
 
 
 def state_indices(name: str, states: Any, size: int) -> np.ndarray:

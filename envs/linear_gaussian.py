@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.special import ndtri
 
-from kerneltd.core.arguments import Floats, as_finite, as_positive
+from kerneltd.core.arguments import as_finite, as_positive
+from kerneltd.core.types import Floats
 from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.experience.observations import as_points

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 # Two rules of degree 7 on [0, 1]. Lobatto's touches the ends, so no jump hides from both.
 _GAUSS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2

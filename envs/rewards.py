@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_choice, as_column, as_positive
+from kerneltd.core.arguments import as_choice, as_column, as_positive
+from kerneltd.core.types import Floats
 
 Reward = Callable[[Floats], Any]
 

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_count, as_number
+from kerneltd.core.arguments import as_count, as_number
+from kerneltd.core.types import Floats
 from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.envs.rewards import Reward, as_reward, pay

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_array, as_finite
+from kerneltd.core.arguments import as_array, as_finite
+from kerneltd.core.types import Floats
 
 
 def snapshot(observation: Any) -> Any:

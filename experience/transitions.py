@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.arguments import Flags, Floats, as_column, as_discount, as_flags
+from kerneltd.core.arguments import as_column, as_discount, as_flags
+from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.observations import as_batch, as_points
 
 

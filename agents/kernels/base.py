@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.arguments import Floats
 from kerneltd.core.limits import MAX_WIDTH
+from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points
 
 _TILE = 2**16  # Gram entries at a time, which keeps them in cache

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats, as_finite
+from kerneltd.core.arguments import as_finite
+from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)

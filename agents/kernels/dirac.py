@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats, as_finite
+from kerneltd.core.arguments import as_finite
 from kerneltd.core.limits import MAX_WIDTH
+from kerneltd.core.types import Floats
 
 FeatureMap = Callable[[np.ndarray], Any]
 

@@ -10,7 +10,8 @@ from scipy.special import gammaln, kve
 
 from kerneltd.agents.compiled import exp_of_minus, jit
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats, as_column, as_number, as_positive
+from kerneltd.core.arguments import as_column, as_number, as_positive
+from kerneltd.core.types import Floats
 
 _MATERN_POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 

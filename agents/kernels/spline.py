@@ -11,7 +11,8 @@ from scipy.special import zeta
 
 from kerneltd.agents.compiled import horner, jit
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats, as_count
+from kerneltd.core.arguments import as_count
+from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)

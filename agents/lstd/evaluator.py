@@ -14,7 +14,6 @@ from kerneltd.agents.lstd.memory import Memory
 from kerneltd.agents.lstd.selection import FAMILIES, Fixed, select
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
-    Floats,
     as_choice,
     as_column,
     as_count,
@@ -24,6 +23,7 @@ from kerneltd.core.arguments import (
 )
 from kerneltd.core.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
 from kerneltd.core.threads import threaded
+from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from kerneltd.agents.compiled import jit
-from kerneltd.core.arguments import Flags, Floats
+from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.transitions import Transitions
 
 _FOLDS = 6

@@ -9,7 +9,7 @@ from kerneltd.agents.lstd.folds import Fold, cuts
 from kerneltd.agents.lstd.model import Expansion, Model
 from kerneltd.agents.lstd.selection import Trial
 from kerneltd.agents.lstd.system import System
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 _GROUPS_A_FOLD = 12
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kerneltd.agents.saving.state import with_room
-from kerneltd.core.arguments import Floats
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)

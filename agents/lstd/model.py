@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)

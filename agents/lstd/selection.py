@@ -17,8 +17,8 @@ from kerneltd.agents.lstd.model import Expansion, Model, Scaling, Sharpening
 from kerneltd.agents.lstd.system import Solution, System
 from kerneltd.agents.lstd.validation import Judge
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.core.arguments import Floats
 from kerneltd.core.threads import each
+from kerneltd.core.types import Floats
 
 # Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
 FAMILIES: dict[str, tuple[Kernel, ...]] = {

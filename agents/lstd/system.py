@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from kerneltd.agents.lstd.folds import Fold, flush_tiny
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.core.arguments import Floats
 from kerneltd.core.threads import each
+from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)

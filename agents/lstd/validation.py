@@ -6,7 +6,7 @@ import numpy as np
 
 from kerneltd.agents.lstd.folds import Fold, at_states, cuts
 from kerneltd.agents.lstd.system import Solution
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 HeldOut = list[Floats]  # for each fold, the values of a fit that did not see it
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from kerneltd.agents.compiled import inlined, jit, method
 from kerneltd.agents.saving.state import Reader, State
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 Map = tuple[float, float, float, float, float, float]
 Mix = tuple[float, float, float]  # one number for each of U, W and Z

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from kerneltd.agents.kernels.base import Kernel
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 # Both are shares of K(x, x). The jitter keeps nearly dependent centres from amplifying rounding.
 _NOVELTY, _JITTER = 1e-9, 1e-11

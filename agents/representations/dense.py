@@ -22,8 +22,9 @@ from kerneltd.agents.representations.base import (
     write_map,
 )
 from kerneltd.agents.representations.index import PointIndex
-from kerneltd.agents.saving.state import Reader, State, with_room
-from kerneltd.core.arguments import Floats
+from kerneltd.agents.saving.state import Reader, State
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 
 
 class BlockStore(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from kerneltd.agents.compiled import inlined, jit
 from kerneltd.agents.representations.base import IDENTITY, Map, compose, read_map, write_map
 from kerneltd.agents.saving.state import Reader, require
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 _SINGLE, _RANGE, _JUMP, _COLUMNS = 0, 6, 12, 13
 

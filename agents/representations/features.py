@@ -10,7 +10,7 @@ from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.kernels.linear import LinearKernel
 from kerneltd.agents.representations.base import Map, Mix, Representation, dot, fold_rows
 from kerneltd.agents.saving.state import Reader, State
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 
 class WeightStore(NamedTuple):

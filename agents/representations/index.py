@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kerneltd.agents.saving.state import require, with_room
-from kerneltd.core.arguments import Floats
+from kerneltd.agents.saving.state import require
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 
 
 class PointIndex:

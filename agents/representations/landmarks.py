@@ -11,7 +11,7 @@ from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.agents.representations.features import Features, WeightStore
 from kerneltd.agents.saving.state import Reader, State, require
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 _GOLDEN = (5**0.5 - 1) / 2
 

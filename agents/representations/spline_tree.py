@@ -19,8 +19,9 @@ from kerneltd.agents.representations.tree_store import (
     STAMP,
     TreeStore,
 )
-from kerneltd.agents.saving.state import Reader, State, require, with_room
-from kerneltd.core.arguments import Floats
+from kerneltd.agents.saving.state import Reader, State, require
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 
 
 class SplineTree(Representation):

@@ -14,8 +14,9 @@ from kerneltd.agents.representations.base import (
 )
 from kerneltd.agents.representations.epochs import begin_epoch, new_log, read_log, since
 from kerneltd.agents.representations.index import PointIndex
-from kerneltd.agents.saving.state import Reader, State, require, with_room
-from kerneltd.core.arguments import Floats
+from kerneltd.agents.saving.state import Reader, State, require
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 
 
 class TableStore(NamedTuple):

@@ -21,7 +21,7 @@ from kerneltd.agents.representations.base import (
     pull_back,
 )
 from kerneltd.agents.representations.epochs import begin_epoch, since
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 FAN, LEAF = 16, 32  # children of an inner node, and centres in a leaf
 ROW = 4 * FAN  # moments of one channel in a node

@@ -1,6 +1,5 @@
 """An agent's learned state as named arrays, and a reader that checks them on the way back."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +7,6 @@ from typing import Any
 import numpy as np
 
 State = dict[str, np.ndarray]
-
-_CACHE_LINE = 64  # bytes; vector operations are slower on rows that straddle one
 
 
 def nested(prefix: str, state: State) -> State:
@@ -54,18 +51,3 @@ class Reader:
         value = int(self.array(name, dtype=np.int64))
         require(0 <= value <= high, name)
         return value
-
-
-def with_room(array: np.ndarray, rows: int, used: int | None = None) -> np.ndarray:
-    """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows.
-
-    If only the first ``used`` rows matter, the others are neither copied nor cleared.
-    """
-    if rows <= len(array):
-        return array
-    shape = max(rows, len(array) * 3 // 2), *array.shape[1:]
-    size = math.prod(shape) * array.itemsize
-    room = (np.zeros if used is None else np.empty)(size + _CACHE_LINE, np.uint8)
-    grown = room[-room.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
-    grown[: len(array[:used])] = array[:used]
-    return grown

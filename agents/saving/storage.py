@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import warnings
 from importlib import import_module
 from pathlib import Path
@@ -16,6 +15,7 @@ from kerneltd.agents.td.schedules import SCHEDULES
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import atomic_write, read_arrays
 from kerneltd.core.limits import MAX_BYTES
+from kerneltd.core.types import PathLike
 
 FORMAT, VERSION = "kerneltd-agent", 1
 
@@ -36,7 +36,7 @@ def evaluator_class(name: str) -> Any:
     return getattr(import_module(f"kerneltd.agents.{module}"), attribute)
 
 
-def write_agent(agent: Any, path: str | os.PathLike[str], extra: Any = None) -> None:
+def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
     """Save one of our evaluators. ``extra`` is any JSON, which `SavedAgent` gives back."""
     names = [name for name in EVALUATORS if type(agent) is evaluator_class(name)]
     if not names:
@@ -58,7 +58,7 @@ def write_agent(agent: Any, path: str | os.PathLike[str], extra: Any = None) -> 
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
+def load(path: PathLike, **supplied: Any) -> Any:
     """Open an evaluator that ``save`` wrote. Nothing in the file is executed.
 
     A file holds no code, so a setting that was your own function has to be passed again under its
@@ -70,7 +70,7 @@ def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
 class SavedAgent:
     """A file that has been read. ``needed`` names the settings that must be supplied again."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: PathLike) -> None:
         self._path, self._arrays = path, read_arrays(Path(path))
         try:
             header = self._header = json.loads(self._arrays["header"].item())

@@ -3,9 +3,10 @@
 import numpy as np
 
 from kerneltd.agents.representations.features import Features
-from kerneltd.agents.saving.state import Reader, State, nested, require, with_room
+from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
-from kerneltd.core.arguments import Floats
+from kerneltd.core.arrays import with_room
+from kerneltd.core.types import Floats
 
 AVERAGES = ("exponential", "last", "tail", "polyak")
 

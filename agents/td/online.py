@@ -16,8 +16,9 @@ from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
 from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
 from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values_from
-from kerneltd.core.arguments import Floats, as_choice, as_count, as_discount
+from kerneltd.core.arguments import as_choice, as_count, as_discount
 from kerneltd.core.limits import MAX_RANK
+from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _SLOW = 3e10  # kernel evaluations; a minute or more

@@ -25,7 +25,7 @@ from kerneltd.agents.representations.base import (
     write_map,
 )
 from kerneltd.agents.saving.state import Reader, State, nested, require
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 # A row of steps: r, γ (zero on termination), ρ, λ and κ.
 STEP_COLUMNS = 5

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.arguments import Floats, as_count, as_number, as_positive
+from kerneltd.core.arguments import as_count, as_number, as_positive
+from kerneltd.core.types import Floats
 
 Schedule = float | Callable[[int], float]
 

@@ -9,8 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kerneltd.agents.contract import DivergenceError, check_members
-from kerneltd.analysis.callbacks import progress_bar
-from kerneltd.analysis.experiments.sweep.plan import as_seeds
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
 from kerneltd.analysis.reporting.tables import text_table, write_csv
@@ -18,6 +16,9 @@ from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run
 from kerneltd.analysis.running import Result, evaluate
 from kerneltd.analysis.truth.yardstick import TRUE_ERROR, find_yardstick
 from kerneltd.core.files import writable_folder
+from kerneltd.core.progress import progress_bar
+from kerneltd.core.seeds import as_seeds
+from kerneltd.core.types import PathLike
 from kerneltd.experience.streams import Stream, collect
 
 
@@ -80,7 +81,7 @@ def compare(
     steps: int,
     policy: Any = None,
     seeds: int | Iterable[int] = 5,
-    logdir: str | os.PathLike[str] | None = None,
+    logdir: PathLike | None = None,
     *,
     truth: Any = None,
     rollouts: int = 0,

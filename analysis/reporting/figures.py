@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from kerneltd.analysis.reporting.statistics import Estimate
 from kerneltd.analysis.truth.yardstick import Yardstick
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import os
 import re
 import time
 import zlib
@@ -19,6 +18,7 @@ from tensorboard.summary.writer.event_file_writer import EventFileWriter
 from kerneltd.analysis.callbacks import Callback, Run
 from kerneltd.analysis.reporting.figures import value_figure
 from kerneltd.core.files import writable_folder
+from kerneltd.core.types import PathLike
 
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -48,7 +48,7 @@ class TensorBoardCallback(Callback):
 
     def __init__(
         self,
-        logdir: str | os.PathLike[str] = "runs",
+        logdir: PathLike = "runs",
         name: str | None = None,
         *,
         hyperparameters: Mapping[str, Any] | None = None,

@@ -7,7 +7,8 @@ import numpy as np
 
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.analysis.theory.bounds import Theory
-from kerneltd.core.arguments import Floats, as_count
+from kerneltd.core.arguments import as_count
+from kerneltd.core.types import Floats
 from kerneltd.envs.finite import FiniteMRP, state_indices
 
 

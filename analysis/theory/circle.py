@@ -9,7 +9,8 @@ from scipy.special import zeta
 
 from kerneltd.agents.kernels import SplineKernel
 from kerneltd.analysis.theory.bounds import Theory
-from kerneltd.core.arguments import Floats, as_count
+from kerneltd.core.arguments import as_count
+from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
 from kerneltd.envs.rewards import smoothness_of, spectrum
 from kerneltd.experience.observations import as_points

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from kerneltd.analysis.theory.rates import as_theta
-from kerneltd.core.arguments import Floats, as_column, as_count, as_number, as_positive
+from kerneltd.core.arguments import as_column, as_count, as_number, as_positive
+from kerneltd.core.types import Floats
 from kerneltd.envs.base import endless_discount
 
 

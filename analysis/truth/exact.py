@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
 from kerneltd.experience.policies.actor import Actor

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.analysis.truth.rollouts import horizon
-from kerneltd.core.arguments import Floats
-from kerneltd.experience.policies.actor import derive_seed
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.core.types import Floats
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 from kerneltd.experience.wrappers import extend_time_limit, private_copy, time_limit
@@ -46,7 +46,7 @@ def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
         limit = time_limit(copy)
         extend_time_limit(copy, horizon(gamma) if for_returns or gamma == 1 else 0)
     source = stream.source if copy is None else copy
-    other = Stream(source, _MOST_STEPS, stream.policy, derive_seed(stream.seed, 1))
+    other = Stream(source, _MOST_STEPS, stream.policy, derive_seed(stream.seed, Purpose.HELD_OUT))
     data = other.take(_STATES)
     while other.position < other.steps and len(_scored(data, gamma, limit)) < _STATES // 2:
         data = Transitions.concatenate([data, other.take(_STATES)])

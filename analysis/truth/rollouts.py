@@ -9,10 +9,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from kerneltd.core.arguments import Floats, as_count, as_discount, as_finite
+from kerneltd.core.arguments import as_count, as_discount, as_finite
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.core.types import Floats
 from kerneltd.experience.observations import snapshot, stack
 from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.actor import Actor, derive_seed
+from kerneltd.experience.policies.actor import Actor
 from kerneltd.experience.wrappers import extend_time_limit, private_copy
 
 _NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
@@ -62,11 +64,16 @@ def monte_carlo_values(
     walker = private_copy(env)
     if walker is None:
         raise ValueError("rollouts need an env that copy.deepcopy can copy: pass a single env")
-    _check_copies_keep_state(walker, derive_seed(seed, 4))
-    actor = Actor(policy, walker.observation_space, walker.action_space, derive_seed(seed, 2))
-    rng = np.random.default_rng(derive_seed(seed, 3))
+    _check_copies_keep_state(walker, derive_seed(seed, Purpose.ROLLOUT_STARTS))
+    actor = Actor(
+        policy,
+        walker.observation_space,
+        walker.action_space,
+        derive_seed(seed, Purpose.ROLLOUT_ACTIONS),
+    )
+    rng = np.random.default_rng(derive_seed(seed, Purpose.ROLLOUT_BRANCHES))
     observations, returns = [], np.empty((states, rollouts))
-    here = walker.reset(seed=derive_seed(seed, 4))[0]
+    here = walker.reset(seed=derive_seed(seed, Purpose.ROLLOUT_STARTS))[0]
     with actor.acting():
         for index in range(states):
             for _ in range(rng.integers(1, 2 * _SPACING)):

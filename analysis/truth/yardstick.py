@@ -12,7 +12,8 @@ from kerneltd.agents.contract import checked_values
 from kerneltd.analysis.truth.exact import NoTableError, policy_chain
 from kerneltd.analysis.truth.held_out import HeldOut, held_out
 from kerneltd.analysis.truth.rollouts import MonteCarloValues, monte_carlo_values
-from kerneltd.core.arguments import Floats, as_column, as_count
+from kerneltd.core.arguments import as_column, as_count
+from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.wrappers import is_unaltered, layers, private_copy, time_limit

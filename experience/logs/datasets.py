@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.arguments import import_extra
+from kerneltd.core.extras import import_extra
 from kerneltd.core.files import read_arrays
 from kerneltd.experience.observations import stack, unstack
 from kerneltd.experience.transitions import Transitions

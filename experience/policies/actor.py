@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from kerneltd.core.arguments import Floats, as_count, as_probabilities
-from kerneltd.envs.finite import draw_index
+from kerneltd.core.arguments import as_probabilities
+from kerneltd.core.seeds import Purpose, derive_seed, draw_index
+from kerneltd.core.types import Floats
 from kerneltd.experience.policies import sb3
 
 _PROBES = 4096  # calls that a function must answer consistently to count as deterministic
-
-
-def derive_seed(seed: int | None, purpose: int) -> int:
-    """A seed whose stream is independent of that of ``seed`` itself."""
-    entropy = None if seed is None else as_count("seed", seed, 0)
-    return int(np.random.SeedSequence(entropy, spawn_key=(purpose,)).generate_state(1)[0] >> 1)
 
 
 class Actor:
@@ -29,7 +24,7 @@ class Actor:
     """
 
     def __init__(self, policy: Any, observed: Space[Any], actions: Space[Any], seed: int | None):
-        seed = derive_seed(seed, 0)
+        seed = derive_seed(seed, Purpose.ACTIONS)
         self._observed: Any = observed
         self._actions: Any = copy.deepcopy(actions)
         self._actions.seed(seed)

@@ -1,7 +1,6 @@
 """Stable-Baselines3 models as policies. The library is imported only once a model is in use."""
 
 import json
-import os
 import pickle
 import sys
 import warnings
@@ -14,7 +13,8 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from kerneltd.core.arguments import Floats, import_extra
+from kerneltd.core.extras import import_extra
+from kerneltd.core.types import Floats, PathLike
 
 # A saved model does not name its algorithm, but only that algorithm saves this setting.
 _TELLTALE_SETTINGS = {
@@ -183,8 +183,8 @@ class PrivateRandomness:
 
 
 def load_policy(
-    path: str | os.PathLike[str],
-    vec_normalize: str | os.PathLike[str] | None = None,
+    path: PathLike,
+    vec_normalize: PathLike | None = None,
     deterministic: bool = False,
 ) -> ModelPolicy:
     """Open a saved PPO, A2C, DQN, SAC, TD3 or DDPG model.

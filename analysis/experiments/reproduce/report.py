@@ -1,13 +1,11 @@
 """Run the studies, draw them, and write the report."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from kerneltd.analysis.callbacks import progress_bar
 from kerneltd.analysis.experiments.reproduce.studies import (
     STUDIES,
     WINDOW,
@@ -24,13 +22,15 @@ from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import writable_folder
 from kerneltd.core.limits import MAX_STEPS
+from kerneltd.core.progress import progress_bar
+from kerneltd.core.types import PathLike
 
 # Mean errors read off the plot in the authors' NeurIPS talk, by (ε, n).
 _PUBLISHED_POINTS = {(0.8, 510): 0.0115, (0.8, 2010): 0.0039, (0.2, 510): 0.110, (0.2, 2010): 0.034}
 
 
 def reproduce(
-    out: str | os.PathLike[str] = "runs/reproduce",
+    out: PathLike = "runs/reproduce",
     max_steps: int = WINDOW[1],
     seeds: int = 30,
     *,

@@ -7,7 +7,7 @@ import numpy as np
 
 from kerneltd.agents.kernels import SplineKernel
 from kerneltd.analysis.theory.rates import predicted_slope, source_exponent
-from kerneltd.core.arguments import Floats
+from kerneltd.core.types import Floats
 
 WINDOW = (510, 2010)  # the authors fit their lines here
 

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import itertools
 import math
-import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,7 +11,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from kerneltd.analysis.callbacks import progress_bar
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
@@ -20,9 +18,11 @@ from kerneltd.analysis.experiments.sweep.ledger import Outcome, read_outcomes
 from kerneltd.analysis.experiments.sweep.workers import backend, run_cells
 from kerneltd.analysis.reporting.statistics import Estimate, fit_slope, mean_error
 from kerneltd.analysis.reporting.tables import csv_line, label, text_table, write_csv
-from kerneltd.core.arguments import as_count
 from kerneltd.core.files import writable_folder
 from kerneltd.core.limits import MAX_CELLS
+from kerneltd.core.progress import progress_bar
+from kerneltd.core.seeds import as_seeds
+from kerneltd.core.types import PathLike
 
 Grid = Mapping[str, Any]
 
@@ -103,7 +103,7 @@ class SweepResult:
 def sweep(
     grid: Grid | Sequence[Grid],
     seeds: int | Iterable[int] = 10,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -125,15 +125,6 @@ def sweep(
     plan = Plan(grid, seeds, Settings().changed(settings), out)
     with backend(jobs, scheduler), progress_bar(len(plan.pending), "run", progress) as bar:
         return plan.run(bar.update)
-
-
-def as_seeds(seeds: Any) -> list[int]:
-    if not isinstance(seeds, Iterable):
-        return list(range(as_count("seeds", seeds, high=MAX_CELLS)))
-    listed = [as_count("a seed", seed, 0) for seed in itertools.islice(seeds, MAX_CELLS + 1)]
-    if not listed or len(set(listed)) < len(listed):
-        raise ValueError("seeds must be a count, or a list of at least one seed with no repeats")
-    return listed
 
 
 class Plan:

@@ -11,7 +11,8 @@ from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.experiments.experiment import Experiment
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.ledger import Outcome
-from kerneltd.core.arguments import as_count, import_extra
+from kerneltd.core.arguments import as_count
+from kerneltd.core.extras import import_extra
 from kerneltd.core.threads import thread_limits
 
 
