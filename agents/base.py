@@ -61,7 +61,7 @@ class Agent(ABC):
     def _check_width(self, width: int) -> None:
         if self._width not in (None, width):
             raise ValueError(
-                f"observations have {width} numbers each, but earlier ones had {self._width}: "
+                f"observations have {width} dimensions, but earlier ones had {self._width}: "
                 "give all the same shape, and use a fresh evaluator for another env"
             )
 
@@ -95,7 +95,7 @@ class Agent(ABC):
             if len(here) != len(there) or not len(here):
                 raise ValueError(
                     "observation and next_observation must have the same, non-empty shape, "
-                    f"but have {len(here)} and {len(there)} numbers"
+                    f"but have {len(here)} and {len(there)} dimensions"
                 )
             self._check_width(len(here))
             self._check_keys((observation, next_observation))

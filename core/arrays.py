@@ -7,7 +7,7 @@ import numpy as np
 _CACHE_LINE = 64  # bytes; vector operations are slower on rows that straddle one
 
 
-def with_room(array: np.ndarray, rows: int, used: int | None = None) -> np.ndarray:
+def ensure_capacity(array: np.ndarray, rows: int, used: int | None = None) -> np.ndarray:
     """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows.
 
     If only the first ``used`` rows matter, the others are neither copied nor cleared.

@@ -28,7 +28,7 @@ def thread_limits() -> Iterator[ThreadpoolController]:
 
 @contextlib.contextmanager
 def threaded() -> Iterator[None]:
-    """Inside, `each` uses as many threads as BLAS was allowed."""
+    """Inside, `parallel_map` uses as many threads as BLAS was allowed."""
     with thread_limits() as limits:
         blas = limits.select(user_api="blas")
         count = min((library["num_threads"] for library in blas.info()), default=1)
@@ -40,5 +40,5 @@ def threaded() -> Iterator[None]:
                 _local.map = outer
 
 
-def each(function: Callable[..., T], *iterables: Iterable[Any]) -> list[T]:
+def parallel_map(function: Callable[..., T], *iterables: Iterable[Any]) -> list[T]:
     return list(getattr(_local, "map", map)(function, *iterables))

@@ -6,7 +6,7 @@ import numpy as np
 
 from kerneltd.core.types import Floats
 from kerneltd.envs.quadrature import adapted_rule
-from kerneltd.envs.rewards import Reward, pay
+from kerneltd.envs.rewards import Reward, evaluate_reward
 from kerneltd.envs.torus import TorusChain
 
 
@@ -32,11 +32,11 @@ class CircleChain(TorusChain):
 
     @cached_property
     def _rule(self) -> tuple[Floats, Floats]:
-        nodes, weights = adapted_rule(lambda x: pay(self._function, x))
+        nodes, weights = adapted_rule(lambda x: evaluate_reward(self._function, x))
         return nodes[:, None], weights
 
     def _rewards(self, points: Floats) -> Floats:
-        return pay(self._function, points[:, 0])
+        return evaluate_reward(self._function, points[:, 0])
 
     def _integrate_reward(self) -> float:
         nodes, weights = self._rule

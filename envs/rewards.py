@@ -76,12 +76,14 @@ def spectrum(reward: str | Reward, modes: int) -> np.ndarray:
     if reward == "cos":
         return np.r_[0.5, (omega == 1) / 4]
     size = 64 * modes
-    found = np.fft.rfft(pay(as_reward(reward), (np.arange(size) + 0.5) / size), norm="forward")
+    found = np.fft.rfft(
+        evaluate_reward(as_reward(reward), (np.arange(size) + 0.5) / size), norm="forward"
+    )
     found = found[: modes + 1] * np.exp(-1j * np.pi * np.arange(modes + 1) / size)
     return np.where(np.abs(found) > 1e-14 * np.abs(found).max(), found, 0)
 
 
-def pay(reward: Reward, positions: Floats) -> Floats:
+def evaluate_reward(reward: Reward, positions: Floats) -> Floats:
     """The checked rewards at n positions."""
     try:
         rewards = reward(positions.copy())

@@ -10,7 +10,7 @@ from kerneltd.core.arguments import as_count, as_number
 from kerneltd.core.types import Floats
 from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
-from kerneltd.envs.rewards import Reward, as_reward, pay
+from kerneltd.envs.rewards import Reward, as_reward, evaluate_reward
 from kerneltd.experience.observations import as_points
 from kerneltd.experience.transitions import Transitions
 
@@ -112,7 +112,7 @@ class TorusChain(MarkovRewardEnv):
 
     def _rewards(self, points: Floats) -> Floats:
         if callable(self.reward):
-            return pay(self._function, points)
+            return evaluate_reward(self._function, points)
         return self._function(points).mean(axis=1)
 
     def _integrate_reward(self) -> float:

@@ -45,7 +45,7 @@ class Stream:
 
     def _open_data(self, data: Transitions, steps: int | None) -> None:
         if self.policy is not None:
-            raise ValueError("logged data cannot be replayed under a policy: leave policy out")
+            raise ValueError("a log cannot be run again under another policy: leave policy out")
         self.steps = as_count("steps", len(data) if steps is None else steps)
         if self.steps > len(data):
             raise ValueError(f"steps is {self.steps:,}, but there are only {len(data):,} logged")

@@ -60,7 +60,7 @@ class Kernel(ABC):
     def _check_width(self, width: int) -> None:
         if width > MAX_WIDTH:
             raise ValueError(
-                f"observations of {width:,} numbers are over the limit of {MAX_WIDTH:,}: "
+                f"observations have {width:,} dimensions, and the limit is {MAX_WIDTH:,}: "
                 "pass a feature map, as LinearKernel(features)"
             )
 

@@ -45,7 +45,7 @@ class RadialKernel(Kernel):
         if np.size(self.bandwidth) not in (1, width):
             raise ValueError(
                 f"the kernel has {len(self.bandwidth)} bandwidths, but observations have {width} "
-                "numbers: give one bandwidth, or one for each dimension"
+                "dimensions: give one bandwidth, or one for each dimension"
             )
 
 

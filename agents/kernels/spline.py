@@ -66,7 +66,7 @@ class SplineKernel(Kernel):
         if width != self.dimensions:
             raise ValueError(
                 f"this SplineKernel takes observations of shape (n, {self.dimensions}), but they "
-                f"have {width} numbers each: use GaussianKernel, or dimensions={width} on a torus"
+                f"have {width} dimensions: use GaussianKernel, or dimensions={width} on a torus"
             )
 
     def _check_space(self, space: gym.Space[Any]) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 from kerneltd.agents.base import Agent
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
+from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.folds import make_folds
 from kerneltd.agents.lstd.intervals import Influence, Interval
-from kerneltd.agents.lstd.memory import Memory
-from kerneltd.agents.lstd.selection import FAMILIES, Fixed, select
+from kerneltd.agents.lstd.selection import FAMILIES, UserChoices, select
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
     as_choice,
@@ -46,8 +46,8 @@ class KernelLSTD(Agent):
         capacity: the most transitions that are kept. Beyond it the oldest are dropped.
     """
 
-    _learned = "_memory", "_fit"
-    _memory: Memory | None = None
+    _learned = "_buffer", "_fit"
+    _buffer: TransitionBuffer | None = None
     _fit: "_Fit | None" = None
 
     def __init__(
@@ -103,7 +103,7 @@ class KernelLSTD(Agent):
     def predict(self, observations: Any) -> Floats:
         """The estimated values of n observations, with shape (n,). With no data they are zero."""
         points = self._read_points(observations)
-        if self._memory is None or not len(points):
+        if self._buffer is None or not len(points):
             return np.zeros(len(points))
         fit = self._fitted()
         return self._finite(fit.unit * fit.model(self._mapped(points)))
@@ -138,7 +138,7 @@ class KernelLSTD(Agent):
     @property
     def chosen(self) -> dict[str, Any]:
         """What the data chose, or {} with no data. docs/evaluators.md explains the entries."""
-        return {} if self._memory is None else self._fitted().selection.describe()
+        return {} if self._buffer is None else self._fitted().selection.describe()
 
     def prepare(self, observation_space: Any, steps: int) -> None:
         """Refuse observations that are too wide, or that a fixed kernel does not suit."""
@@ -155,11 +155,14 @@ class KernelLSTD(Agent):
     def _check_inputs(self, width: int) -> None:
         if width > MAX_LSTD_WIDTH:
             raise ValueError(
-                f"{width:,} numbers an observation are too many for a kernel, as with images: pass "
-                f"a feature map, features=..., that reduces them to {MAX_LSTD_WIDTH} or fewer"
+                f"observations have {width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: for "
+                "images and other large observations, pass a feature map as features=..."
             )
         if self.scale is not None and len(self.scale) not in (1, width):
-            raise ValueError(f"scale has {len(self.scale)} numbers: give one, or {width}")
+            raise ValueError(
+                f"scale has {len(self.scale)} entries, but observations have {width} dimensions: "
+                "give one scale, or one for each dimension"
+            )
         if not isinstance(self.kernel, str | None):
             self.kernel._check_width(width)
 
@@ -168,7 +171,7 @@ class KernelLSTD(Agent):
             return points
         mapped = apply_feature_map(self.features, points)
         self._check_inputs(mapped.shape[1])
-        if self._memory is not None and mapped.shape[1] != self._memory.width:
+        if self._buffer is not None and mapped.shape[1] != self._buffer.width:
             raise ValueError("the feature map must always give the same number of features")
         return mapped
 
@@ -178,17 +181,19 @@ class KernelLSTD(Agent):
             # A batched map may round equal observations differently, which would cut trajectories.
             same = (points[1:-1:2] == points[2::2]).all(axis=1)
             mapped[1:-1:2][same] = mapped[2::2][same]
-        self._memory = self._memory or Memory.empty(self.capacity, mapped.shape[1])
-        self._memory.add(outcomes, mapped)
+        self._buffer = self._buffer or TransitionBuffer.empty(self.capacity, mapped.shape[1])
+        self._buffer.add(outcomes, mapped)
         self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
 
     def _fitted(self, least: int = 1) -> "_Fit":
-        if self._memory is None or len(self._memory.rows) < least:
+        if self._buffer is None or len(self._buffer.rows) < least:
             raise ValueError(f"an interval needs at least {least} transitions: update first")
         if self._fit is None:
-            scale = None if self.scale is None else np.ones(self._memory.width) * self.scale
-            fixed = Fixed(self.kernel, scale, self.regularization, self.trace_decay, self.rank)
-            self._fit = _Fit(self._memory.transitions(), self.gamma, fixed)
+            scale = None if self.scale is None else np.ones(self._buffer.width) * self.scale
+            fixed = UserChoices(
+                self.kernel, scale, self.regularization, self.trace_decay, self.rank
+            )
+            self._fit = _Fit(self._buffer.transitions(), self.gamma, fixed)
         return self._fit
 
     @staticmethod
@@ -198,20 +203,20 @@ class KernelLSTD(Agent):
         return values
 
     def _state(self) -> State:
-        return {} if self._memory is None else {"transitions": self._memory.rows}
+        return {} if self._buffer is None else {"transitions": self._buffer.rows}
 
     def _restore(self, saved: Reader) -> None:
         if self.steps:
             rows = saved.array("transitions", min(self.steps, self.capacity), None)
-            self._memory = Memory(self.capacity, rows)
-            self._check_inputs(self._memory.transitions().observations.shape[1])
-            require(self._width and (self.features or self._memory.width == self._width), "width")
+            self._buffer = TransitionBuffer(self.capacity, rows)
+            self._check_inputs(self._buffer.transitions().observations.shape[1])
+            require(self._width and (self.features or self._buffer.width == self._width), "width")
 
 
 class _Fit:
     """The model of some data, whose rewards are counted in multiples of ``unit``."""
 
-    def __init__(self, data: Transitions, gamma: float, fixed: Fixed) -> None:
+    def __init__(self, data: Transitions, gamma: float, fixed: UserChoices) -> None:
         self.data, self.unit = data, float(np.abs(data.rewards).max()) or 1.0
         data.rewards /= self.unit
         if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead

@@ -52,7 +52,7 @@ def at_states(folds: list[Fold], by_fold: list[Floats]) -> Floats:
     return np.concatenate([x[: len(fold)] for fold, x in zip(folds, by_fold, strict=True)])
 
 
-def cuts(ends: Flags, count: int) -> list[slice]:
+def split_at_episodes(ends: Flags, count: int) -> list[slice]:
     """About ``count`` equal stretches. A cut moves to an episode's end if one is near."""
     stops, size = np.flatnonzero(ends) + 1, len(ends) / count
     bounds = {0, len(ends)}
@@ -66,7 +66,7 @@ def make_folds(data: Transitions, gamma: float) -> list[Fold]:
     here, there = data.points()
     rewards, terminated, ends = data.rewards, data.terminated, data.ends()
     folds = []
-    for part in cuts(ends, _FOLDS):
+    for part in split_at_episodes(ends, _FOLDS):
         continues = np.r_[~ends[part][:-1], False]
         successors = np.where(continues, np.arange(len(continues)) + 1, 0)
         cut = ~continues & ~terminated[part]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from kerneltd.agents.lstd.folds import Fold, cuts
+from kerneltd.agents.lstd.equations import LSTDEquations
+from kerneltd.agents.lstd.folds import Fold, split_at_episodes
 from kerneltd.agents.lstd.model import Expansion, Model
 from kerneltd.agents.lstd.selection import Trial
-from kerneltd.agents.lstd.system import System
 from kerneltd.core.types import Floats
 
 _GROUPS_A_FOLD = 12
@@ -32,13 +32,20 @@ class Influence:
 
     def __init__(self, folds: list[Fold], model: Model, trial: Trial) -> None:
         self._model, solution = model, trial.solution
-        system = System(folds, [trial.scaling(fold.points) for fold in folds], trial.basis)
+        equations = LSTDEquations(
+            folds, [trial.scaling(fold.points) for fold in folds], trial.basis
+        )
         pulls = []
-        for fold, features, values in zip(folds, system.features, solution.held_out, strict=True):
+        for fold, features, values in zip(
+            folds, equations.features, solution.held_out, strict=True
+        ):
             traces, errors = fold.traces(features, solution.trace_decay), fold.td_errors(values)
-            pulls += [errors[part] @ traces[part] for part in cuts(~fold.continues, _GROUPS_A_FOLD)]
-        matrix = system.equations(solution.trace_decay)[0][-1]
-        penalty = system.penalty(solution.regularization, matrix[-1, -1])
+            pulls += [
+                errors[part] @ traces[part]
+                for part in split_at_episodes(~fold.continues, _GROUPS_A_FOLD)
+            ]
+        matrix = equations.matrices(solution.trace_decay)[0][-1]
+        penalty = equations.penalty(solution.regularization, matrix[-1, -1])
         right = np.array([*(pulls - np.mean(pulls, axis=0)), penalty * solution.weights[-1]]).T
         self._moves = Expansion.of(trial.basis, np.linalg.solve(matrix + np.diag(penalty), right))
         self._groups = len(pulls)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternKernel
+from kerneltd.agents.lstd.equations import LSTDEquations, Solution
 from kerneltd.agents.lstd.folds import Fold, at_states
 from kerneltd.agents.lstd.model import Expansion, Model, Scaling, Sharpening
-from kerneltd.agents.lstd.system import Solution, System
-from kerneltd.agents.lstd.validation import Judge
+from kerneltd.agents.lstd.validation import CrossValidator
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.core.threads import each
+from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
 # Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
@@ -34,7 +34,7 @@ _CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbe
 
 
 @dataclass(frozen=True)
-class Fixed:
+class UserChoices:
     """The user's choices. None leaves one to the data."""
 
     kernel: Kernel | str | None
@@ -72,22 +72,22 @@ class Selection:
         }
 
 
-def select(folds: list[Fold], fixed: Fixed) -> Selection:
+def select(folds: list[Fold], fixed: UserChoices) -> Selection:
     search = _Search(folds, fixed)
-    best, system = search.refit(search.best_small())
+    best, equations = search.refit(search.best_small())
     sharpen = fixed.kernel is None and not isinstance(best.basis.kernel, DiracKernel)
-    second = search.sharpen(best, system) if sharpen else None
+    second = search.sharpen(best, equations) if sharpen else None
     return Selection(Model(best.scaling, best.expansion, second), best)
 
 
 class _Search:
-    def __init__(self, folds: list[Fold], fixed: Fixed) -> None:
+    def __init__(self, folds: list[Fold], fixed: UserChoices) -> None:
         self._folds, self._fixed = folds, fixed
         self._trial_rank = min(_TRIAL_RANK, fixed.rank)
         self._states = at_states(folds, [fold.points for fold in folds])
         distinct = np.sort(np.unique(self._states, axis=0, return_index=True)[1])
         self._distinct = np.random.default_rng(0).permutation(distinct)
-        self._judge: Judge
+        self._validator: CrossValidator
 
     def best_small(self) -> Trial:
         fixed, width = self._fixed, self._states.shape[1]
@@ -102,15 +102,19 @@ class _Search:
         if fixed.scale is not None:
             scaling = Scaling.dividing(fixed.scale)
 
-        pilot = self._system(self._inputs(scaling), kernels[0], self._trial_rank)
-        self._judge = Judge(self._folds, pilot.solve(0.9, 1e-5 * _size(pilot.basis)).held_out)
+        pilot = self._equations(self._inputs(scaling), kernels[0], self._trial_rank)
+        self._validator = CrossValidator(
+            self._folds, pilot.solve(0.9, 1e-5 * _size(pilot.basis)).held_out
+        )
         best = self._trial(scaling, pilot, _TRACE_DECAYS)
 
         def winner(scaling: Scaling, kernel: Kernel, rank: int = self._trial_rank) -> Trial:
-            system = self._system(self._inputs(scaling), kernel, rank)
-            trial = self._trial(scaling, system, [best.solution.trace_decay])
-            deficit = self._judge.deficits([best.solution.held_out, trial.solution.held_out])[0]
-            return trial if deficit > _CONVINCING else best
+            equations = self._equations(self._inputs(scaling), kernel, rank)
+            trial = self._trial(scaling, equations, [best.solution.trace_decay])
+            excess = self._validator.excess_loss([best.solution.held_out, trial.solution.held_out])[
+                0
+            ]
+            return trial if excess > _CONVINCING else best
 
         if fixed.scale is None and not isinstance(fixed.kernel, Kernel) and width > 1:
             for _ in range(3):
@@ -124,24 +128,28 @@ class _Search:
             best = winner(unscaled, DiracKernel(), fixed.rank)
         return best
 
-    def refit(self, small: Trial) -> tuple[Trial, System]:
+    def refit(self, small: Trial) -> tuple[Trial, LSTDEquations]:
         """The same scaling and kernel on the full number of centres."""
-        system = self._system(self._inputs(small.scaling), small.basis.kernel, self._fixed.rank)
-        if len(system.basis) <= 2 * _TRIAL_RANK or isinstance(small.basis.kernel, DiracKernel):
-            return self._trial(small.scaling, system, _TRACE_DECAYS), system
+        equations = self._equations(
+            self._inputs(small.scaling), small.basis.kernel, self._fixed.rank
+        )
+        if len(equations.basis) <= 2 * _TRIAL_RANK or isinstance(small.basis.kernel, DiracKernel):
+            return self._trial(small.scaling, equations, _TRACE_DECAYS), equations
         # More centres leave less for a long trace to make up for, so a shorter one is tried too.
         at = int(np.searchsorted(_TRACE_DECAYS, small.solution.trace_decay))
         ridge = max(small.solution.regularization / _size(small.basis), 1e-7)
         decays, ridges = _TRACE_DECAYS[max(at - 1, 0) :][:2], (ridge / 10, ridge, ridge * 10)
-        return self._trial(small.scaling, system, decays, ridges), system
+        return self._trial(small.scaling, equations, decays, ridges), equations
 
-    def sharpen(self, first: Trial, system: System) -> Sharpening | None:
+    def sharpen(self, first: Trial, equations: LSTDEquations) -> Sharpening | None:
         """Both fits are repeated without each fold, so neither has seen what it is judged on."""
         solution, indices = first.solution, range(len(self._folds))
         decay, ridges = solution.trace_decay, self._ridges(_RIDGES[3:6], 1.0)
-        sums = system.discounted_sums(self._inputs(first.scaling), decay, solution.regularization)
+        sums = equations.discounted_sums(
+            self._inputs(first.scaling), decay, solution.regularization
+        )
         forecasts = np.concatenate([solution.weights[..., None], sums], axis=2)
-        found = at_states(self._folds, [system.values(i, forecasts[-1]) for i in indices])
+        found = at_states(self._folds, [equations.values(i, forecasts[-1]) for i in indices])
         spread = found.std(axis=0)
         varies = spread > 1e-5 * np.abs(found).max(axis=0)
         if not varies[0]:
@@ -151,33 +159,37 @@ class _Search:
 
         # One product for all the fits, as the time goes into reading the features.
         flat = forecasts.transpose(1, 0, 2).reshape(forecasts.shape[1], -1)
-        fitted = each(lambda i: system.values(i, flat).reshape(-1, *forecasts.shape[::2]), indices)
+        fitted = parallel_map(
+            lambda i: equations.values(i, flat).reshape(-1, *forecasts.shape[::2]), indices
+        )
 
-        def second(without: int, rank: int) -> System:
+        def second(without: int, rank: int) -> LSTDEquations:
             inputs = [np.ascontiguousarray(values[:, without]) for values in fitted]
-            return self._system(inputs, _SECOND_KERNEL, rank)
+            return self._equations(inputs, _SECOND_KERNEL, rank)
 
         def held_out(i: int) -> list[Floats]:
             trial = second(i, self._trial_rank)
             return [trial.values(i, trial.weights(decay, ridge, i)) for ridge in ridges]
 
-        by_fold = each(held_out, indices)
-        shares = self._judge.shares([solution.held_out, *map(list, zip(*by_fold, strict=True))])[1:]
+        by_fold = parallel_map(held_out, indices)
+        shares = self._validator.shares(
+            [solution.held_out, *map(list, zip(*by_fold, strict=True))]
+        )[1:]
         if shares.sum() < 0.05:
             return None
         final = second(-1, min(2 * _TRIAL_RANK, self._fixed.rank))
         weights = np.average([final.weights(decay, r) for r in ridges], axis=0, weights=shares)
-        fits = Expansion.of(system.basis, forecasts[-1]), Expansion.of(final.basis, weights)
+        fits = Expansion.of(equations.basis, forecasts[-1]), Expansion.of(final.basis, weights)
         return Sharpening(*fits, float(shares.sum()))
 
     def _inputs(self, scaling: Scaling) -> list[Floats]:
         return [scaling(fold.points) for fold in self._folds]
 
-    def _system(self, inputs: list[Floats], kernel: Kernel, rank: int) -> System:
+    def _equations(self, inputs: list[Floats], kernel: Kernel, rank: int) -> LSTDEquations:
         """Centres are the Cholesky pivots of a random sample of the distinct states."""
         sample = at_states(self._folds, inputs)[self._distinct[: max(2000, 5 * rank)]]
         basis = Basis.empty(kernel, sample.shape[1]).extended(sample, rank, pivot=True)[0]
-        return System(self._folds, inputs, basis)
+        return LSTDEquations(self._folds, inputs, basis)
 
     def _ridges(self, ridges: Sequence[float], size: float) -> list[float]:
         fixed = self._fixed.regularization
@@ -186,17 +198,17 @@ class _Search:
     def _trial(
         self,
         scaling: Scaling,
-        system: System,
+        equations: LSTDEquations,
         decays: Sequence[float],
         ridges: Sequence[float] = _RIDGES,
     ) -> Trial:
         decays = decays if self._fixed.trace_decay is None else [self._fixed.trace_decay]
-        ridges = self._ridges(ridges, _size(system.basis))
+        ridges = self._ridges(ridges, _size(equations.basis))
         solutions = []
         for decay in decays:
-            system.equations(decay)
-            solutions += each(functools.partial(system.solve, decay), ridges)
-        return Trial(scaling, system.basis, self._judge.blend(solutions))
+            equations.matrices(decay)
+            solutions += parallel_map(functools.partial(equations.solve, decay), ridges)
+        return Trial(scaling, equations.basis, self._validator.blend(solutions))
 
 
 def _size(basis: Basis) -> float:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kerneltd.agents.lstd.folds import Fold, at_states, cuts
-from kerneltd.agents.lstd.system import Solution
+from kerneltd.agents.lstd.equations import Solution
+from kerneltd.agents.lstd.folds import Fold, at_states, split_at_episodes
 from kerneltd.core.types import Floats
 
 HeldOut = list[Floats]  # for each fold, the values of a fit that did not see it
 
 
-class Judge:
+class CrossValidator:
     """The targets are Monte Carlo returns; only where one is cut does ``pilot`` complete it.
 
     A one-step TD error would favour estimates that are too smooth in a stochastic env.
@@ -21,9 +21,9 @@ class Judge:
         self._folds = folds
         self._targets = np.concatenate([f.returns(v) for f, v in zip(folds, pilot, strict=True)])
         ends = np.concatenate([~fold.continues for fold in folds])
-        self._starts = [part.start for part in cuts(ends, 40)]
+        self._starts = [part.start for part in split_at_episodes(ends, 40)]
 
-    def deficits(self, candidates: Sequence[HeldOut]) -> Floats:
+    def excess_loss(self, candidates: Sequence[HeldOut]) -> Floats:
         """The number of standard errors by which each one's loss exceeds the best's."""
         errors = np.array([(at_states(self._folds, v) - self._targets) ** 2 for v in candidates])
         blocks = np.add.reduceat(errors, self._starts, axis=1)
@@ -33,7 +33,7 @@ class Judge:
 
     def shares(self, candidates: Sequence[HeldOut]) -> Floats:
         """Weights that average what the data cannot tell apart, as picking would follow noise."""
-        shares = np.exp(-0.5 * self.deficits(candidates) ** 2)
+        shares = np.exp(-0.5 * self.excess_loss(candidates) ** 2)
         return shares / shares.sum()
 
     def blend(self, solutions: Sequence[Solution]) -> Solution:

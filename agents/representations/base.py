@@ -8,7 +8,7 @@ that matter are mixtures of them, given by six scalars (z, b, s, g, c, t), calle
     sum       A = g·Z + c·U + t·W      (the weighted sum of past iterates)
 
 Shrinking V, decaying e and adding V to A change the map alone, in O(1). Before the map becomes
-ill conditioned it is *folded* into the channels and starts again from the identity.
+ill conditioned it is *absorbed* into the channels and starts again from the identity.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ IDENTITY = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 class Representation(ABC):
     """The Python side: it allocates, and hands compiled code a *store* for each block of steps.
 
-    A store is a named tuple with the methods `value`, `diagonal`, `add` and `fold` below.
+    A store is a named tuple with the methods `value`, `diagonal`, `add` and `absorb` below.
     """
 
     block = 16384
@@ -79,9 +79,9 @@ def add(self: Any, codes: np.ndarray, i: int, amounts: Mix) -> None:
 
 
 @method
-def fold(self: Any, lazy: Map) -> None:
+def absorb(self: Any, lazy: Map) -> None:
     """Replace (Z, U, W) by (e, V, A)."""
-    self.fold(lazy)
+    self.absorb(lazy)
 
 
 @jit
@@ -109,7 +109,7 @@ def compose(later: Map, earlier: Map) -> Map:
 
 @inlined
 def pull_back(mix: Mix, lazy: Map) -> Mix:
-    """The mixture of unfolded channels that equals ``mix`` of the folded ones."""
+    """The mixture of channels before a map is absorbed that equals ``mix`` of those after."""
     z, b, s, g, c, t = lazy
     return mix[0] * s + mix[1] * c, mix[1] * t, mix[0] * b + mix[1] * g + mix[2] * z
 
@@ -120,8 +120,8 @@ def _flushed(x: float) -> float:
 
 
 @jit
-def fold_rows(channels: Floats, lazy: Map) -> None:
-    """Fold a map into an array whose rows are U, W and perhaps Z."""
+def absorb_rows(channels: Floats, lazy: Map) -> None:
+    """Absorb a map into an array whose rows are U, W and perhaps Z."""
     z, b, s, g, c, t = lazy
     traced = len(channels) == 3
     for j in range(channels.shape[1]):

@@ -14,16 +14,16 @@ from kerneltd.agents.representations.base import (
     Map,
     Mix,
     Representation,
+    absorb_rows,
     compose,
     dot,
-    fold_rows,
     pull_back,
     read_map,
     write_map,
 )
 from kerneltd.agents.representations.index import PointIndex
 from kerneltd.agents.saving.state import Reader, State
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 
@@ -32,7 +32,7 @@ class BlockStore(NamedTuple):
 
     old: Floats  # (points, channels): the old centres' channels at each point
     fresh: Floats  # (channels, states): the coefficients of the block's states
-    pending: Floats  # the folds that the old centres have yet to undergo
+    pending: Floats  # the maps that the old centres have yet to absorb
 
     def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
         total, before = 0.0, pull_back(mix, read_map(self.pending, 0))
@@ -49,8 +49,8 @@ class BlockStore(NamedTuple):
         for channel in range(len(self.fresh)):
             self.fresh[channel, i // 2] = amounts[channel]
 
-    def fold(self, lazy: Map) -> None:
-        fold_rows(self.fresh, lazy)
+    def absorb(self, lazy: Map) -> None:
+        absorb_rows(self.fresh, lazy)
         write_map(self.pending, 0, compose(lazy, read_map(self.pending, 0)))
 
 
@@ -75,10 +75,10 @@ class Dense(Representation):
         pending = tuple(store.pending.tolist())
         if pending != IDENTITY:
             channels = self._coefficients.T.copy()
-            fold_rows(channels, pending)
+            absorb_rows(channels, pending)
             self._coefficients[:] = channels.T
         numbers = self._index.register(points[::2])
-        self._room = with_room(self._room, len(self._index))
+        self._room = ensure_capacity(self._room, len(self._index))
         np.add.at(self._room, numbers, store.fresh.T[: len(numbers)])
 
     def evaluate(self, points: Floats, mix: Mix) -> Floats:

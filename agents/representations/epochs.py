@@ -1,6 +1,6 @@
-"""Folding in O(1), for representations too large to sweep at every fold.
+"""Absorb a map in O(1), for representations too large to sweep each time.
 
-Each fold starts an *epoch* and is only logged. An entry remembers the epoch in which it was last
+Each map starts an *epoch* and is only logged. An entry remembers the epoch in which it was last
 written, and catches up through the composition of the maps logged since. The compositions involve
 no division, so they neither cancel nor overflow however strong the shrinkage.
 

@@ -8,7 +8,7 @@ import numpy as np
 from kerneltd.agents.compiled import cos_of_turns, jit
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.kernels.linear import LinearKernel
-from kerneltd.agents.representations.base import Map, Mix, Representation, dot, fold_rows
+from kerneltd.agents.representations.base import Map, Mix, Representation, absorb_rows, dot
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.types import Floats
 
@@ -34,8 +34,8 @@ class WeightStore(NamedTuple):
             for j in range(len(features)):
                 weights[j] += amount * features[j]
 
-    def fold(self, lazy: Map) -> None:
-        fold_rows(self.weights, lazy)
+    def absorb(self, lazy: Map) -> None:
+        absorb_rows(self.weights, lazy)
 
 
 class Features(Representation):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerneltd.agents.saving.state import require
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 
@@ -25,7 +25,7 @@ class PointIndex:
         """The number of each point, giving the next free ones to those not yet seen."""
         known = self._numbers
         numbers = np.array([known.setdefault(key, len(known)) for key in _keys(points)], np.int64)
-        self._points = with_room(self._points, len(known))
+        self._points = ensure_capacity(self._points, len(known))
         self._points[numbers] = points
         return numbers
 

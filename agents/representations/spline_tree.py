@@ -20,7 +20,7 @@ from kerneltd.agents.representations.tree_store import (
     TreeStore,
 )
 from kerneltd.agents.saving.state import Reader, State, require
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 
@@ -58,12 +58,12 @@ class SplineTree(Representation):
         most_leaves = leaves + min(steps, leaves + 2 * steps // LEAF + 1)
         most_nodes = max(nodes, most_leaves // (FAN // 2 - 1)) + height + 8
         self._tree = tree._replace(
-            keys=with_room(tree.keys, most_nodes, nodes),
-            links=with_room(tree.links, most_nodes, nodes),
-            moments=with_room(tree.moments, most_nodes, nodes),
-            leaves=with_room(tree.leaves, most_leaves, leaves),
-            marks=with_room(tree.marks, most_leaves, leaves),
-            log=with_room(tree.log, epoch + 1 + steps, epoch + 1),
+            keys=ensure_capacity(tree.keys, most_nodes, nodes),
+            links=ensure_capacity(tree.links, most_nodes, nodes),
+            moments=ensure_capacity(tree.moments, most_nodes, nodes),
+            leaves=ensure_capacity(tree.leaves, most_leaves, leaves),
+            marks=ensure_capacity(tree.marks, most_leaves, leaves),
+            log=ensure_capacity(tree.log, epoch + 1 + steps, epoch + 1),
         )
         self._reserved = steps
 

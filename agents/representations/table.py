@@ -8,14 +8,14 @@ from kerneltd.agents.representations.base import (
     Map,
     Mix,
     Representation,
+    absorb_rows,
     evaluate_store,
-    fold_rows,
     pull_back,
 )
 from kerneltd.agents.representations.epochs import begin_epoch, new_log, read_log, since
 from kerneltd.agents.representations.index import PointIndex
 from kerneltd.agents.saving.state import Reader, State, require
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 
@@ -39,12 +39,12 @@ class TableStore(NamedTuple):
     def add(self, codes: np.ndarray, i: int, amounts: Mix) -> None:
         state = codes[i]
         if self.stamps[state] != self.epoch[0]:
-            fold_rows(self.entries[state], since(self.log, self.stamps[state], self.epoch[0]))
+            absorb_rows(self.entries[state], since(self.log, self.stamps[state], self.epoch[0]))
             self.stamps[state] = self.epoch[0]
         for channel in range(self.entries.shape[1]):
             self.entries[state, channel, 0] += amounts[channel]
 
-    def fold(self, lazy: Map) -> None:
+    def absorb(self, lazy: Map) -> None:
         self.epoch[0] += 1
         begin_epoch(self.log, self.epoch[0], lazy)
 
@@ -61,7 +61,10 @@ class Table(Representation):
         entries, stamps, log, epoch = self._store
         size, epochs = len(self._index), int(epoch[0]) + 1 + len(points) // 2
         self._store = TableStore(
-            with_room(entries, size), with_room(stamps, size), with_room(log, epochs), epoch
+            ensure_capacity(entries, size),
+            ensure_capacity(stamps, size),
+            ensure_capacity(log, epochs),
+            epoch,
         )
         return self._store, codes
 

@@ -17,7 +17,7 @@ from kerneltd.agents.representations import simd
 from kerneltd.agents.representations.base import (
     Map,
     Mix,
-    fold_rows,
+    absorb_rows,
     pull_back,
 )
 from kerneltd.agents.representations.epochs import begin_epoch, since
@@ -98,8 +98,8 @@ class TreeStore(NamedTuple):
         if i + _AHEAD < len(codes):
             _prefetch(self, self.paths[_find(self, i + _AHEAD, _position(codes[i + _AHEAD, 0]))])
 
-    def fold(self, lazy: Map) -> None:
-        fold_rows(self.totals, lazy)
+    def absorb(self, lazy: Map) -> None:
+        absorb_rows(self.totals, lazy)
         self.header[EPOCH] += 1
         begin_epoch(self.log, self.header[EPOCH], lazy)
 
@@ -156,7 +156,7 @@ def _current(tree: TreeStore, mix: Mix, stamp: int, epoch: int) -> Mix:
 @inlined
 def _refresh(tree: TreeStore, integers: np.ndarray, channels: Floats) -> None:
     if integers[STAMP] != tree.header[EPOCH]:
-        fold_rows(channels, since(tree.log, integers[STAMP], tree.header[EPOCH]))
+        absorb_rows(channels, since(tree.log, integers[STAMP], tree.header[EPOCH]))
         integers[STAMP] = tree.header[EPOCH]
 
 

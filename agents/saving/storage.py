@@ -53,7 +53,10 @@ def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
     }
     arrays = {"header": np.array(json.dumps(header)), **agent._state()}
     if sum(array.nbytes + 256 for array in arrays.values()) > MAX_BYTES:
-        raise ValueError(f"the agent is over a file's {MAX_BYTES // 2**30} GiB: use a rank")
+        raise ValueError(
+            f"this evaluator is larger than the {MAX_BYTES // 2**30} GiB limit of a saved file: "
+            "bound its memory with rank=..."
+        )
     with atomic_write(Path(path)) as file:
         np.savez(file, **arrays)
 

@@ -5,7 +5,7 @@ import numpy as np
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 AVERAGES = ("exponential", "last", "tail", "polyak")
@@ -52,7 +52,7 @@ class ExactTail(Average):
         done = super().advance(points, steps)
         if self._end + done > len(self._queue):
             waiting = self._queue[self._head : self._end]
-            self._queue = with_room(waiting, len(waiting) + done)
+            self._queue = ensure_capacity(waiting, len(waiting) + done)
             self._head, self._end = 0, len(waiting)
         rows = self._queue[self._end : self._end + done]
         rows[:, :STEP_COLUMNS] = steps[:done]

@@ -14,7 +14,15 @@ from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
-from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
+from kerneltd.agents.td.recursion import (
+    DISCOUNT,
+    REGULARIZATION,
+    REWARD,
+    STEP_COLUMNS,
+    STEP_SIZE,
+    TRACE_CARRY,
+    Recursion,
+)
 from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values_from
 from kerneltd.core.arguments import as_choice, as_count, as_discount
 from kerneltd.core.limits import MAX_RANK
@@ -113,13 +121,13 @@ class OnlineTD(Agent):
         if not len(steps):
             self.steps, self._width = self.steps + count, width
             return
-        steps[:, 0] = transitions.rewards[used]
-        steps[:, 1] = self.gamma * ~transitions.terminated[used]
-        for column, name in enumerate(("step_size", "regularization"), 2):
+        steps[:, REWARD] = transitions.rewards[used]
+        steps[:, DISCOUNT] = self.gamma * ~transitions.terminated[used]
+        for column, name in ((STEP_SIZE, "step_size"), (REGULARIZATION, "regularization")):
             steps[:, column] = values_from(name, getattr(self, name), self.updates + 1, len(steps))
         if self.trace_decay:
-            steps[0, 4] = self._first_carry(points)
-            steps[1:, 4] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
+            steps[0, TRACE_CARRY] = self._first_carry(points)
+            steps[1:, TRACE_CARRY] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
         points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
         self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
 
@@ -189,7 +197,7 @@ class OnlineTD(Agent):
             self._successor = None
             raise DivergenceError(
                 f"the estimate blew up at step {self.steps + 1:,}, with step size "
-                f"{steps[done, 2]:.3g}: lower step_size, to below 1/sup K(x, x), or use "
+                f"{steps[done, STEP_SIZE]:.3g}: lower step_size, to below 1/sup K(x, x), or use "
                 "ProjectedKernelTD or KernelLSTD",
                 self.steps + 1,
             )

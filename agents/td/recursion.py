@@ -2,7 +2,15 @@
 
     δ = r + γ·V(x') − V(x),    e ← κ·e + K(x, ·),    V ← Π[(1 − ρλ)·V + ρ·δ·e]
 
-Without traces κ is zero, and without a projection the radius of Π is infinite.
+Without traces κ is zero, and without a projection the radius of Π is infinite. The compiled loop
+is this plain one, with V, e and the sum A of the iterates held as `representations.base` describes:
+
+    for x, x', (r, γ, ρ, λ, κ) in steps:
+        A = max(1 − forgetting·ρλ, 0)·A + V
+        δ = r + γ·V(x') − V(x)
+        e = κ·e + K(x, ·)
+        V = (1 − ρλ)·V + ρ·δ·e
+        V = V·min(1, radius/‖V‖)
 """
 
 import math
@@ -16,10 +24,10 @@ from kerneltd.agents.representations.base import (
     IDENTITY,
     Mix,
     Representation,
+    absorb,
     add,
     compose,
     diagonal,
-    fold,
     read_map,
     value,
     write_map,
@@ -27,13 +35,15 @@ from kerneltd.agents.representations.base import (
 from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.core.types import Floats
 
-# A row of steps: r, γ (zero on termination), ρ, λ and κ.
-STEP_COLUMNS = 5
+# The columns of a row of steps: r, γ (zero on termination), ρ, λ and κ.
+REWARD, DISCOUNT, STEP_SIZE, REGULARIZATION, TRACE_CARRY, STEP_COLUMNS = range(6)
 
-# The scalars that follow the map. The three products are ‖V‖², ⟨V, e⟩ and ‖e‖².
-_UPDATES, _WEIGHT, _VV, _VE, _EE, _TD_ERROR, _PROJECTED, _REWARD, _SCALARS = range(6, 15)
+# The scalars that follow the map. Saved files hold them in this order.
+_UPDATES, _WEIGHT = 6, 7
+_SQUARED_NORM, _NORM_CROSS_TERM, _SQUARED_TRACE = 8, 9, 10  # ‖V‖², ⟨V, e⟩ and ‖e‖²
+_TD_ERROR, _PROJECTED, _LARGEST_REWARD, _SCALARS = range(11, 15)
 
-_FOLD_BELOW = 1e-2  # a lazy factor costs at most two digits before it is folded
+_ABSORB_BELOW = 1e-2  # a lazy factor costs at most two digits before it is absorbed
 # A TD error this many times the largest reward. It is lax because the paper's schedules can
 # recover from an unstable start.
 _BLOWN_UP = 1e30
@@ -51,45 +61,60 @@ def _advance(
 ) -> int:
     """Apply the steps, stopping short of one that blows up. Returns how many were applied."""
     for i in range(len(steps)):
-        reward, discount, rho, carry = steps[i, 0], steps[i, 1], steps[i, 2], steps[i, 4]
-        shrinkage = rho * steps[i, 3]
+        reward, discount, carry = steps[i, REWARD], steps[i, DISCOUNT], steps[i, TRACE_CARRY]
+        step_size = steps[i, STEP_SIZE]
+        shrinkage = step_size * steps[i, REGULARIZATION]
         lazy = read_map(scalars, 0)
-        z, b, s, g, c, t = lazy
+        e_from_z, v_from_z, v_from_u = lazy[0], lazy[1], lazy[2]
+
+        # δ. One call site serves both points, so that the lookup is compiled once.
         here, delta = 0.0, reward
         for successor in range(2 if discount != 0 else 1):
-            found = value(store, codes, 2 * i + successor, (s, 0.0, b))
+            found = value(store, codes, 2 * i + successor, (v_from_u, 0.0, v_from_z))
             here = here if successor else found
             delta += discount * found if successor else -found
 
-        ve, ee = here, diagonal(store, codes, 2 * i)
+        # V ← keep·V + gain·e. Its norm follows from three inner products, in O(1).
+        cross_term, squared_trace = here, diagonal(store, codes, 2 * i)
         if carry != 0:
-            ve += carry * scalars[_VE]
-            ee += carry * (carry * scalars[_EE] + 2 * value(store, codes, 2 * i, (0.0, 0.0, z)))
-        q, a = 1 - shrinkage, rho * delta
-        vv = q * q * scalars[_VV] + 2 * q * a * ve + a * a * ee
-        largest = max(scalars[_REWARD], abs(reward))
-        if not (abs(delta) <= _BLOWN_UP * largest and abs(vv) < 1e300 and abs(delta) < 1e150):
+            trace_here = value(store, codes, 2 * i, (0.0, 0.0, e_from_z))
+            cross_term += carry * scalars[_NORM_CROSS_TERM]
+            squared_trace += carry * (carry * scalars[_SQUARED_TRACE] + 2 * trace_here)
+        keep, gain = 1 - shrinkage, step_size * delta
+        squared_norm = (
+            keep * keep * scalars[_SQUARED_NORM]
+            + 2 * keep * gain * cross_term
+            + gain * gain * squared_trace
+        )
+        largest = max(scalars[_LARGEST_REWARD], abs(reward))
+        finite = abs(squared_norm) < 1e300 and abs(delta) < 1e150
+        if not (finite and abs(delta) <= _BLOWN_UP * largest):
             return i
-        projected = vv > radius * radius
+        projected = squared_norm > radius * radius
         if projected:
-            scale = radius / math.sqrt(vv)
-            q, a, vv = q * scale, a * scale, radius * radius
+            scale = radius / math.sqrt(squared_norm)
+            keep, gain, squared_norm = keep * scale, gain * scale, radius * radius
 
+        # Everything but the new centre changes the map alone.
         decay = max(1 - forgetting * shrinkage, 0.0)
-        lazy = compose((carry if traced else 1.0, a * carry, q, 0.0, 1.0, decay), lazy)
-        z, b, s, g, c, t = lazy
-        if min(z, abs(s), t) < _FOLD_BELOW or abs(s) * _FOLD_BELOW > 1:
-            fold(store, lazy)
-            z, b, s, g, c, t = lazy = IDENTITY
-        dz = 1 / z if traced else 0.0
-        du = (a - b * dz) / s
-        add(store, codes, 2 * i, (du, -(g * dz + c * du) / t, dz))
+        lazy = compose((carry if traced else 1.0, gain * carry, keep, 0.0, 1.0, decay), lazy)
+        if min(lazy[0], abs(lazy[2]), lazy[5]) < _ABSORB_BELOW or abs(lazy[2]) * _ABSORB_BELOW > 1:
+            absorb(store, lazy)
+            lazy = IDENTITY
+
+        # K(x, ·) goes into the channels so that e gains 1 of it, V gains `gain`, and A none.
+        e_from_z, v_from_z, v_from_u, sum_from_z, sum_from_u, sum_from_w = lazy
+        into_z = 1 / e_from_z if traced else 0.0
+        into_u = (gain - v_from_z * into_z) / v_from_u
+        into_w = -(sum_from_z * into_z + sum_from_u * into_u) / sum_from_w
+        add(store, codes, 2 * i, (into_u, into_w, into_z))
 
         write_map(scalars, 0, lazy)
         scalars[_UPDATES] += 1
         scalars[_WEIGHT] = decay * scalars[_WEIGHT] + 1
-        scalars[_VV], scalars[_VE], scalars[_EE] = max(vv, 0.0), q * ve + a * ee, ee
-        scalars[_REWARD] = largest
+        scalars[_SQUARED_NORM], scalars[_SQUARED_TRACE] = max(squared_norm, 0.0), squared_trace
+        scalars[_NORM_CROSS_TERM] = keep * cross_term + gain * squared_trace
+        scalars[_LARGEST_REWARD] = largest
         recent = 20 / (scalars[_UPDATES] + 19)  # a running mean over the last 5% or so
         scalars[_TD_ERROR] += recent * (delta * delta - scalars[_TD_ERROR])
         scalars[_PROJECTED] += recent * (projected - scalars[_PROJECTED])
@@ -133,7 +158,8 @@ class Recursion:
         products = self.representation.close(store, learned)
         if products is not None:
             mixes = np.array([self.iterate, (0.0, 0.0, self._scalars[0])])[:, : len(products)]
-            self._scalars[[_VV, _VE, _EE]] = (mixes @ products @ mixes.T).flat[[0, 1, 3]]
+            norms = (mixes @ products @ mixes.T).flat[[0, 1, 3]]
+            self._scalars[[_SQUARED_NORM, _NORM_CROSS_TERM, _SQUARED_TRACE]] = norms
         return done
 
     @property
@@ -155,7 +181,7 @@ class Recursion:
 
     @property
     def norm(self) -> float:
-        return math.sqrt(self._scalars[_VV])
+        return math.sqrt(self._scalars[_SQUARED_NORM])
 
     @property
     def td_error(self) -> float:
@@ -171,6 +197,6 @@ class Recursion:
 
     def restore(self, saved: Reader) -> None:
         self._scalars = saved.array("scalars", _SCALARS)
-        counts = self._scalars[[_UPDATES, _WEIGHT, _VV]]
+        counts = self._scalars[[_UPDATES, _WEIGHT, _SQUARED_NORM]]
         require((counts >= 0).all() and self._scalars[[0, 2, 5]].all(), "scalars")
         self.representation.restore(saved.under("function"))

@@ -108,7 +108,10 @@ def compare(
     parent = None if logdir is None else writable_folder(logdir)
     yardstick = find_yardstick(first, gammas.pop(), truth, rollouts)
     if yardstick is None:
-        raise ValueError("there is nothing to compare on: give a truth, or fewer steps than logged")
+        raise ValueError(
+            "no true values are known and no data is left to hold out: pass truth=..., or ask "
+            "for fewer steps than the log has"
+        )
     folder = parent and new_run_folder(parent, "compare")
     about = {"env": getattr(getattr(env, "spec", None), "id", None)}
     points = sorted({round(n) for n in np.geomspace(first.steps / 100, first.steps, 7)} - {0})

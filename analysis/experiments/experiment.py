@@ -61,8 +61,8 @@ class Experiment:
         self.agent = _default(settings.agent, "td" if on_circle else "lstd")
         if isinstance(self.agent, str) and ":" not in self.agent:
             as_choice("agent", self.agent, [*EVALUATORS, "module:Class"])
-        self.is_ours = isinstance(self.agent, str) and self.agent in EVALUATORS
-        self._class = evaluator_class(self.agent) if self.is_ours else resolve(self.agent)
+        self.is_builtin = isinstance(self.agent, str) and self.agent in EVALUATORS
+        self._class = evaluator_class(self.agent) if self.is_builtin else resolve(self.agent)
 
     def run(self, agent: Any, seed: int, callbacks: Iterable[Any] = (), **options: Any) -> Result:
         options |= self.measures()
@@ -72,7 +72,7 @@ class Experiment:
         return {"truth": resolve(self.settings.truth), "rollouts": self.settings.rollouts or 0}
 
     def make_agent(self, seed: int = 0) -> Any:
-        if not self.is_ours:
+        if not self.is_builtin:
             agent = self._class(gamma=self.gamma, **self.settings.agent_args)
             if self.settings.gamma is not None and not np.isclose(check_members(agent), self.gamma):
                 raise ValueError(
@@ -110,7 +110,7 @@ class Experiment:
     def unused(self) -> set[str]:
         """The evaluator's settings that were given, and that this evaluator does not read."""
         read = {"agent_args"}
-        if self.is_ours:
+        if self.is_builtin:
             read = {"kernel", *inspect.signature(self._class).parameters}
             if isinstance(self._kernel_name, str) and self._kernel_name in KERNELS:
                 taken = inspect.signature(KERNELS[self._kernel_name]).parameters

@@ -92,15 +92,15 @@ class Training:
     def run(self, log_every: int | None) -> dict[str, Any]:
         """Run to the end, save the figure, and summarise."""
         experiment, agent = self.experiment, self.agent
-        callbacks = [self._log, Progress(), self.checkpoints if experiment.is_ours else None]
+        callbacks = [self._log, Progress(), self.checkpoints if experiment.is_builtin else None]
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
         figure = None
         if result.yardstick is not None:
             figure = self.folder / "figure.png"
             run_figure(agent, result.yardstick, result.history).savefig(figure)
         return {
-            "evaluator": repr(agent) if experiment.is_ours else type(agent).__name__,
-            "chosen": getattr(agent, "chosen", None) if experiment.is_ours else None,
+            "evaluator": repr(agent) if experiment.is_builtin else type(agent).__name__,
+            "chosen": getattr(agent, "chosen", None) if experiment.is_builtin else None,
             "start_value": _start_value(agent),
             "steps": result.steps,
             "seed": self.seed,
@@ -110,7 +110,7 @@ class Training:
             "measured_against": result.yardstick and result.yardstick.source,
             "run_dir": str(self.folder),
             "figure": figure and str(figure),
-            "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_ours else None,
+            "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_builtin else None,
         }
 
 

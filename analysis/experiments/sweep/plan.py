@@ -136,7 +136,7 @@ class Plan:
         unused, seen = [], {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
-            if experiment.is_ours:
+            if experiment.is_builtin:
                 with warnings.catch_warnings(action="ignore"):  # divergence is reported by cell
                     experiment.make_agent()
             unused.append(experiment.unused())

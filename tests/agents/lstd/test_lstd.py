@@ -7,8 +7,8 @@ from reference import assert_close, spline
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
+from kerneltd.agents.lstd.equations import LSTDEquations
 from kerneltd.agents.lstd.folds import make_folds
-from kerneltd.agents.lstd.system import System
 from kerneltd.agents.representations.basis import Basis
 
 
@@ -48,7 +48,7 @@ def test_forecasts_are_discounted_sums_of_the_states_to_come():
     data = ktd.collect(gym.make("LinearGaussian-v0", dynamics=dynamics), 50_000)
     folds = make_folds(data, 0.5)
     states = [fold.points for fold in folds]
-    system = System(folds, states, Basis(ktd.LinearKernel(), np.eye(2), np.eye(2)))
+    system = LSTDEquations(folds, states, Basis(ktd.LinearKernel(), np.eye(2), np.eye(2)))
     expected = np.vstack([np.linalg.inv(np.eye(2) - 0.5 * dynamics).T, [0, 0]])
     for weights in system.discounted_sums(states, 0.7, 0):
         np.testing.assert_allclose(weights, expected, atol=0.03)

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from kerneltd.core.arrays import with_room
+from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)
 
 
-class Memory:
+class TransitionBuffer:
     """One row a transition: reward, terminated, truncated, the state, and its successor."""
 
     def __init__(self, capacity: int, rows: Floats) -> None:
         self._capacity, self._room, self._end = capacity, rows, len(rows)
 
     @staticmethod
-    def empty(capacity: int, width: int) -> "Memory":
-        return Memory(capacity, np.zeros((0, _POINTS + 2 * width)))
+    def empty(capacity: int, width: int) -> "TransitionBuffer":
+        return TransitionBuffer(capacity, np.zeros((0, _POINTS + 2 * width)))
 
     @property
     def rows(self) -> Floats:
@@ -32,7 +32,7 @@ class Memory:
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):
             kept = self.rows
-            self._room, self._end = with_room(kept, len(kept) + len(new)), len(kept)
+            self._room, self._end = ensure_capacity(kept, len(kept) + len(new)), len(kept)
         self._room[self._end : self._end + len(new)] = new
         self._end += len(new)
 

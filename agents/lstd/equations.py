@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from kerneltd.agents.lstd.folds import Fold, flush_tiny
 from kerneltd.agents.representations.basis import Basis
-from kerneltd.core.threads import each
+from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
 
@@ -25,7 +25,7 @@ class Solution:
     held_out: list[Floats]
 
 
-class System:
+class LSTDEquations:
     """``inputs`` holds what the kernel sees of each fold's points.
 
     Features are whitened in double precision. They are then well scaled, so the large products
@@ -36,9 +36,9 @@ class System:
         self.folds, self.basis = folds, basis
         self.steps = sum(map(len, folds))
         self._whitening = lapack.dtrtri(basis.factor, lower=1)[0].T if len(basis) else basis.factor
-        self.features = each(self._features, inputs)
-        self._differences = each(Fold.differences, folds, self.features)
-        self._equations: dict[float, tuple[Floats, Floats]] = {}
+        self.features = parallel_map(self._features, inputs)
+        self._differences = parallel_map(Fold.differences, folds, self.features)
+        self._matrices: dict[float, tuple[Floats, Floats]] = {}
 
     def _features(self, inputs: Floats) -> np.ndarray:
         size = len(self.basis)
@@ -52,9 +52,9 @@ class System:
         flush_tiny(features.reshape(-1))
         return features
 
-    def equations(self, trace_decay: float) -> tuple[Floats, Floats]:
+    def matrices(self, trace_decay: float) -> tuple[Floats, Floats]:
         """A = Σ z(φ − γφ')ᵀ and b = Σ z·r, for each fold and then for all."""
-        if trace_decay not in self._equations:
+        if trace_decay not in self._matrices:
             count, size = len(self.folds) + 1, len(self.basis) + 1
             A, b = np.empty((count, size, size)), np.empty((count, size))
 
@@ -63,10 +63,10 @@ class System:
                 A[i] = traces.T @ self._differences[i]
                 b[i] = traces.T @ self.folds[i].rewards.astype(np.float32)
 
-            each(fill, range(len(self.folds)))
+            parallel_map(fill, range(len(self.folds)))
             A[-1], b[-1] = A[:-1].sum(axis=0), b[:-1].sum(axis=0)
-            self._equations[trace_decay] = A, b
-        return self._equations[trace_decay]
+            self._matrices[trace_decay] = A, b
+        return self._matrices[trace_decay]
 
     def penalty(self, regularization: float, contraction: float) -> Floats:
         """The diagonal that is added to A, whose last entry is ``contraction``.
@@ -84,7 +84,7 @@ class System:
         b: Floats | None = None,
     ) -> Floats:
         """The solution on all the folds, or on all but one. ``b`` replaces the rewards' own."""
-        A, own = self.equations(trace_decay)
+        A, own = self.matrices(trace_decay)
         b = own if b is None else b
         matrix, vector = A[-1].copy(), b[-1].copy()
         if without is not None:
@@ -101,10 +101,10 @@ class System:
         def right(fold: Fold, features: np.ndarray, signal: Floats) -> Floats:
             return fold.traces(features, trace_decay).T @ signal[: len(fold)].astype(np.float32)
 
-        parts = np.array(each(right, self.folds, self.features, signals), np.float64)
+        parts = np.array(parallel_map(right, self.folds, self.features, signals), np.float64)
         b = np.concatenate([parts, parts.sum(axis=0, keepdims=True)])
         solve = functools.partial(self.weights, trace_decay, regularization, b=b)
-        return np.array(each(solve, [*range(len(self.folds)), None]))
+        return np.array(parallel_map(solve, [*range(len(self.folds)), None]))
 
     def values(self, fold: int, weights: Floats) -> Floats:
         return (self.features[fold] @ weights.astype(np.float32)).astype(np.float64)
