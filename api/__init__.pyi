@@ -1,6 +1,7 @@
 from .agents.checks import check_evaluator as check_evaluator
 from .agents.contract import DivergenceError as DivergenceError
 from .agents.contract import Evaluator as Evaluator
+from .agents.kernels.base import Kernel as Kernel
 from .agents.kernels.dirac import DiracKernel as DiracKernel
 from .agents.kernels.linear import LinearKernel as LinearKernel
 from .agents.kernels.radial import GaussianKernel as GaussianKernel

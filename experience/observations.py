@@ -2,12 +2,18 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.core.arguments import as_array, as_finite
 from kerneltd.core.types import Floats
+
+Observation: TypeAlias = ArrayLike | tuple[Any, ...] | Mapping[str, Any]
+"""One observation, as an env emits it."""
+Observations: TypeAlias = ArrayLike | Sequence[Observation] | Mapping[str, Any]
+"""n observations: one a row, or a dict with n rows under every key."""
 
 
 def snapshot(observation: Any) -> Any:

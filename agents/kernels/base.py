@@ -1,75 +1,179 @@
 """What every kernel offers."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.core.limits import MAX_WIDTH
 from kerneltd.core.types import Floats
-from kerneltd.experience.observations import as_points
+from kerneltd.experience.observations import Observations, as_points
 
 _TILE = 2**16  # Gram entries at a time, which keeps them in cache
 
 
 class Kernel(ABC):
-    """A positive-definite kernel. The underscored methods take clean (n, width) arrays."""
+    """The base class of positive-definite kernels. A subclass needs only `gram`.
 
-    def __call__(self, X: Any, Y: Any = None) -> Floats:
-        """The (n, m) Gram matrix of n and m observations. ``Y`` defaults to ``X``."""
+    Calling a kernel, and `diag`, accept observations in any form. The other methods are what the
+    evaluators use, and take *points*: finite float64 arrays of shape (n, width), with one flattened
+    observation a row.
+
+    Example:
+        >>> class Laplace(ktd.Kernel):
+        ...     def gram(self, X, Y):
+        ...         return np.exp(-np.abs(X[:, None] - Y).sum(axis=2))
+        >>> Laplace()([0.0, 1.0]).round(2)
+        array([[1.  , 0.37],
+               [0.37, 1.  ]])
+    """
+
+    def __call__(self, X: Observations, Y: Observations | None = None) -> Floats:
+        """Evaluate the kernel on every pair of observations.
+
+        Args:
+            X: n observations.
+            Y: m observations. By default they are ``X`` again.
+
+        Returns:
+            The Gram matrix, with shape (n, m).
+
+        Raises:
+            ValueError: if the observations are not finite, or their width does not suit the kernel.
+        """
         left = self._points(X)
-        return self._gram(left, left if Y is None else as_points("Y", Y, left.shape[1]))
+        return self.gram(left, left if Y is None else as_points("Y", Y, left.shape[1]))
 
-    def diag(self, X: Any) -> Floats:
-        """K(x, x) for n observations."""
-        return self._diag(self._points(X))
+    def diag(self, X: Observations) -> Floats:
+        """Evaluate K(x, x), without forming the whole Gram matrix.
+
+        Args:
+            X: n observations.
+
+        Returns:
+            An array of shape (n,).
+
+        Raises:
+            ValueError: if the observations are not finite, or their width does not suit the kernel.
+        """
+        return self.gram_diagonal(self._points(X))
 
     @property
     def bound(self) -> float | None:
-        """M = sup K(x, x), or None if it is not known."""
-        return 1.0
+        """The largest value of K(x, x), which the paper calls M. None if it is not known."""
+        return None
 
     @abstractmethod
-    def _gram(self, X: Floats, Y: Floats) -> Floats: ...
+    def gram(self, X: Floats, Y: Floats) -> Floats:
+        """Compute the Gram matrix of points that have already been checked.
 
-    def _diag(self, X: Floats) -> Floats:
-        if self.bound is not None:
-            return np.full(len(X), self.bound)
+        Args:
+            X: n points.
+            Y: m points.
+
+        Returns:
+            A new array of shape (n, m).
+        """
+
+    def gram_diagonal(self, X: Floats) -> Floats:
+        """Compute K(x, x) at points that have already been checked.
+
+        Args:
+            X: n points.
+
+        Returns:
+            An array of shape (n,).
+        """
         blocks = (X[start : start + 32] for start in range(0, len(X), 32))
-        return np.concatenate([[], *(self._gram(block, block).diagonal() for block in blocks)])
+        return np.concatenate([[], *(self.gram(block, block).diagonal() for block in blocks)])
 
-    def _expand(self, X: Floats, centres: Floats, coefficients: Floats) -> Floats:
-        """``K(X, centres) @ coefficients``, without ever holding the whole Gram matrix."""
+    def expand(self, X: Floats, centres: Floats, coefficients: Floats) -> Floats:
+        """Compute ``gram(X, centres) @ coefficients`` in tiles, so that memory stays small.
+
+        Args:
+            X: n points.
+            centres: m points.
+            coefficients: an array of shape (m,), or (m, k) for k functions at once.
+
+        Returns:
+            An array of shape (n,) or (n, k).
+        """
         result = np.zeros((len(X), *coefficients.shape[1:]))
         for row in range(0, len(X), 128):
             block = X[row : row + 128]
             width = _TILE // len(block)
             for start in range(0, len(centres), width):
                 tile = slice(start, start + width)
-                result[row : row + 128] += self._gram(block, centres[tile]) @ coefficients[tile]
+                result[row : row + 128] += self.gram(block, centres[tile]) @ coefficients[tile]
         return result
 
-    def _frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
-        """Draws from the spectral measure, in turns per unit, with shape (count, width)."""
+    def sample_frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
+        """Draw from the kernel's spectral measure, for random Fourier features.
+
+        Args:
+            rng: the generator to draw from.
+            count: the number of draws.
+            width: the number of dimensions of a point.
+
+        Returns:
+            Frequencies in cycles per unit, with shape (count, width).
+
+        Raises:
+            ValueError: if the kernel has no random Fourier features.
+        """
         raise ValueError(
             f"{type(self).__name__} has no random Fourier features: "
             "use approximation='cholesky' or 'nystrom'"
         )
 
-    def _check_width(self, width: int) -> None:
+    def check_width(self, width: int) -> None:
+        """Refuse points with a number of dimensions that the kernel cannot take.
+
+        Args:
+            width: the number of dimensions of a flattened observation.
+
+        Raises:
+            ValueError: if the kernel cannot take it.
+        """
         if width > MAX_WIDTH:
             raise ValueError(
                 f"observations have {width:,} dimensions, and the limit is {MAX_WIDTH:,}: "
                 "pass a feature map, as LinearKernel(features)"
             )
 
-    def _check_space(self, space: gym.Space[Any]) -> None:
-        """Refuse a kind of observation that the kernel does not suit."""
+    def check_space(self, space: gym.Space[Any]) -> None:
+        """Refuse a kind of observation that the kernel does not suit.
+
+        Args:
+            space: the env's observation space.
+
+        Raises:
+            ValueError: if the kernel does not suit it.
+        """
         return
 
-    def _points(self, X: Any) -> Floats:
+    def _points(self, X: Observations) -> Floats:
         points = as_points("X", X)
         if len(points):
-            self._check_width(points.shape[1])
+            self.check_width(points.shape[1])
         return points
+
+
+class StationaryKernel(Kernel):
+    """A kernel that depends on x − y alone, so that K(x, x) is the same everywhere."""
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    def gram_diagonal(self, X: Floats) -> Floats:
+        return np.full(len(X), self.bound)
+
+
+# A scikit-learn kernel is such a function.
+KernelLike: TypeAlias = Kernel | Callable[[Floats, Floats], ArrayLike]

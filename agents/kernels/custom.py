@@ -1,23 +1,31 @@
-"""A user's function, or a scikit-learn kernel, as one of ours."""
+"""A user's kernel as one of ours, with its results checked before compiled code reads them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from kerneltd.agents.kernels.base import Kernel
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.agents.kernels import KERNELS
+from kerneltd.agents.kernels.base import Kernel, KernelLike
 from kerneltd.core.arguments import as_finite
 from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)
 class CustomKernel(Kernel):
-    function: Callable[[Floats, Floats], Any]
+    """A function k(X, Y), a scikit-learn kernel, or a user's own subclass of `Kernel`."""
+
+    function: KernelLike
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
 
     @property
-    def bound(self) -> None:
-        return None
+    def bound(self) -> float | None:
+        return self._own.bound
 
-    def _gram(self, X: Floats, Y: Floats) -> Floats:
+    def gram(self, X: Floats, Y: Floats) -> Floats:
         gram = as_finite("the kernel's result", self.function(X.copy(), Y.copy()))
         if gram.shape != (len(X), len(Y)):
             raise ValueError(
@@ -26,9 +34,24 @@ class CustomKernel(Kernel):
             )
         return gram.copy()
 
+    def sample_frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
+        drawn = self._own.sample_frequencies(rng, count, width)
+        return as_finite("the kernel's frequencies", drawn).reshape(count, width)
 
-def as_kernel(kernel: Any) -> Kernel:
-    if isinstance(kernel, Kernel):
+    def check_width(self, width: int) -> None:
+        self._own.check_width(width)
+
+    def check_space(self, space: gym.Space[Any]) -> None:
+        self._own.check_space(space)
+
+    @property
+    def _own(self) -> Any:
+        """What answers for the optional members: the user's subclass, or else the defaults."""
+        return self.function if isinstance(self.function, Kernel) else super()
+
+
+def as_kernel(kernel: KernelLike) -> Kernel:
+    if isinstance(kernel, (CustomKernel, *KERNELS.values())):
         return kernel
     if isinstance(kernel, type) or not callable(kernel):
         raise TypeError(

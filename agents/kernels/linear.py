@@ -28,22 +28,18 @@ class LinearKernel(Kernel):
     def __post_init__(self) -> None:
         check_feature_map(self.features)
 
-    @property
-    def bound(self) -> None:
-        return None
-
-    def _map(self, X: Floats) -> Floats:
+    def apply_features(self, X: Floats) -> Floats:
         return X if self.features is None else apply_feature_map(self.features, X)
 
-    def _gram(self, X: Floats, Y: Floats) -> Floats:
-        return self._map(X) @ self._map(Y).T
+    def gram(self, X: Floats, Y: Floats) -> Floats:
+        return self.apply_features(X) @ self.apply_features(Y).T
 
-    def _diag(self, X: Floats) -> Floats:
-        return np.square(self._map(X)).sum(axis=1)
+    def gram_diagonal(self, X: Floats) -> Floats:
+        return np.square(self.apply_features(X)).sum(axis=1)
 
-    def _check_width(self, width: int) -> None:
+    def check_width(self, width: int) -> None:
         if self.features is None:
-            super()._check_width(width)
+            super().check_width(width)
 
 
 def check_feature_map(features: Any) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln, kve
 
 from kerneltd.agents.compiled import exp_of_minus, jit
-from kerneltd.agents.kernels.base import Kernel
+from kerneltd.agents.kernels.base import StationaryKernel
 from kerneltd.core.arguments import as_column, as_number, as_positive
 from kerneltd.core.types import Floats
 
@@ -17,7 +17,7 @@ _MATERN_POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 
 
 @dataclass(frozen=True)
-class RadialKernel(Kernel):
+class RadialKernel(StationaryKernel):
     bandwidth: Any = 1.0
 
     def __post_init__(self) -> None:
@@ -30,18 +30,18 @@ class RadialKernel(Kernel):
     def _profile(self, squared: Floats) -> None:
         """Turn a flat array of squared scaled distances into kernel values, in place."""
 
-    def _gram(self, X: Floats, Y: Floats) -> Floats:
+    def gram(self, X: Floats, Y: Floats) -> Floats:
         gram = np.zeros((len(X), len(Y)))
         inverse = np.ones(X.shape[1]) / self.bandwidth
         _add_squared_distances(gram, np.ascontiguousarray(X), np.ascontiguousarray(Y.T), inverse)
         self._profile(gram.reshape(-1))
         return gram
 
-    def _frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
+    def sample_frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
         return rng.standard_normal((count, width)) / self.bandwidth / math.tau
 
-    def _check_width(self, width: int) -> None:
-        super()._check_width(width)
+    def check_width(self, width: int) -> None:
+        super().check_width(width)
         if np.size(self.bandwidth) not in (1, width):
             raise ValueError(
                 f"the kernel has {len(self.bandwidth)} bandwidths, but observations have {width} "
@@ -83,9 +83,9 @@ class MaternKernel(RadialKernel):
         logarithm = (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(r) - r + np.log(kve(nu, r))
         squared[:] = np.where(squared == 0, 1, np.exp(logarithm))
 
-    def _frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
+    def sample_frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
         spread = np.sqrt(rng.gamma(self.smoothness, 1 / self.smoothness, (count, 1)))
-        return super()._frequencies(rng, count, width) / spread.clip(min=1e-12)
+        return super().sample_frequencies(rng, count, width) / spread.clip(min=1e-12)
 
 
 @jit

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import zeta
 
 from kerneltd.agents.compiled import horner, jit
-from kerneltd.agents.kernels.base import Kernel
+from kerneltd.agents.kernels.base import StationaryKernel
 from kerneltd.core.arguments import as_count
 from kerneltd.core.types import Floats
 
 
 @dataclass(frozen=True)
-class SplineKernel(Kernel):
+class SplineKernel(StationaryKernel):
     """K_s(x, y) = 1 + 2·Σ_{ω≥1} cos(2πω(x − y))/ω^{2s}. Points wrap around [0, 1).
 
     Args:
@@ -50,26 +50,26 @@ class SplineKernel(Kernel):
             )
         return tuple(reversed(terms))
 
-    def _gram(self, X: Floats, Y: Floats) -> Floats:
+    def gram(self, X: Floats, Y: Floats) -> Floats:
         gram = np.ones((len(X), len(Y)))
         for axis in range(self.dimensions):
             x, y = X[:, axis], Y[:, axis]
             _multiply(gram, x - np.floor(x), y - np.floor(y), self._coefficients)
         return gram
 
-    def _frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
+    def sample_frequencies(self, rng: np.random.Generator, count: int, width: int) -> Floats:
         shape = count, width
         constant = rng.random(shape) < self.bound ** (-1 / self.dimensions)
         return rng.zipf(2.0 * self.order, shape) * rng.choice([-1.0, 1.0], shape) * ~constant
 
-    def _check_width(self, width: int) -> None:
+    def check_width(self, width: int) -> None:
         if width != self.dimensions:
             raise ValueError(
                 f"this SplineKernel takes observations of shape (n, {self.dimensions}), but they "
                 f"have {width} dimensions: use GaussianKernel, or dimensions={width} on a torus"
             )
 
-    def _check_space(self, space: gym.Space[Any]) -> None:
+    def check_space(self, space: gym.Space[Any]) -> None:
         if not (isinstance(space, gym.spaces.Box) and space.dtype.kind == "f"):
             raise ValueError(
                 f"SplineKernel has period 1, so it cannot tell the observations of {space} apart: "

@@ -44,7 +44,7 @@ class LSTDEquations:
         size = len(self.basis)
         features = np.ones((len(inputs), size + 1), np.float32)
         for row in range(0, len(inputs) if size else 0, 512):
-            gram = self.basis.kernel._gram(inputs[row : row + 512], self.basis.centres)
+            gram = self.basis.kernel.gram(inputs[row : row + 512], self.basis.centres)
             for start in range(0, size, 128):  # by blocks, to skip the triangle of zeros
                 stop = min(start + 128, size)
                 block = gram[:, :stop] @ self._whitening[:stop, start:stop]

@@ -144,7 +144,7 @@ class KernelLSTD(Agent):
         """Refuse observations that are too wide, or that a fixed kernel does not suit."""
         unmapped = self.features is None and self.scale is None and observation_space is not None
         if unmapped and not isinstance(self.kernel, str | None):
-            self.kernel._check_space(observation_space)
+            self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
 
     def _check_width(self, width: int) -> None:
@@ -164,7 +164,7 @@ class KernelLSTD(Agent):
                 "give one scale, or one for each dimension"
             )
         if not isinstance(self.kernel, str | None):
-            self.kernel._check_width(width)
+            self.kernel.check_width(width)
 
     def _mapped(self, points: Floats) -> Floats:
         if self.features is None or not len(points):

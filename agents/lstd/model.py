@@ -63,7 +63,7 @@ class Expansion:
 
     def __call__(self, inputs: Floats) -> Floats:
         basis = self.basis
-        return basis.kernel._expand(inputs, basis.centres, self.coefficients) + self.constant
+        return basis.kernel.expand(inputs, basis.centres, self.coefficients) + self.constant
 
 
 @dataclass(frozen=True)

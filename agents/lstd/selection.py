@@ -213,4 +213,4 @@ class _Search:
 
 def _size(basis: Basis) -> float:
     """The largest K(x, x) in the data, which is the first pivot."""
-    return float(basis.kernel._diag(basis.centres[:1])[0]) if len(basis) else 1.0
+    return float(basis.kernel.gram_diagonal(basis.centres[:1])[0]) if len(basis) else 1.0

@@ -31,7 +31,7 @@ class Basis:
         """The (n, centres) coordinates of each K(x, ·), projected on the span."""
         if not len(self):
             return np.zeros((len(points), 0))
-        gram = self.kernel._gram(points, self.centres)
+        gram = self.kernel.gram(points, self.centres)
         solved = solve_triangular(
             self.factor, gram.T, lower=True, overwrite_b=True, check_finite=False
         )
@@ -52,7 +52,7 @@ class Basis:
         known, rank = len(self), min(rank, len(self) + len(candidates))
         features, factor = np.zeros((rank, len(candidates))), np.zeros((rank, rank))
         features[:known], factor[:known, :known] = self.features(candidates).T, self.factor
-        diagonal = self.kernel._diag(candidates)
+        diagonal = self.kernel.gram_diagonal(candidates)
         residual = diagonal - np.square(features[:known]).sum(axis=0)
         chosen, running, points = [], np.arange(len(candidates)), candidates
         for j in range(known, rank):
@@ -69,7 +69,7 @@ class Basis:
                 break
             factor[j, :j] = features[:j, i]
             factor[j, j] = np.sqrt(residual[i] + _JITTER * diagonal[i])
-            column = self.kernel._gram(points[i : i + 1], points)[0]
+            column = self.kernel.gram(points[i : i + 1], points)[0]
             features[j] = (column - factor[j, :j] @ features[:j]) / factor[j, j]
             residual -= features[j] ** 2
             chosen.append(int(running[i]))

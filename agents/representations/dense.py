@@ -67,9 +67,9 @@ class Dense(Representation):
         return self._room[: len(self._index)]
 
     def open(self, points: Floats) -> tuple[BlockStore, np.ndarray]:
-        old = self._kernel._expand(points, self._index.points, self._coefficients)
+        old = self._kernel.expand(points, self._index.points, self._coefficients)
         fresh = np.zeros((old.shape[1], len(points) // 2))
-        return BlockStore(old, fresh, np.array(IDENTITY)), self._kernel._gram(points, points[::2])
+        return BlockStore(old, fresh, np.array(IDENTITY)), self._kernel.gram(points, points[::2])
 
     def close(self, store: BlockStore, points: Floats) -> None:
         pending = tuple(store.pending.tolist())
@@ -83,7 +83,7 @@ class Dense(Representation):
 
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
         coefficients = self._coefficients @ np.array(mix[: self._room.shape[1]])
-        return self._kernel._expand(points, self._index.points, coefficients)
+        return self._kernel.expand(points, self._index.points, coefficients)
 
     def state(self) -> State:
         return {"centres": self._index.points, "coefficients": self._coefficients.copy()}

@@ -82,7 +82,7 @@ class LinearFeatures(Features):
         self._kernel = kernel
 
     def features(self, points: Floats) -> Floats:
-        features, count = self._kernel._map(points), self.weights.shape[1]
+        features, count = self._kernel.apply_features(points), self.weights.shape[1]
         if count not in (0, features.shape[1]):
             raise ValueError(
                 f"the feature map gave {count} features, and now {features.shape[1]}: "
@@ -113,9 +113,11 @@ class FourierFeatures(Features):
     def __init__(self, kernel: Kernel, width: int, rank: int, channels: int, seed: int) -> None:
         super().__init__(rank, channels)
         rng, index = np.random.default_rng(seed), np.arange(rank)
-        self._frequencies = kernel._frequencies(rng, (rank + 1) // 2, width)[index // 2].T.copy()
+        self._frequencies = kernel.sample_frequencies(rng, (rank + 1) // 2, width)[
+            index // 2
+        ].T.copy()
         self._phases = rng.random(rank)[index // 2] + index % 2 / 4
-        self._amplitude = np.sqrt(2 * kernel._diag(np.zeros((1, width)))[0] / rank)
+        self._amplitude = np.sqrt(2 * kernel.gram_diagonal(np.zeros((1, width)))[0] / rank)
 
     def features(self, points: Floats) -> Floats:
         features = np.empty((len(points), len(self._phases)))

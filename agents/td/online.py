@@ -10,6 +10,7 @@ import numpy as np
 from kerneltd.agents import representations
 from kerneltd.agents.base import Agent
 from kerneltd.agents.contract import DivergenceError
+from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
@@ -45,7 +46,7 @@ class OnlineTD(Agent):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         regularization: Schedule,
         step_size: Schedule,
@@ -67,7 +68,7 @@ class OnlineTD(Agent):
                 raise ValueError(f"approximation={approximation!r} needs a rank, such as rank=100")
         self.approximation = approximation or (None if rank is None else "cholesky")
         if approximation == "fourier":
-            self.kernel._frequencies(np.random.default_rng(0), 1, 1)
+            self.kernel.sample_frequencies(np.random.default_rng(0), 1, 1)
         if self.kernel.bound is not None:
             self._warn_if_unstable(self.kernel.bound)
 
@@ -156,7 +157,7 @@ class OnlineTD(Agent):
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
         """Refuse observations that the kernel does not suit, and warn of a very long run."""
         if observation_space is not None:
-            self.kernel._check_space(observation_space)
+            self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
         updates = centres = (self.steps + steps) // self.skip
         if isinstance(observation_space, gym.spaces.Discrete):
@@ -172,7 +173,7 @@ class OnlineTD(Agent):
 
     def _check_width(self, width: int) -> None:
         super()._check_width(width)
-        self.kernel._check_width(width)
+        self.kernel.check_width(width)
 
     def _first_carry(self, points: Floats) -> float:
         continues = self._successor is not None and np.array_equal(self._successor, points[0])
@@ -180,11 +181,11 @@ class OnlineTD(Agent):
 
     def _learn(self, points: Floats, steps: Floats, transitions: int, ended: bool) -> None:
         average = self._average or self._start(points.shape[1])
-        if self.kernel.bound is not None:
+        if isinstance(self.kernel, StationaryKernel):
             done = average.advance(points, steps)
         else:  # The user's code runs inside, and may fail halfway.
-            if self._average is None:
-                self._warn_if_unstable(self.kernel._diag(points[:256]).max())
+            if self._average is None and self.kernel.bound is None:
+                self._warn_if_unstable(self.kernel.gram_diagonal(points[:256]).max())
             before = average.state()
             try:
                 done = average.advance(points, steps)

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from reference import spline
+from reference import assert_close, dense_td, spline
 from sklearn.gaussian_process.kernels import RBF, Matern
-from support import harmonics, laplace, type_name
+from support import GRID, harmonics, laplace, type_name
 
 import kerneltd as ktd
 from kerneltd.agents.kernels.custom import as_kernel
@@ -81,3 +81,30 @@ def test_random_features_approximate_their_kernel(kernel):
 def test_bad_kernels(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+class Weighted(ktd.Kernel):
+    """Its bound is known, but K(x, x) varies."""
+
+    bound = 4.0
+
+    def gram(self, X, Y):
+        return (1 + X) * (1 + Y.T) * laplace(X, Y)
+
+
+def test_a_users_subclass_learns_as_the_dense_recursion_does(data):
+    agent = ktd.KernelTD(Weighted(), 0.5, 0.05, 0.1, "last")
+    agent.update_batch(data)
+    expected = dense_td(Weighted().gram, data, GRID, 0.5, 0.05, 0.1)
+    assert_close(agent.predict(GRID), expected["last"])
+    np.testing.assert_allclose(agent.kernel.diag(GRID), (1 + GRID) ** 2)
+    assert ktd.ProjectedKernelTD.from_theory(Weighted(), 0.5, 256, 0).radius == pytest.approx(8)
+
+
+def test_a_subclass_that_gives_the_wrong_shape_is_refused(data):
+    class Transposed(Weighted):
+        def gram(self, X, Y):
+            return super().gram(Y, X)
+
+    with pytest.raises(ValueError, match="Gram matrix"):
+        ktd.KernelTD(Transposed(), 0.5).update_batch(data)
