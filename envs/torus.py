@@ -65,7 +65,9 @@ class TorusChain(MarkovRewardEnv):
             self._position = draw[1:]
         return self._position.copy(), reward, False, False, {}
 
-    def sample(self, steps: int, max_episode_steps: int | None = None, age: int = 0) -> Transitions:
+    def sample_transitions(
+        self, steps: int, max_episode_steps: int | None = None, age: int = 0
+    ) -> Transitions:
         """The next transitions in bulk, bit for bit those that `step` would give.
 
         With ``max_episode_steps`` the chain is reset whenever an episode reaches that length, as
@@ -88,6 +90,8 @@ class TorusChain(MarkovRewardEnv):
         if len(ends):
             observations, successors = (np.delete(x, resets, 0) for x in (observations, successors))
         return Transitions(observations, self._rewards(observations), successors, None, truncated)
+
+    sample = sample_transitions  # its name in the first release
 
     def true_value(self, observations: Any, gamma: float) -> Floats:
         """V* = a·r + aγε·r̄/(1 − γ), where a = 1/(1 − γ(1 − ε)) and r̄ is the mean reward."""

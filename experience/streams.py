@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
-from kerneltd.envs.torus import TorusChain
 from kerneltd.experience import stepping
 from kerneltd.experience.logs.datasets import is_minari, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies import sb3
 from kerneltd.experience.policies.actor import Actor
 from kerneltd.experience.transitions import Transitions
-from kerneltd.experience.wrappers import is_bare, time_limit
+from kerneltd.experience.wrappers import is_bare, steps_as_written, time_limit
 
 
 class Stream:
@@ -69,7 +68,7 @@ class Stream:
         if not isinstance(env, gym.Env):
             step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
             rows = stepping.by_episode(step(env, actor, self.seed), self.steps)
-        elif self.policy is None and _has_bulk_sampler(env):
+        elif self.policy is None and _samples_in_bulk(env):
             self.batch_size, self._take = 16384, self._sample
             return
         else:
@@ -80,13 +79,29 @@ class Stream:
         if self.position == 0:
             self.source.reset(seed=self.seed)
         limit = time_limit(self.source)
-        return self.source.unwrapped.sample(count, limit, self.position % limit if limit else 0)
+        return self.source.unwrapped.sample_transitions(
+            count, limit, self.position % limit if limit else 0
+        )
 
 
-def _has_bulk_sampler(env: gym.Env[Any, Any]) -> bool:
-    """Whether `sample` is sure to give what stepping would, which an override could change."""
-    kind = type(env.unwrapped)
-    return (kind.step, kind.reset) == (TorusChain.step, TorusChain.reset) and is_bare(env)
+@runtime_checkable
+class BulkSampler(Protocol):
+    """An env that can give many transitions at once, exactly those that stepping it would give."""
+
+    def sample_transitions(
+        self, steps: int, max_episode_steps: int | None = None, age: int = 0
+    ) -> Transitions:
+        """The next ``steps`` transitions under uniform actions, ``age`` steps into an episode."""
+
+
+def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
+    """Whether the env is a `BulkSampler` whose promise no wrapper or override has undone."""
+    base = env.unwrapped
+    return (
+        isinstance(base, BulkSampler)
+        and is_bare(env)
+        and steps_as_written(base, "sample_transitions")
+    )
 
 
 def _gather(rows: Iterator[stepping.Row], count: int, actor: Actor) -> Transitions:

@@ -39,6 +39,15 @@ def is_bare(env: gym.Env[Any, Any]) -> bool:
     return all(type(wrapper) in (*_CHECKERS, wrappers.TimeLimit) for wrapper in layers(env))
 
 
+def steps_as_written(env: gym.Env[Any, Any], member: str) -> bool:
+    """Whether ``step`` and ``reset`` are still those of the class that defines ``member``."""
+    author = next((kind for kind in type(env).__mro__ if member in vars(kind)), None)
+    return all(
+        getattr(getattr(env, name), "__func__", None) is getattr(author, name, False)
+        for name in ("step", "reset")
+    )
+
+
 def is_unaltered(env: gym.Env[Any, Any], core: gym.Env[Any, Any] | None = None) -> bool:
     """Whether the wrappers around ``core``, by default all, leave its true values as they are.
 

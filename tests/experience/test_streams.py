@@ -79,6 +79,17 @@ def test_wrappers_and_subclasses_are_not_bypassed(circle):
     assert set(ktd.collect(Generous(), 9).rewards) == {7}
 
 
+def test_any_env_can_offer_bulk_sampling():
+    class Bulk(Counter):
+        def sample_transitions(self, steps, max_episode_steps=None, age=0):
+            return ktd.Transitions(np.zeros((steps, 2)), np.full(steps, 9), np.zeros((steps, 2)))
+
+    patched = Bulk()
+    patched.step = lambda action: Counter.step(patched, action)
+    assert set(ktd.collect(Bulk(), 20).rewards) == {9}
+    assert set(ktd.collect(patched, 20).rewards) == {5, 6}
+
+
 def cartpole_step(x, push):
     _, speed, angle, spin = x.astype(float).T
     force = (10.0 * push + 0.05 * spin**2 * np.sin(angle)) / 1.1
