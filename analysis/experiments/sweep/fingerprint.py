@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import json
 import numbers
 import os
 from collections.abc import Mapping
@@ -58,6 +59,8 @@ def _describe(value: Any, depth: int = 0) -> str:
         constants = [item for item in named if isinstance(item, numbers.Real | str)]
         closed = [item.__qualname__ if isinstance(item, type) else item for item in closed]
         return inner(value.__code__, value.__defaults__, value.__kwdefaults__, closed, constants)
+    if isinstance(value, type) and value.__module__.startswith("kerneltd."):
+        return _released_classes().get(value.__name__, value.__name__)
     if isinstance(value, type):
         members = vars(value).items()
         own = {k: v for k, v in members if inspect.isfunction(v) or not k.startswith("_")}
@@ -69,3 +72,12 @@ def _describe(value: Any, depth: int = 0) -> str:
         return str(joblib.hash(value))
     except Exception:  # Whatever cannot be pickled is known only by its type.
         return type(value).__qualname__
+
+
+@functools.cache
+def _released_classes() -> dict[str, str]:
+    """Our own classes count by name, so that a sweep resumes after an upgrade.
+
+    The first release counted them by their code, so its texts for them serve as their names.
+    """
+    return json.loads(Path(__file__).with_name("released_classes.json").read_bytes())
