@@ -4,14 +4,17 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from textwrap import indent
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.agents.saving.storage import write_agent
 from kerneltd.core.arguments import as_finite, as_flag, as_number
+from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.observations import as_batch, as_points, flatten, key_paths
 from kerneltd.experience.transitions import Transitions
@@ -25,6 +28,7 @@ class Agent(ABC):
     """The transitions seen so far."""
     _width: int | None = None
     _keys: tuple[str, ...] = ()  # of dict observations; like the width, fixed by the first update
+    _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
     def settings(self) -> dict[str, Any]:
@@ -40,6 +44,9 @@ class Agent(ABC):
         if observation_space is not None:
             self._check_width(_width_of(observation_space))
 
+    def run_summary(self) -> dict[str, Any]:
+        return {}
+
     def __getstate__(self) -> tuple[dict[str, Any], State]:
         return {k: v for k, v in vars(self).items() if k not in self._learned}, self._state()
 
@@ -49,8 +56,18 @@ class Agent(ABC):
         self._restore(Reader(state[1]))
 
     def __repr__(self) -> str:
-        given = (f"{key}={value!r}" for key, value in self.settings().items() if value is not None)
-        return f"{type(self).__name__}({', '.join(given)})"
+        return call_text(self, self.settings())
+
+    def __str__(self) -> str:
+        settings = {name.replace("_", " "): value for name, value in self.settings().items()}
+        return (
+            f"{type(self).__name__} after {self.steps:,} steps\n{indent(labelled(settings), '  ')}"
+        )
+
+    @classmethod
+    @abstractmethod
+    def _from_recipe(cls, recipe: Recipe) -> Self:
+        """Build one from a command's settings."""
 
     @abstractmethod
     def _state(self) -> State: ...
@@ -129,6 +146,19 @@ class Agent(ABC):
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
         return points
+
+
+def build_agent(kind: type[Agent], recipe: Recipe) -> Agent:
+    """The evaluator of this class that a command's settings describe."""
+    return kind._from_recipe(recipe)
+
+
+def repeats_seed(agent: object, seed: int | None) -> bool:
+    """Note that the evaluator starts a run with this seed. True if its last run had it too."""
+    if not isinstance(agent, Agent) or seed is None:
+        return False
+    last, agent._last_seed = agent._last_seed, seed
+    return last == seed and agent.steps > 0
 
 
 def _width_of(space: gym.Space[Any]) -> int:

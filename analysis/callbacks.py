@@ -1,7 +1,8 @@
 """The callback protocol, and the two small callbacks that the command line uses."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,42 @@ class Callback:
 
     def on_end(self, run: Run) -> None:
         """At the end, also after an error or Ctrl-C."""
+
+
+class Hooks:
+    """A run's callbacks, checked, and called as one."""
+
+    _NAMES = ("on_start", "on_batch", "on_log", "on_end")
+
+    def __init__(self, callbacks: Any) -> None:
+        given = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+        self._callbacks = [callback for callback in given if callback is not None]
+        for one in self._callbacks:
+            if isinstance(one, type) or not any(hasattr(one, name) for name in self._NAMES):
+                raise TypeError(
+                    f"a callback is an instance with one of {self._NAMES}, got {one!r:.60}"
+                )
+
+    def __bool__(self) -> bool:
+        return bool(self._callbacks)
+
+    @contextlib.contextmanager
+    def around(self, run: Run) -> Iterator[None]:
+        """Start every callback, and end each one that started, whatever happens."""
+        with contextlib.ExitStack() as stack:
+            for callback in self._callbacks:
+                _call(callback, "on_start", run)
+                stack.callback(_call, callback, "on_end", run)
+            yield
+
+    def notify(self, name: str, *arguments: Any) -> None:
+        for callback in self._callbacks:
+            _call(callback, name, *arguments)
+
+
+def _call(callback: Any, name: str, *arguments: Any) -> None:
+    if hasattr(callback, name):
+        getattr(callback, name)(*arguments)
 
 
 class Progress(Callback):

@@ -24,7 +24,7 @@ from .analysis.experiments.reproduce.report import reproduce as reproduce
 from .analysis.experiments.sweep.plan import SweepResult as SweepResult
 from .analysis.experiments.sweep.plan import sweep as sweep
 from .analysis.reporting.tensorboard import TensorBoardCallback as TensorBoardCallback
-from .analysis.running import Result as Result
+from .analysis.result import Result as Result
 from .analysis.running import evaluate as evaluate
 from .analysis.theory.chain import ChainTheory as ChainTheory
 from .analysis.theory.circle import CircleTheory as CircleTheory

@@ -42,6 +42,11 @@ class Stream:
         self.position += len(batch)
         return batch
 
+    def skip(self, position: int) -> None:
+        """Drop the transitions before this one."""
+        while self.position < position:
+            self.take(min(self.batch_size, position - self.position))
+
     def _open_data(self, data: Transitions, steps: int | None) -> None:
         if self.policy is not None:
             raise ValueError("a log cannot be run again under another policy: leave policy out")

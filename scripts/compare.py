@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.core.plugins import importable
 from kerneltd.scripts.options import json_flag, report, seeds_option, settings_options
 
 
@@ -39,7 +40,8 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     refuse_unused(experiment.unused() for experiment in experiments.values())
     first, makers = experiments[names[0]], {k: v.make_agent for k, v in experiments.items()}
     arguments = first.source, first.steps, first.policy, seeds, logdir
-    result = comparison.compare(makers, *arguments, progress=True, **first.measures())
+    with importable([*names, *settings.values()]):
+        result = comparison.compare(makers, *arguments, progress=True, **first.measures())
     report(
         as_json,
         {"error": result.tag, "steps": first.steps, "rows": result.rows, "folder": result.folder},

@@ -52,35 +52,7 @@ def train(
             again = f"kerneltd train --resume {shlex.quote(str(training.folder))}"
             click.echo(f"saved step {training.checkpoints.step:,}; go on with: {again}", err=True)
         raise
-    report(as_json, summary, _describe(summary, training.folder.parent))
-
-
-def _describe(summary: dict[str, Any], logdir: Path) -> str:
-    lines = {"evaluator": summary["evaluator"]}
-    if summary["chosen"]:
-        lines["it chose"] = ", ".join(f"{k} {_round(v)}" for k, v in summary["chosen"].items())
-    lines["steps"] = f"{summary['steps']:,}"
-    if summary["start_value"]:
-        text = "{estimate:.4g} (the policy's value; 90% interval {low:.4g} to {high:.4g})"
-        lines["start value"] = text.format(**summary["start_value"])
-    if summary["squared_error"] is not None:
-        noise = "" if summary["noise"] is None else f", of which noise {summary['noise']:.3g}"
-        against = f"in L²(p), against {summary['measured_against']}{noise}"
-        lines["squared error"] = f"{summary['squared_error']:.4g} ({against})"
-    elif summary["held_out_error"] is not None:
-        caveat = "no truth is known, so this includes the returns' own variance; see --rollouts"
-        lines["held-out error"] = f"{summary['held_out_error']:.4g} ({caveat})"
-    else:
-        lines["error"] = "not measured: ask for fewer --steps to hold some data out"
-    lines |= {name: summary[name] for name in ("figure", "checkpoint") if summary[name]}
-    lines["to see curves"] = f"tensorboard --logdir {shlex.quote(str(logdir))}"
-    return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
-
-
-def _round(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_round, value))}]"
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+    report(as_json, summary.as_dict(), str(summary))
 
 
 if __name__ == "__main__":

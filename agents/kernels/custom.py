@@ -51,7 +51,7 @@ class CustomKernel(Kernel):
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:
-    if isinstance(kernel, (CustomKernel, *KERNELS.values())):
+    if isinstance(kernel, Kernel) and isinstance(kernel, (CustomKernel, *KERNELS.values())):
         return kernel
     if isinstance(kernel, type) or not callable(kernel):
         raise TypeError(

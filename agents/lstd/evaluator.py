@@ -1,17 +1,19 @@
 """`KernelLSTD`: the evaluator that needs no tuning."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from kerneltd.agents.base import Agent
+from kerneltd.agents.kernels import KERNELS
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
 from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.folds import make_folds
 from kerneltd.agents.lstd.intervals import Influence, Interval
 from kerneltd.agents.lstd.selection import FAMILIES, UserChoices, select
+from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
     as_choice,
@@ -22,8 +24,10 @@ from kerneltd.core.arguments import (
     as_positive,
 )
 from kerneltd.core.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
+from kerneltd.core.plugins import resolve
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
+from kerneltd.experience.observations import Observations
 from kerneltd.experience.transitions import Transitions
 
 
@@ -108,14 +112,16 @@ class KernelLSTD(Agent):
         fit = self._fitted()
         return self._finite(fit.unit * fit.model(self._mapped(points)))
 
-    def interval(self, observations: Any, confidence: float = 0.9) -> Interval:
+    def interval(self, observations: Any, confidence: float = 0.9) -> Interval[Floats]:
         """A confidence interval for V(x), at each of n observations like those in the data."""
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
         found = fit.influence.at(self._mapped(points), confidence)
         return Interval(*(self._finite(fit.unit * part) for part in found))
 
-    def start_value(self, confidence: float = 0.9, starts: Any = None) -> Interval:
+    def start_value(
+        self, confidence: float = 0.9, starts: Observations | None = None
+    ) -> Interval[float]:
         """A confidence interval for the policy's value from the start distribution.
 
         That distribution is represented by the first states of the stored episodes, or by
@@ -132,8 +138,9 @@ class KernelLSTD(Agent):
             points = self._mapped(self._read_points(starts, "starts"))
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
-        found = fit.influence.of_mean(points, confidence)
-        return Interval(*(self._finite(fit.unit * part) for part in found))
+        return Interval(
+            *self._finite(fit.unit * np.array(fit.influence.of_mean(points, confidence)))
+        )
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -146,6 +153,24 @@ class KernelLSTD(Agent):
         if unmapped and not isinstance(self.kernel, str | None):
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
+
+    def run_summary(self) -> dict[str, Any]:
+        try:
+            start = self.start_value()
+        except ValueError:  # the data does not show the start distribution
+            start = None
+        return {"chosen": self.chosen, "start_value": start}
+
+    @classmethod
+    def _from_recipe(cls, recipe: Recipe) -> Self:
+        options, choice = recipe.arguments_of(cls, "kernel", "gamma"), recipe.kernel_choice()
+        features = resolve(options.pop("features", None))
+        is_family = isinstance(choice, str) and choice in FAMILIES
+        if is_family and not recipe.kernel_arguments(KERNELS[choice]):
+            return cls(recipe.gamma, choice, features=features, **options)
+        if choice == "linear":  # the kernel applies the feature map
+            features = None
+        return cls(recipe.gamma, recipe.kernel(choice), features=features, **options)
 
     def _check_width(self, width: int) -> None:
         super()._check_width(width)

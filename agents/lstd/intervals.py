@@ -1,6 +1,6 @@
 """Confidence intervals, from how much each episode moves the LSTD solution."""
 
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,17 +9,34 @@ from kerneltd.agents.lstd.equations import LSTDEquations
 from kerneltd.agents.lstd.folds import Fold, split_at_episodes
 from kerneltd.agents.lstd.model import Expansion, Model
 from kerneltd.agents.lstd.selection import Trial
+from kerneltd.core.printing import brief, labelled
 from kerneltd.core.types import Floats
 
 _GROUPS_A_FOLD = 12
 
 
-class Interval(NamedTuple):
-    """Arrays of shape (n,) from ``interval``, and numbers from ``start_value``."""
+Value = TypeVar("Value", bound=float | Floats)
 
-    estimate: Floats
-    low: Floats
-    high: Floats
+
+class Interval(NamedTuple, Generic[Value]):
+    """An estimate with a confidence interval. It prints as ``estimate [low, high]``.
+
+    The three are floats for one quantity, and arrays of shape (n,) for n observations.
+
+    Attributes:
+        estimate: the estimate itself.
+        low: the lower end of the interval.
+        high: the upper end.
+    """
+
+    estimate: Value
+    low: Value
+    high: Value
+
+    def __repr__(self) -> str:
+        if np.ndim(self.estimate):
+            return labelled(self._asdict())
+        return f"{brief(self.estimate)} {brief([self.low, self.high])}"
 
 
 class Influence:
@@ -50,12 +67,12 @@ class Influence:
         self._moves = Expansion.of(trial.basis, np.linalg.solve(matrix + np.diag(penalty), right))
         self._groups = len(pulls)
 
-    def at(self, points: Floats, confidence: float) -> Interval:
+    def at(self, points: Floats, confidence: float) -> Interval[Floats]:
         values, terms = self._terms(points)
         half = self._quantile(confidence) * np.linalg.norm(terms, axis=1)
         return Interval(values, values - half, values + half)
 
-    def of_mean(self, points: Floats, confidence: float) -> Interval:
+    def of_mean(self, points: Floats, confidence: float) -> Interval[Any]:
         """For the mean value under the distribution of which ``points`` are a sample."""
         values, terms = self._terms(points)
         half = self._quantile(confidence) * np.linalg.norm(terms.mean(axis=0))

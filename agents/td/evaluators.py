@@ -4,7 +4,9 @@ import math
 import warnings
 from typing import Any, Self
 
+from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
+from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.td import presets
 from kerneltd.agents.td.online import OnlineTD
 from kerneltd.agents.td.schedules import Schedule, value_at
@@ -28,7 +30,7 @@ class KernelTD(OnlineTD):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         regularization: Schedule = 0.0,
         step_size: Schedule = 0.1,
@@ -47,7 +49,7 @@ class KernelTD(OnlineTD):
     @classmethod
     def from_theory(
         cls,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         steps: int | None = None,
         theta: float | None = None,
@@ -67,6 +69,11 @@ class KernelTD(OnlineTD):
         settings = presets.preset_settings(preset, steps, theta, regularization_scale, bound)
         return cls(kernel, gamma, **settings | options)
 
+    @classmethod
+    def _from_preset(cls, recipe: Recipe, kernel: KernelLike, options: dict[str, Any]) -> Self:
+        recipe.preset = options.get("preset", "1b")
+        return cls.from_theory(kernel, recipe.gamma, recipe.steps, **options)
+
 
 class ProjectedKernelTD(OnlineTD):
     """Kernel TD that scales V back to the RKHS ball of ``radius`` B after each update.
@@ -79,7 +86,7 @@ class ProjectedKernelTD(OnlineTD):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         regularization: Schedule = 0.0,
         step_size: Schedule = 0.1,
@@ -98,7 +105,7 @@ class ProjectedKernelTD(OnlineTD):
     @classmethod
     def from_theory(
         cls,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         steps: int,
         theta: float,
@@ -125,6 +132,19 @@ class ProjectedKernelTD(OnlineTD):
             radius = math.sqrt(bound) * norm / settings["regularization"]
         return cls(kernel, gamma, radius=radius, **settings | options)
 
+    @classmethod
+    def _from_preset(cls, recipe: Recipe, kernel: KernelLike, options: dict[str, Any]) -> Self:
+        problem, given = recipe.problem, options.get("radius")
+        recipe.preset = options.get("preset") or ("2ii" if given is None else "2i")
+        for function in (ProjectedKernelTD.from_theory, cls.from_theory):
+            options |= recipe.facts_for(function)
+        if problem.has_theory and given is None and recipe.preset == "2i":
+            with warnings.catch_warnings(action="ignore"):  # the real one warns
+                trial = cls.from_theory(kernel, recipe.gamma, recipe.steps, radius=1.0, **options)
+            lam = value_at("regularization", trial.regularization, 1)
+            options["radius"] = problem.fixed_point_norm(kernel, recipe.gamma, lam)
+        return cls.from_theory(kernel, recipe.gamma, recipe.steps, **options)
+
 
 class SkipKernelTD(ProjectedKernelTD):
     """Projected kernel TD on transitions τ, 2τ, 3τ, …, where τ is ``skip``.
@@ -134,7 +154,7 @@ class SkipKernelTD(ProjectedKernelTD):
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         regularization: Schedule = 0.0,
         step_size: Schedule = 0.1,
@@ -153,7 +173,7 @@ class SkipKernelTD(ProjectedKernelTD):
     @classmethod
     def from_theory(
         cls,
-        kernel: Any,
+        kernel: KernelLike,
         gamma: float,
         steps: int,
         theta: float,

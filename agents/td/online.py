@@ -1,8 +1,10 @@
 """The online evaluator behind the three TD classes: it checks input and feeds the recursion."""
 
+import inspect
 import math
 import warnings
-from typing import Any
+from abc import abstractmethod
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +14,7 @@ from kerneltd.agents.base import Agent
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
 from kerneltd.agents.kernels.custom import as_kernel
+from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
@@ -170,6 +173,27 @@ class OnlineTD(Agent):
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+    @classmethod
+    def _from_recipe(cls, recipe: Recipe) -> Self:
+        choice = recipe.kernel_choice()
+        if choice is None:
+            choice = "linear" if "features" in recipe.given else recipe.problem.kernel
+        kernel = recipe.kernel(choice)
+        options = recipe.arguments_of(cls, "kernel", "gamma") | {"seed": recipe.seed}
+        if recipe.problem.has_theory or "preset" in recipe.given:
+            options |= recipe.take("preset", "theta", "regularization_scale")
+            options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
+            return cls._from_preset(recipe, kernel, options)
+        for name, argument in inspect.signature(cls).parameters.items():
+            if argument.default is argument.empty and name not in ("kernel", "gamma", *options):
+                raise ValueError(f"on this env {cls.__name__} needs --{name}")
+        return cls(kernel, recipe.gamma, **options)
+
+    @classmethod
+    @abstractmethod
+    def _from_preset(cls, recipe: Recipe, kernel: KernelLike, options: dict[str, Any]) -> Self:
+        """Call ``from_theory``, with what the problem knows in place of missing options."""
 
     def _check_width(self, width: int) -> None:
         super()._check_width(width)

@@ -13,7 +13,8 @@ from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
 from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run_folder
-from kerneltd.analysis.running import Result, evaluate
+from kerneltd.analysis.result import Result
+from kerneltd.analysis.running import evaluate
 from kerneltd.analysis.truth.yardstick import TRUE_ERROR, find_yardstick
 from kerneltd.core.files import writable_folder
 from kerneltd.core.progress import progress_bar

@@ -1,45 +1,33 @@
 """Build the env, the policy and the evaluator that some `Settings` describe."""
 
-import inspect
 import os
+import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.base import build_agent
 from kerneltd.agents.contract import check_members
-from kerneltd.agents.kernels import KERNELS, SplineKernel
-from kerneltd.agents.lstd.selection import FAMILIES
+from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.storage import EVALUATORS, evaluator_class
-from kerneltd.analysis.experiments.settings import Settings
-from kerneltd.analysis.running import Result, evaluate
-from kerneltd.analysis.theory.circle import CircleTheory
-from kerneltd.analysis.theory.rates import known_exponent
+from kerneltd.analysis.experiments.defaults import defaults_for
+from kerneltd.analysis.experiments.settings import EVALUATOR_SETTINGS, Settings
+from kerneltd.analysis.result import Result
+from kerneltd.analysis.running import evaluate
 from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
-from kerneltd.core.plugins import resolve
-from kerneltd.envs.circle import CircleChain
+from kerneltd.core.plugins import importable, resolve
 from kerneltd.envs.rewards import SmoothReward
-from kerneltd.envs.torus import TorusChain
 from kerneltd.experience.logs.datasets import load_dataset
 from kerneltd.experience.policies.sb3 import load_policy
 from kerneltd.experience.transitions import Transitions
 
 _ENV = ("env", "env_args", "reward", "smoothness", "epsilon", "max_episode_steps", "policy")
-_KERNEL = {
-    "order": "order",
-    "bandwidth": "bandwidth",
-    "matern_smoothness": "smoothness",
-    "features": "features",
-}
-_PRESET = ("preset", "theta", "regularization_scale")
-_CONSTRUCTOR = (
-    *("regularization", "step_size", "averaging", "radius", "skip", "trace_decay"),
-    *("rank", "approximation"),
-)
-_AGENT = {"agent_args", "kernel", *_KERNEL, *_PRESET, *_CONSTRUCTOR}
 
 
 class Experiment:
@@ -47,130 +35,65 @@ class Experiment:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.source = _make_source(settings)
-        self.policy = _make_policy(settings)
-        base = getattr(self.source, "unwrapped", None)
-        self._torus = base if isinstance(base, TorusChain) else None
-        on_circle = isinstance(base, CircleChain)
-        steps = 2000 if on_circle else 20_000
-        if isinstance(self.source, Transitions):
-            steps = max(1, len(self.source) * 9 // 10)
-        self.steps = as_count("steps", _default(settings.steps, steps), high=MAX_STEPS)
-        models = getattr(getattr(self.policy, "model", self.policy), "gamma", 0.99)
-        self.gamma = _default(settings.gamma, 0.5 if self._torus else models)
-        self.agent = _default(settings.agent, "td" if on_circle else "lstd")
+        with self.importable():
+            self.source, self.policy = _make_source(settings), _make_policy(settings)
+        self.defaults = defaults = defaults_for(self.source)
+        self.steps = as_count("steps", _default(settings.steps, defaults.steps), high=MAX_STEPS)
+        self.gamma = _default(settings.gamma, defaults.gamma(self.policy))
+        self.agent = _default(settings.agent, defaults.agent)
         if isinstance(self.agent, str) and ":" not in self.agent:
             as_choice("agent", self.agent, [*EVALUATORS, "module:Class"])
         self.is_builtin = isinstance(self.agent, str) and self.agent in EVALUATORS
         self._class = evaluator_class(self.agent) if self.is_builtin else resolve(self.agent)
 
+    def importable(self) -> AbstractContextManager[None]:
+        """The context in which to call the user's code that the settings name."""
+        return importable(vars(self.settings).values())
+
     def run(self, agent: Any, seed: int, callbacks: Iterable[Any] = (), **options: Any) -> Result:
         options |= self.measures()
-        return evaluate(agent, self.source, self.steps, self.policy, seed, callbacks, **options)
+        with self.importable():
+            return evaluate(agent, self.source, self.steps, self.policy, seed, callbacks, **options)
 
     def measures(self) -> dict[str, Any]:
         return {"truth": resolve(self.settings.truth), "rollouts": self.settings.rollouts or 0}
 
     def make_agent(self, seed: int = 0) -> Any:
-        if not self.is_builtin:
+        with self.importable():
+            if self.is_builtin:
+                return build_agent(self._class, self._recipe(seed))
             agent = self._class(gamma=self.gamma, **self.settings.agent_args)
-            if self.settings.gamma is not None and not np.isclose(check_members(agent), self.gamma):
-                raise ValueError(
-                    f"{type(agent).__name__} was given gamma {self.gamma} but has {agent.gamma}: "
-                    "keep the argument as its gamma"
-                )
-            return agent
-        options = self._taken_by(self._class, {name: name for name in _CONSTRUCTOR})
-        kernel = self.make_kernel()
-        if not self._is_td:
-            features = None if self.settings.kernel == "linear" else resolve(self.settings.features)
-            return self._class(gamma=self.gamma, kernel=kernel, features=features, **options)
-        options["seed"] = seed
-        if self.uses_preset:
-            return self._from_theory(kernel, options)
-        for name in ("radius", "skip"):
-            if name not in options and name in inspect.signature(self._class).parameters:
-                raise ValueError(f"on this env the agent {self.agent} needs --{name}")
-        return self._class(kernel, self.gamma, **options)
-
-    def make_kernel(self) -> Any:
-        name = self._kernel_name
-        if not isinstance(name, str) or ":" in name:
-            return resolve(name)
-        if not self._is_td and name in FAMILIES and not self._taken_by(KERNELS[name], _KERNEL):
-            return name  # LSTD then chooses the bandwidth
-        kind = KERNELS[as_choice("kernel", name, [*KERNELS, "module:function"])]
-        arguments = self._taken_by(kind, _KERNEL)
-        if "features" in arguments:
-            arguments["features"] = resolve(arguments["features"])
-        if kind is SplineKernel and self._torus:
-            arguments["dimensions"] = self._torus.dimensions
-        return kind(**arguments)
+        if self.settings.gamma is not None and not np.isclose(check_members(agent), self.gamma):
+            raise ValueError(
+                f"{type(agent).__name__} was given gamma {self.gamma} but has {agent.gamma}: "
+                "keep the argument as its gamma"
+            )
+        return agent
 
     def unused(self) -> set[str]:
         """The evaluator's settings that were given, and that this evaluator does not read."""
-        read = {"agent_args"}
+        given = {name.partition(".")[0] for name in self.settings.given()}
+        return given & EVALUATOR_SETTINGS - self._used.read
+
+    @property
+    def preset(self) -> str | None:
+        """The preset that the evaluator follows, if any."""
+        return self._used.preset
+
+    @cached_property
+    def _used(self) -> Recipe:
+        """The recipe after an evaluator has been built from it."""
+        recipe = self._recipe(0)
         if self.is_builtin:
-            read = {"kernel", *inspect.signature(self._class).parameters}
-            if isinstance(self._kernel_name, str) and self._kernel_name in KERNELS:
-                taken = inspect.signature(KERNELS[self._kernel_name]).parameters
-                read |= {name for name, argument in _KERNEL.items() if argument in taken}
-            if self.uses_preset:
-                read |= set(_PRESET)
-        return {name.partition(".")[0] for name in self.settings.given()} & _AGENT - read
-
-    @property
-    def uses_preset(self) -> bool:
-        return self._is_td and bool(self._torus or self.settings.preset)
-
-    @property
-    def _is_td(self) -> bool:
-        return hasattr(self._class, "from_theory")
-
-    @property
-    def _kernel_name(self) -> Any:
-        settings = self.settings
-        if settings.kernel is not None:
-            return settings.kernel
-        if settings.matern_smoothness is not None:
-            return "matern"
-        if settings.bandwidth is not None:
-            return "gaussian"
-        if not self._is_td:
-            return None
-        if settings.features is not None:
-            return "linear"
-        if self._torus:
-            return "spline"
-        if isinstance(self.source, Transitions):
-            example = self.source.observations[0]
+            with self.importable(), warnings.catch_warnings(action="ignore"):  # the real one warns
+                build_agent(self._class, recipe)
         else:
-            example = self.source.observation_space.sample()
-        parts = example.values() if isinstance(example, dict) else example
-        parts = parts if isinstance(example, dict | tuple) else [example]
-        return "dirac" if all(np.asarray(x).dtype.kind in "biu" for x in parts) else "gaussian"
+            recipe.take("agent_args")
+        return recipe
 
-    def _taken_by(self, kind: Any, names: dict[str, str]) -> dict[str, Any]:
-        taken, given = inspect.signature(kind).parameters, self.settings.given()
-        return {to: given[name] for name, to in names.items() if name in given and to in taken}
-
-    def _from_theory(self, kernel: Any, options: dict[str, Any]) -> Any:
-        settings, torus = self.settings, self._torus
-        exact = known_exponent(kernel, torus.reward) if torus else None
-        theta = _default(settings.theta, _default(exact, 0.0))
-        options |= {k: v for k, v in settings.given().items() if k in _PRESET and k != "theta"}
-        if torus and self.agent == "skip":
-            options["mixing_rate"] = torus.mixing_rate
-        if torus and self.agent != "td" and settings.radius is None:
-            states, weights = torus.stationary_distribution()
-            options["reward_norm"] = np.sqrt(weights @ torus.true_value(states, 0) ** 2) or 1.0
-            if settings.preset == "2i":  # the oracle: the norm of the regularised fixed point
-                trial = self._class.from_theory(
-                    kernel, self.gamma, self.steps, theta, **options | {"radius": 1.0}
-                )
-                theory = CircleTheory(self.source, kernel, self.gamma)
-                options["radius"] = theory.rkhs_norm(theory.fixed_point(trial.regularization))
-        return self._class.from_theory(kernel, self.gamma, self.steps, theta, **options)
+    def _recipe(self, seed: int) -> Recipe:
+        given = {k: v for k, v in self.settings.given().items() if k in EVALUATOR_SETTINGS}
+        return Recipe(given, self.defaults, self.gamma, self.steps, seed)
 
 
 def refuse_unused(unused: Iterable[set[str]]) -> None:

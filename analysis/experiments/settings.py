@@ -40,6 +40,7 @@ class Settings:
     agent: Any = _setting(
         str, "td, projected, skip, lstd, mc or module:Class. [default: td on the circle, else lstd]"
     )
+    # The settings from here on are the evaluator's.
     agent_args: Mapping[str, Any] = _setting(dict, "An argument of module:Class. Can be repeated.")
     kernel: Any = _setting(
         str, "spline, gaussian, matern, dirac, linear or module:function. [default: suits the env]"
@@ -86,3 +87,4 @@ class Settings:
 
 
 KINDS = {setting.name: setting.metadata["kind"] for setting in fields(Settings)}
+EVALUATOR_SETTINGS = set(list(KINDS)[list(KINDS).index("agent") + 1 :])

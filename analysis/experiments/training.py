@@ -4,15 +4,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.agents.saving.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.summary import Summary
 from kerneltd.analysis.reporting.figures import run_figure
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback
 from kerneltd.core.arguments import as_count
-from kerneltd.core.plugins import resolve
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.experience.transitions import Transitions
 
@@ -59,12 +58,12 @@ class Training:
         settings = before | asked
         seed = settings.pop("seed")
         experiment = Experiment(Settings().changed(settings))
-        code = {"kernel": experiment.make_kernel(), "features": resolve(settings.get("features"))}
-        agent = saved.build({name: code[name] for name in saved.needed if name in code})
+        with warnings.catch_warnings(action="ignore"):  # they were given when the run began
+            code = experiment.make_agent(seed).settings()
+        agent = saved.build({name: code[name] for name in saved.needed})
         if agent.steps > experiment.steps:
             raise ValueError(f"the run is already at step {agent.steps:,}: ask for more --steps")
-        budgeted = experiment.uses_preset and experiment.settings.preset != "anytime"
-        if budgeted and experiment.steps > before["steps"]:
+        if experiment.preset not in (None, "anytime") and experiment.steps > before["steps"]:
             warnings.warn(
                 f"the step size and regularisation stay as they were for {before['steps']:,} "
                 "steps, so the error may level off: a new run with these --steps, or with "
@@ -89,7 +88,7 @@ class Training:
             "trajectory unless the env or the policy has randomness that the seed does not fix"
         )
 
-    def run(self, log_every: int | None) -> dict[str, Any]:
+    def run(self, log_every: int | None) -> Summary:
         """Run to the end, save the figure, and summarise."""
         experiment, agent = self.experiment, self.agent
         callbacks = [self._log, Progress(), self.checkpoints if experiment.is_builtin else None]
@@ -98,25 +97,8 @@ class Training:
         if result.yardstick is not None:
             figure = self.folder / "figure.png"
             run_figure(agent, result.yardstick, result.history).savefig(figure)
-        return {
-            "evaluator": repr(agent) if experiment.is_builtin else type(agent).__name__,
-            "chosen": getattr(agent, "chosen", None) if experiment.is_builtin else None,
-            "start_value": _start_value(agent),
-            "steps": result.steps,
-            "seed": self.seed,
-            "squared_error": result.squared_error,
-            "held_out_error": result.held_out_error,
-            "noise": result.noise,
-            "measured_against": result.yardstick and result.yardstick.source,
-            "run_dir": str(self.folder),
-            "figure": figure and str(figure),
-            "checkpoint": str(self.folder / _CHECKPOINT) if experiment.is_builtin else None,
-        }
-
-
-def _start_value(agent: Any) -> dict[str, float] | None:
-    """The policy's value with its 90% interval, if the evaluator and the data give one."""
-    try:
-        return agent.start_value()._asdict() if isinstance(agent, KernelLSTD) else None
-    except ValueError:
-        return None
+        with experiment.importable():
+            added = agent.run_summary() if hasattr(agent, "run_summary") else {}
+        name = repr(agent) if experiment.is_builtin else type(agent).__name__
+        checkpoint = self.folder / _CHECKPOINT if experiment.is_builtin else None
+        return Summary(name, added, result, self.seed, self.folder, figure, checkpoint)

@@ -20,6 +20,14 @@ from kerneltd.experience.wrappers import is_unaltered, layers, private_copy, tim
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
 
+SOURCES = {
+    "given": "the values that were given",
+    "true_value": "the env's true values",
+    "exact_values": "exact values from the env's table",
+    "monte_carlo": "Monte Carlo rollouts",
+    "held_out_returns": "held-out returns",
+}
+
 Predict = Callable[[Any], Any]
 Distribution = tuple[np.ndarray, Floats]
 

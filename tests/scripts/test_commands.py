@@ -1,7 +1,9 @@
 import json
 import os
+import re
 import shlex
 import signal
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -203,3 +205,25 @@ def test_resuming_with_no_budget_does_not_warn(flags, tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path), "--steps", "200", *flags.split()])
     main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "300"])
     assert "warning" not in capsys.readouterr().err
+
+
+def test_users_code_finds_its_neighbours_and_the_path_is_put_back(run, tmp_path):
+    (tmp_path / "far").mkdir()
+    (tmp_path / "far" / "far_helper.py").write_text("def push(x):\n    return int(x[2] > 0)\n")
+    (tmp_path / "far" / "far_policy.py").write_text(
+        "def act(x):\n    import far_helper\n    return far_helper.push(x)\n"
+    )
+    before = list(sys.path)
+    flags = "--env CartPole-v1 --policy far/far_policy.py:act --steps 300 --rank 20 --json"
+    assert run(f"train {flags}")["start_value"]["estimate"] > 28  # a random policy has 19
+    assert sys.path == before
+
+
+def test_any_evaluator_can_add_to_the_summary(run, tmp_path):
+    (tmp_path / "chatty.py").write_text(
+        "from support import Recorder\n"
+        "class Chatty(Recorder):\n"
+        "    def run_summary(self): return {'rows_kept': len(self.seen)}\n"
+    )
+    assert run("train --agent chatty:Chatty --steps 30 --json")["rows_kept"] == 30
+    assert re.search(r"rows kept +30", run("train --agent chatty:Chatty --steps 30"))

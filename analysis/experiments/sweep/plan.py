@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import itertools
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -136,9 +135,6 @@ class Plan:
         unused, seen = [], {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
-            if experiment.is_builtin:
-                with warnings.catch_warnings(action="ignore"):  # divergence is reported by cell
-                    experiment.make_agent()
             unused.append(experiment.unused())
             given = {name: value for name, value in settings.given().items() if name != "steps"}
             for name, value in given.items():

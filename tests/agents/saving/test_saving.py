@@ -29,7 +29,7 @@ def test_saving_and_continuing_equals_an_unbroken_run(name, cut, tmp_path):
     for each in (agent, *twins):
         each.update_batch(fixed_walk(cut, 400))
     for twin in twins:
-        assert repr(twin) == repr(agent)
+        assert twin.settings() == agent.settings()
         np.testing.assert_array_equal(twin.predict(GRID), agent.predict(GRID))
 
 

@@ -1,0 +1,96 @@
+"""What the commands assume where a setting is left out, for each kind of source."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.kernels.base import KernelLike
+from kerneltd.analysis.theory.circle import CircleTheory
+from kerneltd.analysis.theory.rates import known_exponent
+from kerneltd.envs.circle import CircleChain
+from kerneltd.envs.torus import TorusChain
+from kerneltd.experience.transitions import Transitions
+
+
+class Defaults:
+    """For an env of which nothing is known. Evaluators read it as their `Problem`."""
+
+    agent, steps, has_theory = "lstd", 20_000, False
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def gamma(self, policy: Any) -> float:
+        """The discount that a model was trained with, or else 0.99."""
+        return getattr(getattr(policy, "model", policy), "gamma", 0.99)
+
+    @property
+    def kernel(self) -> str:
+        example = self._example()
+        parts = example.values() if isinstance(example, dict) else example
+        parts = parts if isinstance(example, dict | tuple) else [example]
+        return "dirac" if all(np.asarray(x).dtype.kind in "biu" for x in parts) else "gaussian"
+
+    def facts(self) -> dict[str, Any]:
+        return {}
+
+    def theta(self, kernel: KernelLike) -> float | None:
+        return None
+
+    def fixed_point_norm(self, kernel: Any, gamma: float, regularization: float) -> float:
+        theory = CircleTheory(self._source, kernel, gamma)
+        return theory.rkhs_norm(theory.fixed_point(regularization))
+
+    def _example(self) -> Any:
+        return self._source.observation_space.sample()
+
+
+class LogDefaults(Defaults):
+    """A tenth of the log is held out."""
+
+    def __init__(self, source: Transitions) -> None:
+        super().__init__(source)
+        self.steps = max(1, len(source) * 9 // 10)
+
+    def _example(self) -> Any:
+        return self._source.observations[0]
+
+
+class TorusDefaults(Defaults):
+    """The paper's theory applies, so TD gets splines and presets."""
+
+    kernel, has_theory = "spline", True
+
+    def gamma(self, policy: Any) -> float:
+        return 0.5
+
+    def facts(self) -> dict[str, Any]:
+        return self._facts
+
+    def theta(self, kernel: KernelLike) -> float | None:
+        return known_exponent(kernel, self._source.unwrapped.reward)
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        torus = self._source.unwrapped
+        states, weights = torus.stationary_distribution()
+        return {
+            "dimensions": torus.dimensions,
+            "mixing_rate": torus.mixing_rate,
+            "reward_norm": np.sqrt(weights @ torus.true_value(states, 0) ** 2) or 1.0,
+        }
+
+
+class CircleDefaults(TorusDefaults):
+    """The paper's own experiment."""
+
+    agent, steps = "td", 2000
+
+
+_BY_SOURCE = {CircleChain: CircleDefaults, TorusChain: TorusDefaults, Transitions: LogDefaults}
+
+
+def defaults_for(source: Any) -> Defaults:
+    base = getattr(source, "unwrapped", source)
+    return next((d for kind, d in _BY_SOURCE.items() if isinstance(base, kind)), Defaults)(source)

@@ -1,0 +1,57 @@
+"""What ``kerneltd train`` reports, as text and as JSON."""
+
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.analysis.result import Result, describe
+from kerneltd.core.printing import labelled
+
+
+@dataclass(frozen=True)
+class Summary:
+    """``added`` is what the evaluator's ``run_summary`` gave."""
+
+    evaluator: str
+    added: dict[str, Any]
+    result: Result
+    seed: int
+    folder: Path
+    figure: Path | None
+    checkpoint: Path | None
+
+    def as_dict(self) -> dict[str, Any]:
+        result = self.result
+        added = {k: v._asdict() if isinstance(v, Interval) else v for k, v in self.added.items()}
+        return {
+            "evaluator": self.evaluator,
+            "chosen": None,  # Readers of the JSON count on these two keys, whatever the evaluator.
+            "start_value": None,
+            **added,
+            "steps": result.steps,
+            "seed": self.seed,
+            "squared_error": result.squared_error,
+            "held_out_error": result.held_out_error,
+            "noise": result.noise,
+            "measured_against": result.yardstick and result.yardstick.source,
+            "run_dir": self.folder,
+            "figure": self.figure,
+            "checkpoint": self.checkpoint,
+        }
+
+    def __str__(self) -> str:
+        added = {
+            name.replace("_", " "): f"{value} (90% interval)"
+            if isinstance(value, Interval)
+            else value
+            for name, value in self.added.items()
+        }
+        return labelled(
+            {"evaluator": self.evaluator}
+            | added
+            | describe(self.result)
+            | {"figure": self.figure, "checkpoint": self.checkpoint}
+            | {"to see curves": f"tensorboard --logdir {shlex.quote(str(self.folder.parent))}"}
+        )

@@ -1,0 +1,102 @@
+"""When a run is measured, and what is recorded of it."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.contract import DivergenceError
+from kerneltd.analysis.callbacks import Run
+from kerneltd.analysis.result import Result
+from kerneltd.analysis.truth.rollouts import horizon
+from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR
+from kerneltd.core.arguments import as_column, as_count, as_discount
+from kerneltd.core.interrupts import interrupt_deferred
+from kerneltd.core.types import Floats
+from kerneltd.experience.transitions import Transitions
+
+
+class Meter:
+    """The errors and the time of one run."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._learning, self._measuring, self._largest_reward = run, 0.0, 0.0, 1.0
+        self._records: list[dict[str, float]] = []
+
+    @contextlib.contextmanager
+    def learning(self, batch: Transitions) -> Iterator[None]:
+        """The context in which the evaluator learns from a batch. Ctrl-C waits until it ends."""
+        run = self._run
+        self._largest_reward = max(self._largest_reward, np.abs(batch.rewards).max())
+        with interrupt_deferred():
+            run.settled, began = False, time.perf_counter()
+            yield
+            self._learning += time.perf_counter() - began
+            run.step, run.settled = run.step + len(batch), True
+
+    def measure(self) -> dict[str, float]:
+        """Record the errors and the evaluator's diagnostics, and return them by tag."""
+        agent, yardstick, scalars = self._run.agent, self._run.yardstick, {}
+        began = time.perf_counter()
+        if yardstick is not None:
+            scalars[yardstick.tag] = yardstick.error(agent.predict)
+            if hasattr(agent, "predict_last"):
+                scalars[f"{yardstick.tag}_last"] = yardstick.error(agent.predict_last)
+            if yardstick.noise is not None:
+                scalars["error/monte_carlo_noise"] = yardstick.noise
+        if hasattr(agent, "diagnostics"):
+            scalars |= {tag: float(value) for tag, value in agent.diagnostics().items()}
+        for tag, value in scalars.items():
+            if not math.isfinite(value):
+                raise self._blown_up(tag, value)
+        self._measuring = time.perf_counter() - began
+        self._records.append({"step": self._run.step, **scalars})
+        return scalars
+
+    def result(self) -> Result:
+        """A run may recover from a blow-up, but one that ends in it has no result."""
+        run, last = self._run, self._records[-1]
+        if (yardstick := run.yardstick) is not None:
+            largest_return = self._largest_reward * min(
+                run.steps, horizon(as_discount(run.agent.gamma))
+            )
+            possible = max(largest_return, np.abs(yardstick.targets).max())
+            if math.sqrt(last[yardstick.tag]) > 100 * possible:
+                raise self._blown_up(yardstick.tag, last[yardstick.tag])
+        errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
+        noise, seconds = yardstick.noise if yardstick else None, self._learning + self._measuring
+        return Result(run.step, *errors, noise, seconds, self._history(), yardstick)
+
+    def _blown_up(self, tag: str, value: float) -> DivergenceError:
+        run = self._run
+        return DivergenceError(
+            f"{type(run.agent).__name__} blew up by step {run.step:,}, where {tag} is "
+            f"{value:.3g}: lower its step size, or regularise it more",
+            run.step,
+        )
+
+    def _history(self) -> dict[str, Floats]:
+        """A tag is masked at the steps where the evaluator did not report it."""
+        history, records = {}, self._records
+        for tag in dict.fromkeys(tag for record in records for tag in record):
+            values = np.array([record.get(tag, 0.0) for record in records], dtype=np.float64)
+            absent = [tag not in record for record in records]
+            history[tag] = np.ma.masked_array(values, absent) if any(absent) else values
+        return history
+
+
+def log_points(steps: int, start: int, asked: Any, watched: bool) -> list[int]:
+    """The steps at which to measure. The default ones do not depend on where the run ends."""
+    points: Iterable[int]
+    if asked is None:
+        count = int(10 * math.log10(steps)) + 1 if watched else 0
+        points = sorted({round(10 ** (k / 10)) for k in range(count)})
+    elif np.ndim(asked) == 0:
+        every = as_count("log_steps", asked, max(1, steps // 10**6))
+        points = range(every, steps, every)
+    else:
+        points = sorted({as_count("log_steps", x) for x in as_column("log_steps", asked)})
+    return [*(point for point in points if start <= point < steps), steps]

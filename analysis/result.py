@@ -1,0 +1,51 @@
+"""What `evaluate` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from kerneltd.analysis.truth.yardstick import SOURCES, Yardstick
+from kerneltd.core.printing import brief, labelled
+from kerneltd.core.types import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `evaluate`. Printing it gives a summary.
+
+    Attributes:
+        steps: the number of transitions that the evaluator has been given.
+        squared_error: the mean squared error against the true values, ‖V − V*‖² in L²(p). It is
+            None where no true values are known or given.
+        held_out_error: with no true values, the mean squared error against the returns of held-out
+            episodes, and otherwise None. It includes the variance of those returns.
+        noise: with Monte Carlo true values, the part of ``squared_error`` that is their sampling
+            noise, and otherwise None.
+        seconds: the time that the evaluator took to learn, and to make its last prediction.
+        history: what was logged: an array under "step", and one of the same length for each tag.
+        yardstick: what the errors were measured against. None if there was nothing.
+    """
+
+    steps: int
+    squared_error: float | None
+    held_out_error: float | None
+    noise: float | None
+    seconds: float
+    history: dict[str, Floats]
+    yardstick: Yardstick | None
+
+    def __repr__(self) -> str:
+        return labelled(describe(self) | {"seconds": f"{self.seconds:.3g}"})
+
+
+def describe(result: Result) -> dict[str, str]:
+    """The lines of a summary, by label."""
+    lines = {"steps": f"{result.steps:,}"}
+    if result.yardstick is None:
+        return lines | {"error": "not measured: ask for fewer steps, so that some data is held out"}
+    against = f"against {SOURCES[result.yardstick.source]}"
+    if result.squared_error is None:
+        caveat = "it includes their variance; rollouts estimate the true error"
+        return lines | {"held-out error": f"{brief(result.held_out_error)} ({against}; {caveat})"}
+    noise = "" if result.noise is None else f"; {brief(result.noise)} of it is their noise"
+    return lines | {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}
