@@ -21,8 +21,8 @@ from .analysis.callbacks import Run as Run
 from .analysis.experiments.comparison import Comparison as Comparison
 from .analysis.experiments.comparison import compare as compare
 from .analysis.experiments.reproduce.report import reproduce as reproduce
-from .analysis.experiments.sweep.plan import SweepResult as SweepResult
 from .analysis.experiments.sweep.plan import sweep as sweep
+from .analysis.experiments.sweep.results import SweepResult as SweepResult
 from .analysis.reporting.tensorboard import TensorBoardCallback as TensorBoardCallback
 from .analysis.result import Result as Result
 from .analysis.running import evaluate as evaluate

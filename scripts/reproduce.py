@@ -21,9 +21,10 @@ def reproduce(out: Path, as_json: bool, **options: Any) -> None:
     Run it again after an interruption, and it resumes.
     """
     from kerneltd.analysis.experiments.reproduce import report as paper
+    from kerneltd.analysis.experiments.reproduce.study import slope_table
 
     slopes = paper.reproduce(out, progress=True, **options)
-    table = paper.slope_table([row for row in slopes if row["study"] == "table1"])
+    table = slope_table([row for row in slopes if row["study"] == "table1"])
     report(
         as_json,
         {"report": out / "report.md", "slopes": slopes},

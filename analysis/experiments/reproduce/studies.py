@@ -1,44 +1,11 @@
 """Which runs make up each figure. Unless stated: K₂, r_abs, ε = 0.8, γ = 0.5, Theorem 1(b)."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.kernels import SplineKernel
-from kerneltd.analysis.theory.rates import predicted_slope, source_exponent
+from kerneltd.analysis.experiments.reproduce.study import Line, MixingStudy, RateStudy, Study
 from kerneltd.core.types import Floats
-
-WINDOW = (510, 2010)  # the authors fit their lines here
-
-
-@dataclass(frozen=True)
-class Line:
-    label: str
-    settings: dict[str, Any]
-    published: float | None = None
-
-    @property
-    def predicted(self) -> float | None:
-        """None where θ is overestimated or −1, which no theorem covers."""
-        kernel = SplineKernel(self.settings.get("order", 2))
-        exact = source_exponent(kernel, self.settings.get("reward", "abs"))
-        theta = self.settings.get("theta", exact)
-        return (
-            predicted_slope(self.settings.get("preset", "1b"), theta)
-            if -1 < theta <= exact
-            else None
-        )
-
-
-@dataclass(frozen=True)
-class Study:
-    """One figure and one CSV. ``panels`` holds the lines under each panel's title."""
-
-    name: str
-    title: str
-    panels: dict[str, list[Line]]
-    epsilons: list[float] = field(default_factory=list)  # if any, the x axis is ε, at the largest n
 
 
 def first_harmonic(x: Floats) -> Floats:
@@ -70,8 +37,8 @@ def _sampling(epsilon: float) -> list[Line]:
     ]
 
 
-STUDIES = [
-    Study(
+STUDIES: list[Study] = [
+    RateStudy(
         "table1",
         "Table 1: rates by kernel and reward",
         {
@@ -84,36 +51,39 @@ STUDIES = [
                 Line("cos", {"order": 2, "reward": "cos"}, -0.64),
             ],
         },
+        spacing=50,
     ),
-    Study(
+    RateStudy(
         "figure1",
         "Figure 1: mixing and discount",
         {
             "γ = 0.5": _varying("ε", "epsilon", [0.2, 0.5, 0.8]),
             "ε = 0.8": _varying("γ", "gamma", [0.1, 0.5, 0.9]),
         },
+        # Read off the plot in the authors' NeurIPS talk.
+        published={(0.8, 510): 0.0115, (0.8, 2010): 0.0039, (0.2, 510): 0.110, (0.2, 2010): 0.034},
     ),
-    Study(
+    RateStudy(
         "figure2",
         "Figure 2: a misjudged θ",
         {"true θ = −0.25": _varying("θ", "theta", [-1, -0.5, -0.25, 0, 1])},
     ),
-    Study(
+    RateStudy(
         "figure3",
         "Figure 3: τ-skip",
         {f"ε = {epsilon}": _skipping(epsilon=epsilon) for epsilon in (0.8, 0.2)},
     ),
-    Study(
+    RateStudy(
         "theorem1",
         "Theorem 1: three schedules, with i.i.d. sampling",
         {f"λ₀ = {scale}": _schedules(scale) for scale in (1, 3)},
     ),
-    Study(
+    RateStudy(
         "sampling",
         "I.i.d. against Markov sampling",
         {f"ε = {epsilon}": _sampling(epsilon) for epsilon in (0.8, 0.2)},
     ),
-    Study(
+    RateStudy(
         "theorem2",
         "Theorem 2: projected TD",
         {
@@ -123,13 +93,13 @@ STUDIES = [
             ]
         },
     ),
-    Study(
+    MixingStudy(
         "skipping",
         "τ-skip as ε shrinks",
         {"Theorem 2(i)": _skipping()},
         epsilons=[0.02, 0.05, 0.1, 0.2, 0.4, 0.8],
     ),
-    Study(
+    RateStudy(
         "finite",
         "The finite-dimensional case",
         {
@@ -143,12 +113,3 @@ STUDIES = [
         },
     ),
 ]
-
-
-def step_counts(study: Study, max_steps: int) -> list[int]:
-    """A rate needs one run for each n, because λ and ρ depend on it."""
-    if study.epsilons:
-        return [max_steps]
-    window = range(WINDOW[0], WINDOW[1] + 1, 50 if study.name == "table1" else 300)
-    beyond = (round(10 ** (k / 3)) for k in range(11, 28))
-    return sorted(n for n in {60, 110, 210, 360, *window, *beyond, max_steps} if n <= max_steps)

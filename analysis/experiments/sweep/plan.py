@@ -4,9 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +12,9 @@ from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
 from kerneltd.analysis.experiments.sweep.ledger import Outcome, read_outcomes
+from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
 from kerneltd.analysis.experiments.sweep.workers import backend, run_cells
-from kerneltd.analysis.reporting.statistics import Estimate, fit_slope, mean_error
-from kerneltd.analysis.reporting.tables import csv_line, label, text_table, write_csv
+from kerneltd.analysis.reporting.tables import csv_line, write_csv
 from kerneltd.core.files import writable_folder
 from kerneltd.core.limits import MAX_CELLS
 from kerneltd.core.progress import progress_bar
@@ -26,77 +24,6 @@ from kerneltd.core.types import PathLike
 Grid = Mapping[str, Any]
 
 _RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "cell")
-
-
-@dataclass(frozen=True)
-class Curve:
-    """The runs that differ only in their steps and seed. ``outcomes`` has a row for each n."""
-
-    settings: dict[str, Any]
-    steps: list[int]
-    outcomes: list[list[Outcome]] = field(repr=False)
-
-    @property
-    def means(self) -> list[Estimate | None]:
-        """The mean error at each n. It is None where any run diverged or failed."""
-        return [mean_error([outcome.error for outcome in row]) for row in self.outcomes]
-
-    def slope(self, first: float = 0, last: float = math.inf) -> Estimate | None:
-        """The slope of log error on log n between two n. None if a run there has no error."""
-        kept = [i for i, n in enumerate(self.steps) if first <= n <= last]
-        errors = [[outcome.error for outcome in self.outcomes[i]] for i in kept]
-        return fit_slope([self.steps[i] for i in kept], errors)
-
-    def count(self, status: str) -> int:
-        return sum(outcome.status == status for row in self.outcomes for outcome in row)
-
-
-@dataclass(frozen=True)
-class SweepResult:
-    """The outcome of `sweep`. Printing it gives the table of errors and slopes."""
-
-    curves: list[Curve]
-    rows: list[dict[str, Any]] = field(repr=False)
-    """One for each run, as in the CSV."""
-
-    @property
-    def summary(self) -> list[dict[str, Any]]:
-        """The curves as plain data."""
-        return [
-            {
-                "settings": curve.settings,
-                "steps": curve.steps,
-                "mean_errors": [mean and mean._asdict() for mean in curve.means],
-                "slope": (slope := curve.slope()) and slope._asdict(),
-                "diverged": curve.count("diverged"),
-                "failed": curve.count("failed"),
-            }
-            for curve in self.curves
-        ]
-
-    def __str__(self) -> str:
-        lines, causes = [], []
-        for curve in self.curves:
-            lost = [outcome for row in curve.outcomes for outcome in row if outcome.status != "ok"]
-            causes += [f"\n{outcome.status}: {outcome.cause}" for outcome in lost[:1]]
-            counts = Counter(outcome.status for outcome in lost)
-            mean, slope = curve.means[-1], curve.slope()
-            lines.append(
-                (
-                    ", ".join(f"{k}={label(v)}" for k, v in curve.settings.items()) or "defaults",
-                    curve.steps[-1],
-                    f"{mean:.3g}" if mean else "none",
-                    f"{slope:.2f}" if slope else "none",
-                    ", ".join(f"{count} {status}" for status, count in counts.items()) or "all ok",
-                )
-            )
-        true = any(row["squared_error"] is not None for row in self.rows)
-        held_out = any(row["held_out_error"] is not None for row in self.rows)
-        error = (
-            "held-out error" if held_out and not true else "error" if held_out else "squared error"
-        )
-        header = "settings", "largest n", f"{error} [95%]", "slope [95%]", "runs"
-        return text_table(header, lines) + "".join(causes[:5])
 
 
 def sweep(
