@@ -1,98 +1,164 @@
 """A checker of the evaluator contract, for ours and for users'."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.contract import check_members, checked_values, feed, takes_arguments
+from kerneltd.agents.contract import Evaluator, check_members, checked_values, feed, takes_arguments
 from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
-from kerneltd.experience.streams import collect
+from kerneltd.experience.streams import Source, collect
 from kerneltd.experience.transitions import Transitions
 
 _STEPS = 120
 
 
-def check_evaluator(make: Callable[[], Any], env: Any = None) -> None:
-    """Raise a ValueError or TypeError that explains how an evaluator breaks the contract.
+def check_evaluator(make: Callable[[], Evaluator], env: Source | None = None) -> None:
+    """Check that an evaluator keeps the contract that `Evaluator` describes.
 
-    ``make`` builds a fresh evaluator, with a fixed seed if it is random. The checks use a short
-    trajectory of ``env``, by default ``KernelMRP-v0``.
+    The checks see behaviour only, so passing them does not prove the values right.
+
+    Args:
+        make: builds a fresh evaluator, with a fixed seed if it is random.
+        env: gives the short trajectory that the checks use. By default it is ``KernelMRP-v0``.
+
+    Raises:
+        ValueError: if the evaluator breaks a rule. The message says which, and how to mend it.
+        TypeError: if it lacks a member, or one has the wrong arguments or result.
+
+    Example:
+        >>> ktd.check_evaluator(lambda: ktd.KernelTD(ktd.SplineKernel(), gamma=0.5))
     """
     if not takes_arguments(make, 0):
         raise TypeError("pass a function that builds the evaluator: lambda: MyEvaluator(gamma=0.5)")
-    first = make()
-    gamma = check_members(first)
-    if make() is first:
-        raise ValueError("make returned the same object twice: it must build a fresh evaluator")
-    data = collect(CircleChain() if env is None else env, _STEPS)
-    # Rewards away from zero and a few episode ends make every fault below visible.
-    index = np.arange(_STEPS)
-    data.rewards += 1 + np.abs(data.rewards).max()
-    data.terminated |= index % 11 == 10
-    data.truncated = (data.truncated | (index % 7 == 6)) & ~data.terminated
-    probe = data.observations[::3]
+    bench = _Bench(make, CircleChain() if env is None else env)
+    for check in _CHECKS:
+        check(bench)
 
-    def learned(transitions: Transitions = data, after: Any = None) -> Floats:
-        agent = make()
-        for step, transition in enumerate(transitions[np.arange(len(transitions))]):
+
+class _Bench:
+    """An evaluator under test, a trajectory, and the values that it learns from it."""
+
+    def __init__(self, make: Callable[[], Any], env: Source) -> None:
+        self.make, self.untrained = make, make()
+        self.gamma = check_members(self.untrained)
+        if make() is self.untrained:
+            raise ValueError("make returned the same object twice: it must build a fresh evaluator")
+        data, index = collect(env, _STEPS), np.arange(_STEPS)
+        # Rewards away from zero and a few episode ends make every fault visible.
+        data.rewards += 1 + np.abs(data.rewards).max()
+        data.terminated |= index % 11 == 10
+        data.truncated = (data.truncated | (index % 7 == 6)) & ~data.terminated
+        self._data, self.probe = data, data.observations[::3]
+        self.before, self.expected = _predict(self.untrained, self.probe), self.learned()
+
+    def data(self) -> Transitions:
+        """A copy of the trajectory."""
+        return self._data[np.arange(_STEPS)]
+
+    def trained(self, data: Transitions | None = None, after: Any = None) -> Any:
+        """A fresh evaluator after an ``update`` on each transition, each followed by ``after``."""
+        agent = self.make()
+        for step, transition in enumerate(self.data() if data is None else data):
             _call("update", agent.update, *transition)
             if after is not None:
                 after(agent, step, transition)
-        return _predict(agent, probe)
+        return agent
 
-    def require(values: Floats, fault: str, reference: Floats) -> None:
-        if not _close(values, reference):
-            raise ValueError(f"{type(first).__name__} breaks the evaluator contract: {fault}")
+    def learned(self, data: Transitions | None = None, after: Any = None) -> Floats:
+        return _predict(self.trained(data, after), self.probe)
 
-    fresh, expected = _predict(first, probe), learned()
-    require(learned(), "two fresh ones disagree. Seed it, and keep no state in the class", expected)
-    if _close(fresh, expected):
+    def require(self, values: Floats, fault: str, expected: Floats | None = None) -> None:
+        if not _close(values, self.expected if expected is None else expected):
+            name = type(self.untrained).__name__
+            raise ValueError(f"{name} breaks the evaluator contract: {fault}")
+
+
+def _is_repeatable(bench: _Bench) -> None:
+    fault = "two fresh ones disagree. Seed it, and keep no state in the class"
+    bench.require(bench.learned(), fault)
+
+
+def _learns(bench: _Bench) -> None:
+    if _close(bench.before, bench.expected):
         raise ValueError(
             f"predict gives the same values after {_STEPS} updates: nothing is learned"
         )
-    require(
-        learned(after=lambda agent, step, _: step % 40 == 9 and _predict(agent, probe)),
-        "calling predict changes what it learns. predict must only read",
-        expected,
-    )
-    require(
-        learned(after=lambda _, __, transition: _scribble(transition)),
-        "it keeps the arrays that it is given, and envs reuse them. Copy what you keep",
-        expected,
-    )
-    moved = data[index]
-    moved.next_observations[data.terminated] = data.observations[0:1]
-    require(
-        learned(moved),
-        "it bootstraps from next_observation when terminated is true. That value is zero",
-        expected,
-    )
-    both = data[index]
-    both.truncated |= both.terminated
-    require(learned(both), "when both flags are set, terminated must win", expected)
-    here, there = (np.concatenate([x, x]) for x in (data.observations, data.next_observations))
-    endless, ended, cut = (  # The second pass meets successors that have a value.
-        learned(Transitions(here, np.tile(data.rewards, 2), there, *flags))
-        for flags in ((False, False), (True, False), (False, True))
-    )
-    if gamma > 0.01 and _close(cut, ended):
-        require(cut, "it treats truncated as terminated, but must bootstrap through it", endless)
 
-    agent, lent = make(), data[index]
+
+def _predict_only_reads(bench: _Bench) -> None:
+    def peek(agent: Any, step: int, _: Any) -> None:
+        if step % 40 == 9:
+            _predict(agent, bench.probe)
+
+    fault = "calling predict changes what it learns. predict must only read"
+    bench.require(bench.learned(after=peek), fault)
+
+
+def _copies_what_it_keeps(bench: _Bench) -> None:
+    fault = "it keeps the arrays that it is given, and envs reuse them. Copy what you keep"
+    bench.require(bench.learned(after=lambda _, __, transition: _scribble(transition)), fault)
+
+
+def _ignores_terminal_successors(bench: _Bench) -> None:
+    moved = bench.data()
+    moved.next_observations[moved.terminated] = moved.observations[0:1]
+    fault = "it bootstraps from next_observation when terminated is true. That value is zero"
+    bench.require(bench.learned(moved), fault)
+
+
+def _termination_wins(bench: _Bench) -> None:
+    both = bench.data()
+    both.truncated |= both.terminated
+    bench.require(bench.learned(both), "when both flags are set, terminated must win")
+
+
+def _bootstraps_through_truncation(bench: _Bench) -> None:
+    twice = Transitions.concatenate([bench.data()] * 2)  # the second pass meets learned values
+    endless, ended, cut = (
+        bench.learned(Transitions(twice.observations, twice.rewards, twice.next_observations, *f))
+        for f in ((False, False), (True, False), (False, True))
+    )
+    if bench.gamma > 0.01 and _close(cut, ended):
+        fault = "it treats truncated as terminated, but must bootstrap through it"
+        bench.require(cut, fault, endless)
+
+
+def _batches_equal_single_updates(bench: _Bench) -> None:
+    agent, lent = bench.make(), bench.data()
     for part in (lent[:1], lent[1:50], lent[50:]):
         _call("update_batch" if hasattr(agent, "update_batch") else "update", feed, agent, part)
-    if not all(map(np.array_equal, lent.points(), data.points())):
+    if not all(map(np.array_equal, lent.points(), bench.data().points())):
         raise ValueError("update changes the observations that it is given: work on a copy")
-    require(_predict(agent, probe), "update_batch differs from the same update calls", expected)
-    require(
-        np.concatenate([_predict(agent, probe[i : i + 1]) for i in range(len(probe))]),
-        "a prediction depends on the other observations in the call",
-        expected,
-    )
-    if agent.gamma != gamma:
+    bench.require(_predict(agent, bench.probe), "update_batch differs from the same update calls")
+
+
+def _predicts_each_observation_alone(bench: _Bench) -> None:
+    agent, probe = bench.trained(), bench.probe
+    alone = np.concatenate([_predict(agent, probe[i : i + 1]) for i in range(len(probe))])
+    bench.require(alone, "a prediction depends on the other observations in the call")
+
+
+def _keeps_its_gamma(bench: _Bench) -> None:
+    if bench.trained().gamma != bench.gamma:
         raise ValueError("gamma changed during learning: errors are measured with a fixed one")
+
+
+_CHECKS = (
+    _is_repeatable,
+    _learns,
+    _predict_only_reads,
+    _copies_what_it_keeps,
+    _ignores_terminal_successors,
+    _termination_wins,
+    _bootstraps_through_truncation,
+    _batches_equal_single_updates,
+    _predicts_each_observation_alone,
+    _keeps_its_gamma,
+)
 
 
 def _close(values: Floats, reference: Floats) -> bool:

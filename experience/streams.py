@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
@@ -10,12 +10,24 @@ from gymnasium.vector import VectorEnv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.experience import stepping
-from kerneltd.experience.logs.datasets import is_minari, load_dataset
+from kerneltd.experience.logs.datasets import MinariDataset, is_minari, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies import sb3
 from kerneltd.experience.policies.actor import Actor
 from kerneltd.experience.transitions import Transitions
 from kerneltd.experience.wrappers import is_bare, steps_as_written, time_limit
+
+
+class VecEnv(Protocol):
+    """Stable-Baselines3's vector env, described here so that the library need not be installed."""
+
+    num_envs: int
+
+    def step_wait(self) -> Any: ...
+
+
+Source: TypeAlias = gym.Env[Any, Any] | VectorEnv | VecEnv | Transitions | MinariDataset
+"""Anything that gives transitions."""
 
 
 class Stream:

@@ -2,8 +2,9 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +15,12 @@ from kerneltd.experience.transitions import Transitions
 
 _REQUIRED = ("observations", "rewards", "next_observations")
 _OPTIONAL = ("terminated", "truncated")
+
+
+class MinariDataset(Protocol):
+    """Minari's data set, described here so that the library need not be installed."""
+
+    def iterate_episodes(self) -> Iterable[Any]: ...
 
 
 def is_minari(value: Any) -> bool:
