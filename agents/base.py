@@ -1,5 +1,7 @@
 """What our evaluators share beyond the contract: input checks, settings and saving."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from abc import ABC, abstractmethod
@@ -16,12 +18,12 @@ from kerneltd.agents.saving.storage import write_agent
 from kerneltd.core.arguments import as_finite, as_flag, as_number
 from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
-from kerneltd.experience.observations import as_batch, as_points, flatten, key_paths
+from kerneltd.experience.observations import Observations, as_batch, as_points, flatten, key_paths
 from kerneltd.experience.transitions import Transitions
 
 
 class Agent(ABC):
-    """Each argument of the constructor is kept under its own name."""
+    """What our evaluators share. Each argument of the constructor is kept under its own name."""
 
     gamma: float
     steps = 0
@@ -32,19 +34,48 @@ class Agent(ABC):
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
     def settings(self) -> dict[str, Any]:
-        """The arguments that build a fresh evaluator like this one."""
+        """Give the arguments that build a fresh evaluator like this one.
+
+        Returns:
+            The constructor's arguments, by name.
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def save(self, path: PathLike) -> None:
-        """Write everything to one ``.npz`` file, atomically. `load` opens it."""
+        """Write the evaluator to one ``.npz`` file, which `load` opens.
+
+        If the write fails, or the process dies, the previous file stays whole.
+
+        Args:
+            path: the file to write. Its folder must exist.
+
+        Raises:
+            TypeError: if this is a subclass of your own, which has to be pickled instead.
+            ValueError: if the file would be over 8 GiB.
+        """
         write_agent(self, path)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Refuse observations that do not suit this evaluator, before a run of ``steps``."""
+        """Check, before a run, that the observations suit this evaluator.
+
+        `evaluate` calls this for you.
+
+        Args:
+            observation_space: the env's observation space, or None for logged data.
+            steps: the number of transitions to come.
+
+        Raises:
+            ValueError: if the observations do not suit the evaluator or its kernel.
+        """
         if observation_space is not None:
             self._check_width(_width_of(observation_space))
 
     def run_summary(self) -> dict[str, Any]:
+        """Give what ``kerneltd train`` reports of this evaluator, beside its error.
+
+        Returns:
+            Values by name, or an empty dict if there is nothing to add.
+        """
         return {}
 
     def __getstate__(self) -> tuple[dict[str, Any], State]:
@@ -93,7 +124,7 @@ class Agent(ABC):
         if not self._width:
             self._keys = next(iter(found), ())
 
-    def _read_points(self, observations: Any, name: str = "observations") -> Floats:
+    def _read_points(self, observations: Observations, name: str = "observations") -> Floats:
         """Check observations to predict at."""
         batch = as_batch(name, observations)
         if self._keys and self._width:

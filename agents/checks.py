@@ -30,6 +30,7 @@ def check_evaluator(make: Callable[[], Evaluator], env: Source | None = None) ->
         TypeError: if it lacks a member, or one has the wrong arguments or result.
 
     Example:
+        >>> import kerneltd as ktd
         >>> ktd.check_evaluator(lambda: ktd.KernelTD(ktd.SplineKernel(), gamma=0.5))
     """
     if not takes_arguments(make, 0):

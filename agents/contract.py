@@ -12,14 +12,19 @@ from kerneltd.experience.transitions import Transitions
 
 @runtime_checkable
 class Evaluator(Protocol):
-    """Anything with these three members plugs in, with no base class.
+    """What kerneltd asks of a value estimator: `gamma`, `update` and `predict`.
 
-    These are used if they are there:
+    Any object with these three members plugs in, with no base class, and `check_evaluator` tests
+    it. These further members are used if they are there:
 
     - ``update_batch(transitions)``, a fast path with the result of the same `update` calls;
     - ``prepare(observation_space, steps)``, to refuse or warn before a run;
     - ``predict_last(observations)``, the last iterate of an evaluator that averages;
-    - ``diagnostics()`` and ``settings()``, dicts that are logged as scalars and hyperparameters.
+    - ``diagnostics()`` and ``settings()``, dicts that are logged as scalars and hyperparameters;
+    - ``run_summary()``, a dict that ``kerneltd train`` adds to what it prints.
+
+    Attributes:
+        gamma: the discount factor of the values that it estimates, in [0, 1].
     """
 
     gamma: float
@@ -32,14 +37,35 @@ class Evaluator(Protocol):
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
-        """Learn from one transition."""
+        """Learn from one transition.
+
+        Args:
+            observation: the state in which the step began, as the env emitted it.
+            reward: the reward of the step.
+            next_observation: the state in which it ended.
+            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
+            truncated: whether the episode was cut there, as by a time limit. The value still
+                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
+        """
 
     def predict(self, observations: Any) -> np.ndarray:
-        """The estimated values of n observations, with shape (n,)."""
+        """Estimate the values of states. This may be called at any moment, and changes nothing.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+
+        Returns:
+            An array of shape (n,).
+        """
 
 
 class DivergenceError(ArithmeticError):
-    """The estimate blew up. ``step`` is the transition at which that showed, counted from 1."""
+    """The estimate blew up, usually because the step size is too large.
+
+    Args:
+        message: the cause and the fix.
+        step: the transition at which it showed, counted from 1. It is kept as ``step``.
+    """
 
     def __init__(self, message: str, step: int | None = None) -> None:
         super().__init__(message)

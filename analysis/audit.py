@@ -1,17 +1,22 @@
 """Audit a Stable-Baselines3 critic while it trains."""
 
+from __future__ import annotations
+
 import random
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kerneltd.agents.contract import Evaluator
 from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.analysis.running import evaluate
+from kerneltd.analysis.truth.yardstick import Truth
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
 from kerneltd.core.types import Floats
 from kerneltd.experience.policies.sb3 import ModelPolicy, without_normalizer
+from kerneltd.experience.streams import Source
 from kerneltd.experience.wrappers import private_copy
 
 try:
@@ -22,29 +27,41 @@ except ImportError:  # The name stays importable, and the constructor says what 
 
 
 class CriticAuditCallback(BaseCallback):
-    """Pass it to ``model.learn`` to see how wrong the critic is. Training is left untouched.
+    """Pass it to Stable-Baselines3's ``model.learn`` to see how wrong the critic is.
 
     At intervals and at the end, it evaluates the current policy on a private env, and writes the
-    ``audit/`` tags to the model's own TensorBoard run, in the env's reward units. DQN's greedy
-    policy is measured against max Q. The critics of SAC (which includes entropy) and of TD3 are
-    not compared, so for them only the estimate is logged.
+    ``audit/`` tags to the model's own TensorBoard run, in the env's reward units. Training is left
+    untouched. DQN's greedy policy is measured against max Q. The critics of SAC (which includes
+    entropy) and of TD3 are not compared, so for them only the estimate is logged.
 
     Args:
-        every: the training steps between audits.
-        steps: the transitions that each audit learns from.
-        evaluator: builds a fresh evaluator when called with ``gamma=``.
-        env: the env to audit on; by default a copy of one training env.
-        truth, rollouts, seed: as in `evaluate`.
+        every: the number of training steps between audits.
+        steps: the number of transitions that each audit learns from.
+        evaluator: builds a fresh evaluator when it is called with ``gamma=``.
+        env: the env to audit on. By default it is a copy of one training env.
+        truth: the true values, as a function of n observations, a table by state, or the result of
+            `monte_carlo_values`. By default the env's own are used, if it has any.
+        rollouts: if no true values are known, estimate them by this many rollouts from each of 100
+            states. With 0, the error is measured against held-out returns instead.
+        seed: the seed of each audit's env and actions.
+
+    Attributes:
+        history: a dict for each audit so far, with "step" and the tags.
+
+    Raises:
+        ImportError: if the ``sb3`` extra is not installed.
+        TypeError: if ``evaluator`` is an evaluator, and not a function that builds one.
+        ValueError: if a count is out of its range.
     """
 
     def __init__(
         self,
         every: int = 10_000,
         steps: int = 5000,
-        evaluator: Callable[..., Any] = KernelLSTD,
+        evaluator: Callable[..., Evaluator] = KernelLSTD,
         *,
-        env: Any = None,
-        truth: Any = None,
+        env: Source | None = None,
+        truth: Truth | None = None,
         rollouts: int = 0,
         seed: int = 0,
     ) -> None:
@@ -53,10 +70,13 @@ class CriticAuditCallback(BaseCallback):
         if not callable(evaluator):
             raise TypeError("evaluator must build a fresh one: lambda gamma: KernelTD(k, gamma)")
         self._every, self._steps = as_count("every", every), as_count("steps", steps)
-        self._evaluator, self._env, self._seed = evaluator, env, as_count("seed", seed, 0)
-        self._measures = {"truth": truth, "rollouts": as_count("rollouts", rollouts, 0)}
+        self._evaluator, self._seed = evaluator, as_count("seed", seed, 0)
+        self._env: Any = env
+        self._measures: dict[str, Any] = {
+            "truth": truth,
+            "rollouts": as_count("rollouts", rollouts, 0),
+        }
         self.history: list[dict[str, float]] = []
-        """One dict an audit, with "step" and the tags."""
 
     def _on_training_start(self) -> None:
         if self._env is None:

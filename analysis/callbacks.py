@@ -1,47 +1,93 @@
 """The callback protocol, and the two small callbacks that the command line uses."""
 
+from __future__ import annotations
+
 import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from kerneltd.agents.saving.storage import write_agent
 from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.progress import progress_bar
+from kerneltd.experience.streams import Source
 
 
 @dataclass
 class Run:
-    """What a callback sees of a run."""
+    """What a callback sees of a run.
+
+    Attributes:
+        agent: the evaluator that is learning.
+        env: the source of the transitions, as it was given to `evaluate`.
+        seed: the run's seed.
+        steps: the step at which the run will end.
+        step: the number of transitions that the agent has been given so far.
+        yardstick: what the error is measured against, or None if there is nothing.
+        settled: false if the run stopped inside an update, so that the agent may be past ``step``.
+    """
 
     agent: Any
-    env: Any
+    env: Source
     seed: int | None
     steps: int
-    """The step at which the run will end."""
     step: int
-    """The transitions that the agent has been given so far."""
     yardstick: Yardstick | None
     settled: bool = True
-    """False if the run stopped inside an update, so that the agent may be past `step`."""
 
 
 class Callback:
-    """The four hooks. Any object with at least one of them will do; subclassing is optional."""
+    """Four hooks into `evaluate`. Any object with at least one of them will do, subclass or not."""
 
     def on_start(self, run: Run) -> None:
-        """Before the first transition."""
+        """Called before the first transition.
+
+        Args:
+            run: the run as it stands.
+        """
 
     def on_batch(self, run: Run) -> None:
-        """After each batch of transitions, which is at most 16,384."""
+        """Called after each batch of up to 16,384 transitions.
+
+        Args:
+            run: the run as it stands.
+        """
 
     def on_log(self, run: Run, scalars: dict[str, float]) -> None:
-        """At each logged step."""
+        """Called at each step where the error is measured.
+
+        Args:
+            run: the run as it stands.
+            scalars: the errors and the evaluator's diagnostics, by tag.
+        """
 
     def on_end(self, run: Run) -> None:
-        """At the end, also after an error or Ctrl-C."""
+        """Called at the end, and also after an error or Ctrl-C.
+
+        Args:
+            run: the run as it stands.
+        """
+
+
+class _OnStart(Protocol):
+    def on_start(self, run: Run, /) -> object: ...
+
+
+class _OnBatch(Protocol):
+    def on_batch(self, run: Run, /) -> object: ...
+
+
+class _OnLog(Protocol):
+    def on_log(self, run: Run, scalars: dict[str, float], /) -> object: ...
+
+
+class _OnEnd(Protocol):
+    def on_end(self, run: Run, /) -> object: ...
+
+
+CallbackLike: TypeAlias = _OnStart | _OnBatch | _OnLog | _OnEnd
 
 
 class Hooks:

@@ -1,47 +1,70 @@
 """The run loop."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import repeats_seed
-from kerneltd.agents.contract import check_members, feed
-from kerneltd.analysis.callbacks import Hooks, Run
+from kerneltd.agents.contract import Evaluator, check_members, feed
+from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
-from kerneltd.analysis.truth.yardstick import find_yardstick
+from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
 from kerneltd.core.arguments import as_count
-from kerneltd.experience.streams import Stream
+from kerneltd.experience.policies.actor import PolicyLike
+from kerneltd.experience.streams import Source, Stream
 
 
 def evaluate(
-    agent: Any,
-    env: Any,
+    agent: Evaluator,
+    env: Source,
     steps: int | None = None,
-    policy: Any = None,
+    policy: PolicyLike | None = None,
     seed: int | None = 0,
-    callbacks: Iterable[Any] | None = (),
+    callbacks: CallbackLike | Iterable[CallbackLike | None] | None = (),
     *,
-    truth: Any = None,
+    truth: Truth | None = None,
     rollouts: int = 0,
-    log_steps: Any = None,
+    log_steps: ArrayLike | None = None,
     start: int = 0,
 ) -> Result:
-    """Feed an evaluator the transitions of an env or a data set, and measure its error.
+    """Feed an evaluator the transitions of an env or a log, and measure its error.
 
     Args:
-        agent: any `Evaluator`.
-        env: a Gymnasium env or vector env, a ``VecEnv``, `Transitions` or a Minari data set.
-        steps: how many transitions. Logged data defaults to all; any left over are held out.
-        policy: None for uniform, a function of one observation, an (S, A) table of probabilities,
-            or a Stable-Baselines3 model.
-        seed: for the env, and for the policy unless it is a function.
-        callbacks: objects with some of `Callback`'s hooks.
-        truth: V*, as a function of n observations, a table, or `MonteCarloValues`.
-        rollouts: if no truth is known, estimate one by this many rollouts from each of 100 states.
-        log_steps: an interval, or the steps at which to log. With callbacks the default is ten
-            points a decade. The last step is always logged.
-        start: the transitions that the agent has already seen. They are replayed and dropped.
+        agent: the evaluator that learns: one of ours, or any `Evaluator`.
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
+            `Transitions` or a Minari data set.
+        steps: the number of transitions to learn from. For logged data the default is all of them,
+            and any that are left over are held out to measure the error.
+        policy: a function of one observation, an (S, A) table of probabilities, or a
+            Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
+        seed: the seed of the env and of the policy. A function has to seed itself.
+        callbacks: objects with some of the hooks of `Callback`, such as a `TensorBoardCallback`.
+        truth: the true values, as a function of n observations, a table by state, or the result of
+            `monte_carlo_values`. By default the env's own are used, if it has any.
+        rollouts: if no true values are known, estimate them by this many rollouts from each of 100
+            states. With 0, the error is measured against held-out returns instead.
+        log_steps: when to measure the error: an interval, or a list of steps. With callbacks the
+            default is ten times a decade. The last step is always measured.
+        start: the number of transitions that the agent has already seen. They are replayed from
+            the seed and dropped, so that a run can be continued.
+
+    Returns:
+        The final error, and its history along the run.
+
+    Raises:
+        DivergenceError: if the estimate blows up.
+        ValueError: if the agent, the env, the policy and the truth do not fit each other.
+        TypeError: if an argument is of the wrong kind.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> result = ktd.evaluate(ktd.KernelLSTD(gamma=0.5), gym.make("KernelMRP-v0"), steps=2000)
+        >>> result.squared_error < 0.002
+        True
     """
     gamma, hooks = check_members(agent), Hooks(callbacks)
     stream = Stream(env, steps, policy, seed)

@@ -1,8 +1,11 @@
 """Policy evaluation with kernel temporal-difference learning.
 
-The public names are listed in ``__init__.pyi`` and load on first use, so that importing the
-package costs neither numba nor matplotlib.
+Start with `evaluate`, which runs an evaluator such as `KernelTD` or `KernelLSTD` on an env or a
+log. Importing the package registers its Gymnasium envs, such as ``KernelMRP-v0``.
 """
+
+# The public names are listed in __init__.pyi and load on first use, so that importing the package
+# costs neither numba nor matplotlib.
 
 import lazy_loader
 

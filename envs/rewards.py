@@ -1,5 +1,7 @@
 """Reward functions on the circle, with what the theory needs to know of them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.core.arguments import as_choice, as_column, as_positive
 from kerneltd.core.types import Floats
@@ -28,11 +31,17 @@ _SMOOTHNESS = {"abs": 1.5, "cos": math.inf}
 
 @dataclass(frozen=True)
 class SmoothReward:
-    """A reward in [0, 1] whose Sobolev smoothness α you choose.
+    """A reward on the circle, in [0, 1], whose Sobolev smoothness you choose.
 
     It is a cosine series with coefficients ω^−(α + 1/2), so the spline kernel of order s sees
     θ = α/s − 1, capped at 1. The series stops at frequency 1024, which keeps it bounded for every
     α and lies beyond what a run resolves.
+
+    Args:
+        smoothness: α, a positive number. Larger is smoother.
+
+    Raises:
+        ValueError: if it is not positive.
     """
 
     smoothness: float
@@ -40,8 +49,16 @@ class SmoothReward:
     def __post_init__(self) -> None:
         object.__setattr__(self, "smoothness", as_positive("smoothness", self.smoothness))
 
-    def __call__(self, positions: Any) -> Floats:
-        return self._interpolant(positions)
+    def __call__(self, positions: ArrayLike) -> Floats:
+        """Evaluate the reward on the circle.
+
+        Args:
+            positions: points of [0, 1), in an array of any shape.
+
+        Returns:
+            The rewards, in an array of the same shape.
+        """
+        return self._interpolant(np.asarray(positions))
 
     @cached_property
     def _interpolant(self) -> Reward:

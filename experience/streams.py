@@ -1,5 +1,7 @@
 """Any env or data set as a stream of `Transitions`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Protocol, TypeAlias, runtime_checkable
@@ -13,7 +15,7 @@ from kerneltd.experience import stepping
 from kerneltd.experience.logs.datasets import MinariDataset, is_minari, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.policies.actor import Actor, PolicyLike
 from kerneltd.experience.transitions import Transitions
 from kerneltd.experience.wrappers import is_bare, steps_as_written, time_limit
 
@@ -128,12 +130,30 @@ def _gather(rows: Iterator[stepping.Row], count: int, actor: Actor) -> Transitio
 
 
 def collect(
-    env: Any, steps: int | None = None, policy: Any = None, seed: int | None = 0
+    env: Source, steps: int | None = None, policy: PolicyLike | None = None, seed: int | None = 0
 ) -> Transitions:
-    """The transitions that `evaluate` would see with the same arguments.
+    """Run a policy, and keep the transitions that `evaluate` would see with the same arguments.
 
-    Several envs give whole episodes in the order in which they finish, each env's in its own
-    order, and then the unfinished ones.
+    Args:
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
+            `Transitions` or a Minari data set.
+        steps: the number of transitions. For logged data the default is all of them.
+        policy: a function of one observation, an (S, A) table of probabilities, or a
+            Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
+        seed: the seed of the env and of the policy. A function has to seed itself.
+
+    Returns:
+        The transitions. A vector env gives whole episodes in the order in which they finish, and
+        then the unfinished ones.
+
+    Raises:
+        ValueError: if the policy does not fit the env, or the batch would be over 8 GiB.
+        TypeError: if ``env`` is not a source of transitions, or ``steps`` is missing.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> ktd.collect(gym.make("Pendulum-v1"), steps=500)
+        <Transitions: 500 steps, 0 terminated, 2 truncated>
     """
     stream = Stream(env, steps, policy, seed)
     batches = [stream.take(1)]

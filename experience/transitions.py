@@ -1,25 +1,48 @@
 """A batch of transitions, the one format in which experience travels."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.core.arguments import as_column, as_discount, as_flags
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.observations import as_batch, as_points
+from kerneltd.experience.observations import Observations, as_batch, as_points
+
+_COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
 
 
 class Transitions:
-    """n transitions, checked and copied.
-
-    Item i of ``observations`` is an observation as the env emits it; tuples and dicts sit in an
-    object array. ``terminated`` means that the successor is worth nothing, and ``truncated`` that
-    the episode was cut although it could have gone on. Both default to false.
+    """A batch of n transitions, checked and copied. Each argument is kept as an array.
 
     A trajectory continues from one transition to the next when neither flag is set and the next
-    transition starts where this one ended. Iterating gives the arguments of an evaluator's
-    ``update``, and indexing with a slice, a mask or indices gives another batch.
+    transition starts where this one ended. Iterating gives the five arguments of an evaluator's
+    ``update``. Indexing with a slice, a mask or indices gives another batch.
+
+    Args:
+        observations: the n states in which the steps began, as the env emits them. Tuples and dicts
+            are kept in an object array.
+        rewards: the n rewards.
+        next_observations: the n states in which the steps ended.
+        terminated: whether each step ended its episode, so that its successor is worth zero. By
+            default none did.
+        truncated: whether each step's episode was cut there, although it could have gone on. By
+            default none was.
+
+    Raises:
+        ValueError: if the lengths or shapes differ, or a number is not finite.
+        TypeError: if an argument is not made of numbers.
+
+    Example:
+        >>> import kerneltd as ktd
+        >>> data = ktd.Transitions([0, 1], [1.0, 4.0], [1, 2], terminated=[False, True])
+        >>> data
+        <Transitions: 2 steps, 1 terminated, 0 truncated>
+        >>> data.returns(gamma=0.5)[0]
+        array([3., 4.])
     """
 
     observations: np.ndarray
@@ -30,11 +53,11 @@ class Transitions:
 
     def __init__(
         self,
-        observations: Any,
-        rewards: Any,
-        next_observations: Any,
-        terminated: Any = None,
-        truncated: Any = None,
+        observations: Observations,
+        rewards: ArrayLike,
+        next_observations: Observations,
+        terminated: ArrayLike | None = None,
+        truncated: ArrayLike | None = None,
     ) -> None:
         self.observations = as_batch("observations", observations).copy()
         self.rewards = as_column("rewards", rewards).copy()
@@ -63,9 +86,9 @@ class Transitions:
             strict=True,
         )
 
-    def __getitem__(self, index: Any) -> "Transitions":
+    def __getitem__(self, index: int | slice | ArrayLike) -> Transitions:
         rows = [index] if isinstance(index, int | np.integer) else index
-        return _assemble({name: column[rows] for name, column in vars(self).items()})
+        return _assemble({name: getattr(self, name)[rows] for name in _COLUMNS})
 
     def __repr__(self) -> str:
         return (
@@ -74,13 +97,24 @@ class Transitions:
         )
 
     @staticmethod
-    def concatenate(batches: Sequence["Transitions"]) -> "Transitions":
-        """The batches, one after another."""
+    def concatenate(batches: Sequence[Transitions]) -> Transitions:
+        """Join batches, one after another.
+
+        Args:
+            batches: one or more batches from the same env.
+
+        Returns:
+            A new batch.
+
+        Raises:
+            ValueError: if there are none, or their observations differ in shape.
+        """
         if not batches:
             raise ValueError("there is nothing to concatenate: give at least one batch")
         columns = {}
-        for name, first in vars(batches[0]).items():
-            parts = [vars(batch)[name] for batch in batches]
+        for name in _COLUMNS:
+            parts = [getattr(batch, name) for batch in batches]
+            first = parts[0]
             if any(part[:1].size not in (0, first[:1].size) for part in parts) and len(first):
                 raise ValueError(f"the batches' {name} differ in shape: join only those of one env")
             shape = next((part.shape[1:] for part in parts if len(part)), ())
@@ -88,12 +122,26 @@ class Transitions:
         return _assemble(columns)
 
     def points(self, width: int | None = None) -> tuple[Floats, Floats]:
-        """Observations and next observations, each flattened to shape (n, width)."""
+        """Flatten the observations into rows of floats, as kernels see them.
+
+        Args:
+            width: the number of dimensions that an observation must have, if that is known.
+
+        Returns:
+            The observations and the next observations, as two new arrays of shape (n, width).
+
+        Raises:
+            ValueError: if the observations have another width.
+        """
         here = as_points("observations", self.observations, width)
         return here, as_points("next_observations", self.next_observations, here.shape[1])
 
     def ends(self) -> Flags:
-        """Which transitions are the last of their trajectory in this batch."""
+        """Find the transitions that are the last of their trajectory in this batch.
+
+        Returns:
+            n booleans: true at a flag, at a break, and at the end of the batch.
+        """
         here, there = self.points()
         ends = self.terminated | self.truncated
         ends[:-1] |= (there[:-1] != here[1:]).any(axis=1)
@@ -101,16 +149,29 @@ class Transitions:
         return ends
 
     def breaks(self) -> Flags:
-        """Which transitions the next one does not continue, though no flag says so."""
+        """Find the transitions that the next one does not continue, although no flag is set.
+
+        Returns:
+            n booleans.
+        """
         breaks = self.ends() & ~self.terminated & ~self.truncated
         breaks[-1:] = False
         return breaks
 
     def returns(self, gamma: float) -> tuple[Floats, Floats, np.ndarray]:
-        """Discounted returns to the end of each trajectory, as ``(returns, leftover, last)``.
+        """Sum the discounted rewards from each transition to the end of its trajectory.
 
-        The full return is ``returns + leftover * V(next_observations[last])``, and ``leftover``
-        is zero where the trajectory terminated.
+        Args:
+            gamma: the discount factor, in [0, 1].
+
+        Returns:
+            Three arrays of shape (n,): ``(returns, leftover, last)``. ``last`` is the index of the
+            trajectory's last transition, and ``leftover`` the discount that remains after it, which
+            is zero if it terminated. The full return is therefore
+            ``returns + leftover * V(next_observations[last])``.
+
+        Raises:
+            ValueError: if ``gamma`` is out of its range.
         """
         gamma = as_discount(gamma)
         ends = self.ends()

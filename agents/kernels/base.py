@@ -25,6 +25,7 @@ class Kernel(ABC):
     observation a row.
 
     Example:
+        >>> import numpy as np, kerneltd as ktd
         >>> class Laplace(ktd.Kernel):
         ...     def gram(self, X, Y):
         ...         return np.exp(-np.abs(X[:, None] - Y).sum(axis=2))

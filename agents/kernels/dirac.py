@@ -12,7 +12,7 @@ from kerneltd.core.types import Floats
 
 @dataclass(frozen=True)
 class DiracKernel(StationaryKernel):
-    """1 where two observations are equal, and 0 elsewhere."""
+    """1 where two observations are equal, and 0 elsewhere. It makes kernel TD tabular TD."""
 
     def gram(self, X: Floats, Y: Floats) -> Floats:
         equal = np.ones((len(X), len(Y)), dtype=bool)

@@ -1,26 +1,32 @@
 """The kernel that makes kernel TD linear TD."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.core.arguments import as_finite
 from kerneltd.core.limits import MAX_WIDTH
 from kerneltd.core.types import Floats
 
-FeatureMap = Callable[[np.ndarray], Any]
+FeatureMap: TypeAlias = Callable[[Floats], ArrayLike]
 
 
 @dataclass(frozen=True)
 class LinearKernel(Kernel):
-    """φ(x)·φ(y).
+    """The inner product of features, φ(x)·φ(y). It makes kernel TD linear TD.
 
     Args:
-        features: φ, from an (n, width) float array of flattened observations to an (n, p) array.
-            By default it is the identity.
+        features: φ, a function from an (n, width) float array of flattened observations to an
+            (n, p) array. By default it is the identity.
+
+    Raises:
+        TypeError: if ``features`` is not a function.
     """
 
     features: FeatureMap | None = None
@@ -29,6 +35,14 @@ class LinearKernel(Kernel):
         check_feature_map(self.features)
 
     def apply_features(self, X: Floats) -> Floats:
+        """Compute φ at points that have already been checked.
+
+        Args:
+            X: n points.
+
+        Returns:
+            An array of shape (n, p).
+        """
         return X if self.features is None else apply_feature_map(self.features, X)
 
     def gram(self, X: Floats, Y: Floats) -> Floats:

@@ -1,9 +1,11 @@
 """Kernels that depend on distance alone: Gaussian and Matérn."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, kve
@@ -18,7 +20,7 @@ _MATERN_POLYNOMIALS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 
 @dataclass(frozen=True)
 class RadialKernel(StationaryKernel):
-    bandwidth: Any = 1.0
+    bandwidth: float | Sequence[float] | Floats = 1.0
 
     def __post_init__(self) -> None:
         values = tuple(as_positive("bandwidth", b) for b in as_column("bandwidth", self.bandwidth))
@@ -44,14 +46,21 @@ class RadialKernel(StationaryKernel):
         super().check_width(width)
         if np.size(self.bandwidth) not in (1, width):
             raise ValueError(
-                f"the kernel has {len(self.bandwidth)} bandwidths, but observations have {width} "
-                "dimensions: give one bandwidth, or one for each dimension"
+                f"the kernel has {np.size(self.bandwidth)} bandwidths, but observations have "
+                f"{width} dimensions: give one bandwidth, or one for each dimension"
             )
 
 
 @dataclass(frozen=True)
 class GaussianKernel(RadialKernel):
-    """exp(−‖(x − y)/bandwidth‖²/2), with one bandwidth or one for each dimension."""
+    """The Gaussian (RBF) kernel, exp(−‖(x − y)/bandwidth‖²/2). It suits very smooth values.
+
+    Args:
+        bandwidth: the length scale: one number, or one for each dimension.
+
+    Raises:
+        ValueError: if a bandwidth is not positive.
+    """
 
     def _profile(self, squared: Floats) -> None:
         _gaussian(squared)
@@ -59,11 +68,14 @@ class GaussianKernel(RadialKernel):
 
 @dataclass(frozen=True)
 class MaternKernel(RadialKernel):
-    """The Matérn kernel, scaled as scikit-learn's.
+    """The Matérn kernel, scaled as scikit-learn's is. It suits values with kinks.
 
     Args:
-        bandwidth: one length scale, or one for each dimension.
+        bandwidth: the length scale: one number, or one for each dimension.
         smoothness: ν, at most 20. The values 0.5, 1.5 and 2.5 are much the fastest.
+
+    Raises:
+        ValueError: if a bandwidth is not positive, or the smoothness is out of its range.
     """
 
     smoothness: float = 1.5

@@ -1,5 +1,7 @@
 """Periodic splines: the paper's kernels."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,11 +19,16 @@ from kerneltd.core.types import Floats
 
 @dataclass(frozen=True)
 class SplineKernel(StationaryKernel):
-    """K_s(x, y) = 1 + 2·Σ_{ω≥1} cos(2πω(x − y))/ω^{2s}. Points wrap around [0, 1).
+    """The paper's periodic spline kernel, for points that wrap around [0, 1).
+
+    It is K_s(x, y) = 1 + 2·Σ cos(2πω(x − y))/ω^(2s), summed over ω = 1, 2, and so on.
 
     Args:
         order: s. The RKHS holds the periodic functions with s square-integrable derivatives.
         dimensions: on a torus, the kernel is the product over this many coordinates.
+
+    Raises:
+        ValueError: if an argument is not a positive whole number, or ``dimensions`` is over 32.
     """
 
     order: int = 2

@@ -1,18 +1,23 @@
 """`KernelLSTD`: the evaluator that needs no tuning."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import Agent
-from kerneltd.agents.kernels import KERNELS
+from kerneltd.agents.kernels import KERNELS, Kernel
+from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
 from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.folds import make_folds
 from kerneltd.agents.lstd.intervals import Influence, Interval
-from kerneltd.agents.lstd.selection import FAMILIES, UserChoices, select
+from kerneltd.agents.lstd.selection import FAMILIES, Family, UserChoices, select
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
@@ -27,39 +32,55 @@ from kerneltd.core.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
 from kerneltd.core.plugins import resolve
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
-from kerneltd.experience.observations import Observations
+from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions
 
 
 class KernelLSTD(Agent):
-    """Regularised kernel LSTD(λ) that chooses its settings from the data.
+    """Kernel least-squares TD, LSTD(λ), which needs no tuning and gives confidence intervals.
 
     `update` only stores a transition. The fit happens at the next `predict`, depends on the stored
-    transitions alone, and takes a second or two. `chosen` then tells what was picked.
+    transitions alone, and takes a second or two. `chosen` then tells which settings were picked.
 
     Args:
-        gamma: the discount γ, in [0, 1].
-        kernel: "matern" or "gaussian" fixes the family. A kernel object is used as it is, on
-            unscaled observations unless ``scale`` is given.
-        scale: what each coordinate of an observation is divided by.
-        regularization: λ in (A/n + λI)w = b/n. A constant offset is always left unregularised.
-        trace_decay: the λ of LSTD(λ).
-        features: a function from an (n, width) array of flattened observations to an (n, p)
-            array, for images and other wide observations.
-        rank: the most centres.
-        capacity: the most transitions that are kept. Beyond it the oldest are dropped.
+        gamma: the discount factor γ, in [0, 1].
+        kernel: by default the data chooses it. "matern" or "gaussian" fixes the family. A kernel
+            object is used as it is, on unscaled observations unless ``scale`` is given.
+        scale: the length scale by which observations are divided: one number, or one for each
+            dimension. By default the data chooses it.
+        regularization: λ in (A/n + λI)w = b/n. By default the data chooses it. A constant offset
+            is never regularised.
+        trace_decay: the λ of LSTD(λ), in [0, 1]. By default the data chooses it.
+        features: a function from an (n, width) array of flattened observations to an (n, p) array.
+            It is needed for images, and other observations of more than 128 dimensions.
+        rank: the maximum number of kernel centres. More is slower and usually more accurate.
+        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped.
+
+    Attributes:
+        steps: the number of transitions seen so far.
+
+    Raises:
+        ValueError: if an argument is out of its range.
+        TypeError: if ``kernel`` is not a kernel, or ``features`` is not a function.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> agent = ktd.KernelLSTD(gamma=1.0)
+        >>> agent.update_batch(ktd.collect(gym.make("BoyanChain-v0"), steps=20_000))
+        >>> agent.predict([2, 6, 12]).round()  # the true values are −2 × the state
+        array([ -4., -12., -24.])
     """
 
     _learned = "_buffer", "_fit"
     _buffer: TransitionBuffer | None = None
-    _fit: "_Fit | None" = None
+    _fit: _Fit | None = None
 
     def __init__(
         self,
         gamma: float,
-        kernel: Any = None,
+        kernel: KernelLike | Family | None = None,
         *,
-        scale: Any = None,
+        scale: ArrayLike | None = None,
         regularization: float | None = None,
         trace_decay: float | None = None,
         features: FeatureMap | None = None,
@@ -67,53 +88,99 @@ class KernelLSTD(Agent):
         capacity: int = 100_000,
     ) -> None:
         self.gamma = as_discount(gamma)
+        self.kernel: Kernel | str | None = None
         if isinstance(kernel, str):
-            as_choice("kernel family", kernel, FAMILIES)
+            self.kernel = as_choice("kernel family", kernel, FAMILIES)
         elif kernel is not None:
-            kernel = as_kernel(kernel)
+            self.kernel = as_kernel(kernel)
+        self.scale = None
         if scale is not None:
-            scale = [as_positive("scale", x) for x in as_column("scale", scale)]
+            self.scale = [as_positive("scale", x) for x in as_column("scale", scale)]
         if regularization is not None:
             regularization = as_number("regularization", regularization, 0)
         if trace_decay is not None:
             trace_decay = as_number("trace_decay", trace_decay, 0, 1)
         check_feature_map(features)
-        self.kernel, self.scale, self.features = kernel, scale, features
+        self.features = features
         self.regularization, self.trace_decay = regularization, trace_decay
         self.rank = as_count("rank", rank, high=MAX_RANK)
         self.capacity = as_count("capacity", capacity, high=MAX_BYTES // (8 * max(self.rank, 256)))
 
     def update(
         self,
-        observation: Any,
+        observation: Observation,
         reward: float,
-        next_observation: Any,
+        next_observation: Observation,
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
-        """Store one transition."""
+        """Store one transition, for the next fit.
+
+        Args:
+            observation: the state in which the step began, as the env emitted it.
+            reward: the reward of the step.
+            next_observation: the state in which it ended.
+            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
+            truncated: whether the episode was cut there, as by a time limit. The value still
+                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
+
+        Raises:
+            ValueError: if a number is not finite, or a shape differs from earlier ones. The
+                evaluator is then left as it was.
+        """
         points, *outcome = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
         self._store(np.array([outcome]), points)
 
     def update_batch(self, transitions: Transitions) -> None:
-        """The same as calling `update` on each transition, but faster."""
+        """Store many transitions, as `update` on each would, but faster.
+
+        Args:
+            transitions: the transitions, in the order in which they happened.
+
+        Raises:
+            ValueError: if a number is not finite, or a shape differs from earlier ones. The
+                evaluator is then left as it was.
+        """
         points = self._read_batch(transitions)
         if len(points):
             outcomes = transitions.rewards, transitions.terminated, transitions.truncated
             self._store(np.column_stack(outcomes), points)
 
-    def predict(self, observations: Any) -> Floats:
-        """The estimated values of n observations, with shape (n,). With no data they are zero."""
+    def predict(self, observations: Observations) -> Floats:
+        """Estimate the values of states, fitting first if there is new data.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+
+        Returns:
+            An array of shape (n,). With no data it is all zeros.
+
+        Raises:
+            ValueError: if the observations are not finite, or not shaped like those in the data.
+        """
         points = self._read_points(observations)
         if self._buffer is None or not len(points):
             return np.zeros(len(points))
         fit = self._fitted()
         return self._finite(fit.unit * fit.model(self._mapped(points)))
 
-    def interval(self, observations: Any, confidence: float = 0.9) -> Interval[Floats]:
-        """A confidence interval for V(x), at each of n observations like those in the data."""
+    def interval(self, observations: Observations, confidence: float = 0.9) -> Interval[Floats]:
+        """Estimate the values of states, each with a confidence interval.
+
+        The intervals hold for states like those in the data.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+            confidence: the chance that an interval holds the true value, in (0, 1).
+
+        Returns:
+            An `Interval` of three arrays of shape (n,).
+
+        Raises:
+            ValueError: if fewer than 10 transitions are stored, or an argument does not fit.
+        """
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
         found = fit.influence.at(self._mapped(points), confidence)
@@ -122,10 +189,27 @@ class KernelLSTD(Agent):
     def start_value(
         self, confidence: float = 0.9, starts: Observations | None = None
     ) -> Interval[float]:
-        """A confidence interval for the policy's value from the start distribution.
+        """Estimate the policy's value: its expected discounted return from the start of an episode.
 
-        That distribution is represented by the first states of the stored episodes, or by
-        ``starts``: a sample from it, or the one state in which every episode begins.
+        Args:
+            confidence: the chance that the interval holds the true value, in (0, 1).
+            starts: a sample of first states, or the one state in which every episode begins. By
+                default they are the first states of the stored episodes.
+
+        Returns:
+            An `Interval` of three floats.
+
+        Raises:
+            ValueError: if fewer than 10 transitions are stored, or ``starts`` is left out and the
+                data does not show at least two episodes beginning.
+
+        Example:
+            >>> import gymnasium as gym, kerneltd as ktd
+            >>> agent = ktd.KernelLSTD(gamma=1.0)
+            >>> agent.update_batch(ktd.collect(gym.make("RandomWalk5-v0"), steps=5000))
+            >>> value = agent.start_value(confidence=0.99)
+            >>> print(value.low < 0.5 < value.high)  # the true value is 1/2
+            True
         """
         confidence, fit = as_number("confidence", confidence, 0, 1, "()"), self._fitted(10)
         if starts is None:
@@ -144,17 +228,37 @@ class KernelLSTD(Agent):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """What the data chose, or {} with no data. docs/evaluators.md explains the entries."""
+        """The settings that the data chose, by name. It is empty with no data.
+
+        They are "kernel", "scale" (None for a constant dimension), "regularization", "trace_decay",
+        the number of "centres", and "sharpening", the share of the estimate that a second fit
+        gives.
+        """
         return {} if self._buffer is None else self._fitted().selection.describe()
 
-    def prepare(self, observation_space: Any, steps: int) -> None:
-        """Refuse observations that are too wide, or that a fixed kernel does not suit."""
-        unmapped = self.features is None and self.scale is None and observation_space is not None
-        if unmapped and not isinstance(self.kernel, str | None):
+    def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
+        """Check that the observations are not too large, and that they suit a fixed kernel.
+
+        `evaluate` calls this for you.
+
+        Args:
+            observation_space: the env's observation space, or None for logged data.
+            steps: the number of transitions to come.
+
+        Raises:
+            ValueError: if the observations do not suit the evaluator or its kernel.
+        """
+        unmapped = self.features is None and self.scale is None
+        if unmapped and observation_space is not None and isinstance(self.kernel, Kernel):
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
 
     def run_summary(self) -> dict[str, Any]:
+        """Give what ``kerneltd train`` reports of this evaluator, beside its error.
+
+        Returns:
+            "chosen", and "start_value", which is None if the data shows too few episodes.
+        """
         try:
             start = self.start_value()
         except ValueError:  # the data does not show the start distribution
@@ -165,7 +269,7 @@ class KernelLSTD(Agent):
     def _from_recipe(cls, recipe: Recipe) -> Self:
         options, choice = recipe.arguments_of(cls, "kernel", "gamma"), recipe.kernel_choice()
         features = resolve(options.pop("features", None))
-        is_family = isinstance(choice, str) and choice in FAMILIES
+        is_family = choice in tuple(FAMILIES)
         if is_family and not recipe.kernel_arguments(KERNELS[choice]):
             return cls(recipe.gamma, choice, features=features, **options)
         if choice == "linear":  # the kernel applies the feature map
@@ -188,7 +292,7 @@ class KernelLSTD(Agent):
                 f"scale has {len(self.scale)} entries, but observations have {width} dimensions: "
                 "give one scale, or one for each dimension"
             )
-        if not isinstance(self.kernel, str | None):
+        if isinstance(self.kernel, Kernel):
             self.kernel.check_width(width)
 
     def _mapped(self, points: Floats) -> Floats:
@@ -210,7 +314,7 @@ class KernelLSTD(Agent):
         self._buffer.add(outcomes, mapped)
         self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
 
-    def _fitted(self, least: int = 1) -> "_Fit":
+    def _fitted(self, least: int = 1) -> _Fit:
         if self._buffer is None or len(self._buffer.rows) < least:
             raise ValueError(f"an interval needs at least {least} transitions: update first")
         if self._fit is None:

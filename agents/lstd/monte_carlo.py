@@ -1,28 +1,61 @@
 """Monte Carlo kernel regression."""
 
-from typing import Any
+from __future__ import annotations
 
+from numpy.typing import ArrayLike
+
+from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.linear import FeatureMap
 from kerneltd.agents.lstd.evaluator import KernelLSTD
+from kerneltd.agents.lstd.selection import Family
 
 
 class KernelMonteCarlo(KernelLSTD):
-    """Kernel ridge regression on discounted returns, which is LSTD with a trace decay of one.
+    """Kernel ridge regression on discounted returns. It is `KernelLSTD` with a trace decay of one.
 
-    A return that is cut short, by truncation or by the end of the data, is completed with the
-    regression's own value at the cut. The arguments and the methods are those of `KernelLSTD`.
+    It does not rely on the Markov property, so it suits observations that hide part of the state. A
+    return that is cut short, by truncation or by the end of the data, is completed with the
+    regression's own value at the cut.
+
+    Args:
+        gamma: the discount factor γ, in [0, 1].
+        kernel: by default the data chooses it. "matern" or "gaussian" fixes the family. A kernel
+            object is used as it is, on unscaled observations unless ``scale`` is given.
+        scale: the length scale by which observations are divided: one number, or one for each
+            dimension. By default the data chooses it.
+        regularization: λ in (A/n + λI)w = b/n. By default the data chooses it. A constant offset
+            is never regularised.
+        features: a function from an (n, width) array of flattened observations to an (n, p) array.
+            It is needed for images, and other observations of more than 128 dimensions.
+        rank: the maximum number of kernel centres. More is slower and usually more accurate.
+        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped.
+
+    Attributes:
+        steps: the number of transitions seen so far.
+
+    Raises:
+        ValueError: if an argument is out of its range.
+        TypeError: if ``kernel`` is not a kernel, or ``features`` is not a function.
     """
 
     def __init__(
         self,
         gamma: float,
-        kernel: Any = None,
+        kernel: KernelLike | Family | None = None,
         *,
-        scale: Any = None,
+        scale: ArrayLike | None = None,
         regularization: float | None = None,
         features: FeatureMap | None = None,
         rank: int = 800,
         capacity: int = 100_000,
     ) -> None:
-        fixed = {"scale": scale, "regularization": regularization, "features": features}
-        super().__init__(gamma, kernel, trace_decay=1.0, rank=rank, capacity=capacity, **fixed)
+        super().__init__(
+            gamma,
+            kernel,
+            scale=scale,
+            regularization=regularization,
+            trace_decay=1.0,
+            features=features,
+            rank=rank,
+            capacity=capacity,
+        )

@@ -7,7 +7,7 @@ and then sharpened. Everything is judged on held-out folds.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from kerneltd.agents.lstd.validation import CrossValidator
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
+
+Family: TypeAlias = Literal["matern", "gaussian"]
 
 # Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
 FAMILIES: dict[str, tuple[Kernel, ...]] = {

@@ -1,5 +1,7 @@
 """Ways to hold a function of the RKHS, and the choice between them."""
 
+from typing import Literal, TypeAlias, get_args
+
 from kerneltd.agents.kernels import DiracKernel, Kernel, LinearKernel, SplineKernel
 from kerneltd.agents.representations.base import Representation
 from kerneltd.agents.representations.dense import Dense
@@ -8,7 +10,8 @@ from kerneltd.agents.representations.landmarks import Landmarks
 from kerneltd.agents.representations.spline_tree import SplineTree
 from kerneltd.agents.representations.table import Table
 
-APPROXIMATIONS = ("cholesky", "nystrom", "fourier")
+Approximation: TypeAlias = Literal["cholesky", "nystrom", "fourier"]
+APPROXIMATIONS = get_args(Approximation)
 
 
 def kind_of(kernel: Kernel, approximation: str | None) -> str:

@@ -1,8 +1,11 @@
 """The file format of saved agents, which docs/saving.md describes."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
 import warnings
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -61,11 +64,26 @@ def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
         np.savez(file, **arrays)
 
 
-def load(path: PathLike, **supplied: Any) -> Any:
-    """Open an evaluator that ``save`` wrote. Nothing in the file is executed.
+def load(path: PathLike, **supplied: Callable[..., object]) -> Any:
+    """Open an evaluator that its ``save`` method wrote. Nothing in the file is executed.
 
-    A file holds no code, so a setting that was your own function has to be passed again under its
-    name, as in ``load(path, kernel=my_kernel)``.
+    Args:
+        path: the ``.npz`` file, or a run's ``checkpoint.npz``.
+        **supplied: a file holds no code, so each setting that was your own function has to be
+            passed again under its name, as in ``load(path, kernel=my_kernel)``.
+
+    Returns:
+        An evaluator of the class that was saved, ready to predict or to learn on.
+
+    Raises:
+        ValueError: if the file is damaged, foreign or too new, or a function is missing.
+        TypeError: if something is supplied that the file does not need.
+
+    Example:
+        >>> import kerneltd as ktd
+        >>> ktd.KernelLSTD(gamma=0.9).save("agent.npz")
+        >>> ktd.load("agent.npz")
+        KernelLSTD(gamma=0.9, rank=800, capacity=100000)
     """
     return SavedAgent(path).build(supplied)
 

@@ -1,5 +1,7 @@
 """The four averages of the iterates V₀ … Vₙ₋₁, each able to answer at any moment."""
 
+from typing import Literal, TypeAlias, get_args
+
 import numpy as np
 
 from kerneltd.agents.representations.features import Features
@@ -8,7 +10,8 @@ from kerneltd.agents.td.recursion import STEP_COLUMNS, Recursion
 from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
-AVERAGES = ("exponential", "last", "tail", "polyak")
+Averaging: TypeAlias = Literal["exponential", "last", "tail", "polyak"]
+AVERAGES = get_args(Averaging)
 
 _KEPT_BITS = 6
 

@@ -1,5 +1,7 @@
 """The online evaluator behind the three TD classes: it checks input and feeds the recursion."""
 
+from __future__ import annotations
+
 import inspect
 import math
 import warnings
@@ -15,9 +17,11 @@ from kerneltd.agents.contract import DivergenceError
 from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.recipe import Recipe
+from kerneltd.agents.representations import Approximation
 from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
+from kerneltd.agents.td.averages import Averaging
 from kerneltd.agents.td.recursion import (
     DISCOUNT,
     REGULARIZATION,
@@ -31,6 +35,7 @@ from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values
 from kerneltd.core.arguments import as_choice, as_count, as_discount
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.types import Floats
+from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions
 
 _SLOW = 3e10  # kernel evaluations; a minute or more
@@ -53,9 +58,9 @@ class OnlineTD(Agent):
         gamma: float,
         regularization: Schedule,
         step_size: Schedule,
-        averaging: str,
+        averaging: Averaging,
         rank: int | None,
-        approximation: str | None,
+        approximation: Approximation | None,
         seed: int,
     ) -> None:
         self.kernel = as_kernel(kernel)
@@ -77,28 +82,42 @@ class OnlineTD(Agent):
 
     @property
     def representation(self) -> str:
-        """How V is held: "tree", "table", "linear", "dense", or the approximation."""
+        """How V is stored: "tree", "table", "linear", "dense", or the approximation's name."""
         return representations.kind_of(self.kernel, self.approximation)
 
     @property
     def updates(self) -> int:
-        """The updates made so far, which with skipping are fewer than `steps`."""
+        """The number of updates so far. With skipping it is smaller than `steps`."""
         return self.steps // self.skip
 
     @property
     def rkhs_norm(self) -> float:
-        """‖V‖_H for the last iterate."""
+        """The RKHS norm of the last iterate."""
         return 0.0 if self._average is None else self._average.recursion.norm
 
     def update(
         self,
-        observation: Any,
+        observation: Observation,
         reward: float,
-        next_observation: Any,
+        next_observation: Observation,
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
-        """Learn from one transition. A terminated one has V(x') = 0; a truncated one bootstraps."""
+        """Learn from one transition.
+
+        Args:
+            observation: the state in which the step began, as the env emitted it.
+            reward: the reward of the step.
+            next_observation: the state in which it ended.
+            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
+            truncated: whether the episode was cut there, as by a time limit. The value still
+                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
+
+        Raises:
+            ValueError: if a number is not finite, or a shape differs from earlier ones. The
+                evaluator is then left as it was.
+            DivergenceError: if the estimate blows up.
+        """
         points, reward, terminated, truncated = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
@@ -116,7 +135,16 @@ class OnlineTD(Agent):
         self._learn(points, np.array((step,)), 1, terminated or truncated)
 
     def update_batch(self, transitions: Transitions) -> None:
-        """The same as calling `update` on each transition, but much faster."""
+        """Learn from many transitions, as `update` on each would, but much faster.
+
+        Args:
+            transitions: the transitions, in the order in which they happened.
+
+        Raises:
+            ValueError: if a number is not finite, or a shape differs from earlier ones. The
+                evaluator is then left as it was.
+            DivergenceError: if the estimate blows up.
+        """
         points, count = self._read_batch(transitions), len(transitions)
         if not count:
             return
@@ -135,20 +163,45 @@ class OnlineTD(Agent):
         points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
         self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
 
-    def predict(self, observations: Any) -> Floats:
-        """The chosen average of the iterates at n observations, with shape (n,)."""
+    def predict(self, observations: Observations) -> Floats:
+        """Estimate the values of states, by the average of the iterates that ``averaging`` names.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+
+        Returns:
+            An array of shape (n,). Before any update it is all zeros.
+
+        Raises:
+            ValueError: if the observations are not finite, or not shaped like those in the data.
+        """
         points = self._read_points(observations)
         return np.zeros(len(points)) if self._average is None else self._average.predict(points)
 
-    def predict_last(self, observations: Any) -> Floats:
-        """The last iterate at n observations."""
+    def predict_last(self, observations: Observations) -> Floats:
+        """Estimate the values of states by the last iterate, with no averaging.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+
+        Returns:
+            An array of shape (n,).
+
+        Raises:
+            ValueError: if the observations are not finite, or not shaped like those in the data.
+        """
         points = self._read_points(observations)
         if self._average is None:
             return np.zeros(len(points))
         return averages.Last(self._average.recursion).predict(points)
 
     def diagnostics(self) -> dict[str, float]:
-        """The norm, and the TD error and projection rate over roughly the last 5% of updates."""
+        """Give the numbers that are logged beside the error.
+
+        Returns:
+            By tag: "td/rkhs_norm" of the last iterate, and over about the last 5% of updates,
+            "td/error_rms" and, with a radius, "td/projection_rate". Empty before any update.
+        """
         if self._average is None:
             return {}
         recursion = self._average.recursion
@@ -158,7 +211,17 @@ class OnlineTD(Agent):
         return values
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Refuse observations that the kernel does not suit, and warn of a very long run."""
+        """Check that the observations suit the kernel, and warn if the run will be very slow.
+
+        `evaluate` calls this for you.
+
+        Args:
+            observation_space: the env's observation space, or None for logged data.
+            steps: the number of transitions to come.
+
+        Raises:
+            ValueError: if the observations do not suit the evaluator or its kernel.
+        """
         if observation_space is not None:
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)

@@ -1,13 +1,14 @@
 """The paper's schedules, as arguments for the TD classes."""
 
 import math
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from kerneltd.agents.td.schedules import PowerSchedule, TwoPhaseSchedule
 from kerneltd.core.arguments import as_choice, as_count, as_number, as_positive
 
-PLAIN_PRESETS = ("1a", "1b", "1c", "finite", "anytime")
-PROJECTED_PRESETS = ("2i", "2ii")
+PlainPreset: TypeAlias = Literal["1a", "1b", "1c", "finite", "anytime"]
+ProjectedPreset: TypeAlias = Literal["2i", "2ii"]
+PLAIN_PRESETS, PROJECTED_PRESETS = get_args(PlainPreset), get_args(ProjectedPreset)
 
 _OFFSETS = {"1a": 3, "1b": 2, "1c": 2, "2i": 2, "2ii": 4, "anytime": 2}
 

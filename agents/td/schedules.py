@@ -1,20 +1,31 @@
 """Schedules: functions of k, the number of the update, counted from 1."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from kerneltd.core.arguments import as_count, as_number, as_positive
 from kerneltd.core.types import Floats
 
-Schedule = float | Callable[[int], float]
+Schedule: TypeAlias = float | Callable[[int], float]
 
 
 @dataclass(frozen=True)
 class PowerSchedule:
-    """scale·(k + offset)^−power. It needs no budget in advance."""
+    """A step size or regularisation that decays as scale·(k + offset)^−power at update k.
+
+    Args:
+        scale: the constant factor, which must be positive.
+        power: the exponent of the decay. Zero keeps the value constant.
+        offset: added to k, which makes the first values smaller.
+
+    Raises:
+        ValueError: if an argument is negative, or not finite.
+    """
 
     scale: float = 1.0
     power: float = 0.5
@@ -25,7 +36,15 @@ class PowerSchedule:
         object.__setattr__(self, "power", as_number("power", self.power, 0))
         object.__setattr__(self, "offset", as_number("offset", self.offset, 0))
 
-    def __call__(self, k: Any) -> Any:
+    def __call__(self, k: int | np.ndarray) -> Any:
+        """Evaluate the schedule at an update.
+
+        Args:
+            k: the number of the update, counted from 1, or an array of them.
+
+        Returns:
+            A number, or an array shaped like ``k``.
+        """
         return self.scale * np.power(k + self.offset, -self.power)
 
 

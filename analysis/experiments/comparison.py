@@ -1,42 +1,54 @@
 """Several evaluators on the same trajectories."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from kerneltd.agents.contract import DivergenceError, check_members
+from kerneltd.agents.contract import DivergenceError, Evaluator, check_members
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
 from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run_folder
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
-from kerneltd.analysis.truth.yardstick import TRUE_ERROR, find_yardstick
+from kerneltd.analysis.truth.yardstick import TRUE_ERROR, Truth, find_yardstick
 from kerneltd.core.files import writable_folder
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
-from kerneltd.experience.streams import Stream, collect
+from kerneltd.experience.policies.actor import PolicyLike
+from kerneltd.experience.streams import Source, Stream, collect
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Printing it gives the table of error and time."""
+    """The outcome of `compare`. Printing it gives a table of error and time.
+
+    Attributes:
+        tag: which error was measured: "error/l2_squared", or "held_out/return_mse" with no truth.
+        steps: the steps at which it was measured.
+        results: for each evaluator, a `Result` for each seed, or the cause if that run failed.
+        folder: where the table, the plot and the TensorBoard runs are, if they were written.
+    """
 
     tag: str
-    """Which error: "error/l2_squared", or "held_out/return_mse" where there is no truth."""
     steps: list[int]
-    results: dict[str, list[Result | str]] = field(repr=False)
-    """For each evaluator, a result for each seed, or the cause if that run diverged or failed."""
-    folder: os.PathLike[str] | None = None
+    results: dict[str, list[Result | str]]
+    folder: Path | None = None
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """For each evaluator: its mean final error with a 95% interval, and its median time."""
+        """A dict for each evaluator, as in ``comparison.csv``.
+
+        It holds the "evaluator", its mean final "error" with a 95% interval from "error_low" to
+        "error_high", its median "seconds", and the number of "lost_runs" with the first "cause".
+        """
         rows = []
         for name, runs in self.results.items():
             mean = self._mean(name, -1) or (None, None, None)
@@ -51,6 +63,11 @@ class Comparison:
         return rows
 
     def figure(self) -> Figure:
+        """Plot each evaluator's mean error against the steps, with 95% confidence bands.
+
+        Returns:
+            A Matplotlib figure.
+        """
         figure, (axes,) = figures.panels()
         for name, style in zip(self.results, figures.styles(), strict=False):
             means = [self._mean(name, index) for index in range(len(self.steps))]
@@ -60,7 +77,7 @@ class Comparison:
         axes.set_title("Mean over seeds, with 95% confidence bands")
         return figure
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         kind = "squared error" if self.tag == TRUE_ERROR else "held-out return error"
         lines = []
         for row in self.rows:
@@ -77,22 +94,51 @@ class Comparison:
 
 
 def compare(
-    evaluators: Mapping[str, Callable[[], Any]],
-    env: Any,
+    evaluators: Mapping[str, Callable[[], Evaluator]],
+    env: Source,
     steps: int,
-    policy: Any = None,
+    policy: PolicyLike | None = None,
     seeds: int | Iterable[int] = 5,
     logdir: PathLike | None = None,
     *,
-    truth: Any = None,
+    truth: Truth | None = None,
     rollouts: int = 0,
     progress: bool = False,
 ) -> Comparison:
-    """Give each evaluator the same transitions, and measure each against the same truth.
+    """Give several evaluators the same transitions, and measure each against the same truth.
 
-    ``evaluators`` maps names to functions that build a fresh evaluator, all with one gamma. With
-    ``logdir``, a new folder there gets the table, the plot, and a TensorBoard run for each
-    evaluator and seed. The other arguments are those of `evaluate`.
+    Args:
+        evaluators: by name, functions that each build a fresh evaluator. All must have one gamma.
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
+            `Transitions` or a Minari data set.
+        steps: the number of transitions in each run.
+        policy: a function of one observation, an (S, A) table of probabilities, or a
+            Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
+        seeds: the number of runs of each evaluator, or the seeds themselves.
+        logdir: if given, a new folder there gets the table, the plot and a TensorBoard run for each
+            evaluator and seed.
+        truth: the true values, as a function of n observations, a table by state, or the result of
+            `monte_carlo_values`. By default the env's own are used, if it has any.
+        rollouts: if no true values are known, estimate them by this many rollouts from each of 100
+            states. With 0, the error is measured against held-out returns instead.
+        progress: show a progress bar on a terminal.
+
+    Returns:
+        The errors and times. A run that fails is recorded there, and does not stop the others.
+
+    Raises:
+        ValueError: if the gammas differ, or there is nothing to measure against.
+        TypeError: if ``evaluators`` does not map names to functions.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> evaluators = {
+        ...     "tabular": lambda: ktd.KernelTD(ktd.DiracKernel(), gamma=1.0),
+        ...     "LSTD": lambda: ktd.KernelLSTD(gamma=1.0),
+        ... }
+        >>> rows = ktd.compare(evaluators, gym.make("BoyanChain-v0"), steps=300, seeds=2).rows
+        >>> min(rows, key=lambda row: row["error"])["evaluator"]
+        'LSTD'
     """
     if not (
         isinstance(evaluators, Mapping) and evaluators and all(map(callable, evaluators.values()))
@@ -122,8 +168,10 @@ def compare(
         for seed in seeds:
             data = collect(env, steps, policy, seed)
             for (name, runs), make in zip(results.items(), evaluators.values(), strict=True):
-                log = folder and TensorBoardCallback(
-                    folder, f"{name}_seed{seed}", hyperparameters=about
+                log = (
+                    None
+                    if folder is None
+                    else TensorBoardCallback(folder, f"{name}_seed{seed}", hyperparameters=about)
                 )
                 try:
                     own = data[np.arange(len(data))]

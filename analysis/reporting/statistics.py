@@ -9,13 +9,23 @@ from scipy.special import stdtrit
 
 
 class Estimate(NamedTuple):
-    """With one seed there is no interval."""
+    """A mean or a slope over seeds, with its 95% confidence interval.
+
+    Attributes:
+        value: the estimate itself.
+        low: the lower end of the interval. With one seed there is no interval, and it is None.
+        high: the upper end, or None.
+    """
 
     value: float
     low: float | None
     high: float | None
 
+    def __repr__(self) -> str:
+        return format(self)
+
     def __format__(self, spec: str) -> str:
+        spec = spec or ".4g"
         interval = "" if self.low is None else f" [{self.low:{spec}}, {self.high:{spec}}]"
         return f"{self.value:{spec}}{interval}"
 

@@ -1,5 +1,7 @@
 """Log a run to TensorBoard, with neither torch nor TensorFlow."""
 
+from __future__ import annotations
+
 import io
 import itertools
 import re
@@ -37,13 +39,19 @@ def new_run_folder(parent: Path, name: str) -> Path:
 
 
 class TensorBoardCallback(Callback):
-    """Log errors, diagnostics, speed, hyperparameters and a final picture of V against V*.
+    """Log a run's errors, diagnostics, speed, settings and final estimate to TensorBoard.
 
     Args:
-        logdir: each run gets a new folder inside it, which `run_dir` then names.
-        name: what that folder's name starts with; by default, the evaluator's class.
-        hyperparameters: more to record beside the evaluator's and the env's own.
+        logdir: the folder in which each run gets a new folder of its own.
+        name: what that folder's name starts with. By default it is the evaluator's class.
+        hyperparameters: values to record beside the evaluator's and the env's own settings.
         resume: write into ``logdir`` itself, to carry on the curves that are there.
+
+    Attributes:
+        run_dir: the folder of the latest run, or None before the first.
+
+    Raises:
+        ValueError: if ``logdir`` cannot be written to.
     """
 
     def __init__(
@@ -102,7 +110,7 @@ def _describe(run: Run) -> dict[str, Any]:
         described |= {"agent_seed" if k == "seed" else k: v for k, v in agent.settings().items()}
     if spec is not None:
         described |= {"env": spec.id, "max_episode_steps": spec.max_episode_steps, **spec.kwargs}
-        base = run.env.unwrapped
+        base = getattr(run.env, "unwrapped", None)
         described |= {key: getattr(base, key, None) for key in ("epsilon", "reward")}
     return described | {"steps": run.steps, "seed": run.seed}
 

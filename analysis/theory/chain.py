@@ -1,24 +1,47 @@
 """The theory on a finite chain, through matrices."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.analysis.theory.bounds import Theory
 from kerneltd.core.arguments import as_count
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import FiniteMRP, state_indices
+from kerneltd.experience.observations import Observations
 
 
 class ChainTheory(Theory):
-    """A ``FiniteMRP-v0`` that never terminates, with any kernel on its states 0 … S − 1.
+    """The paper's operators, fixed points and bounds on a finite chain, through matrices.
 
-    The basis is that of Σ's eigenfunctions, from the largest eigenvalue down.
+    A function is a vector of coordinates, which `evaluate` turns into values. The basis is that of
+    Σ's eigenfunctions, from the largest eigenvalue down.
+
+    Args:
+        env: a ``FiniteMRP-v0`` env that never terminates, and returns to every state.
+        kernel: any kernel on its states 0 … S − 1.
+        gamma: the discount factor, in [0, 1).
+
+    Attributes:
+        value: the coordinates of the true value V*.
+        reward: the coordinates of the reward r.
+        eigenvalues: the eigenvalue of Σ for each function of the basis.
+        kernel_bound: M, the largest K(x, x).
+        reward_norm: ‖r‖ in L²(p).
+        reward_bound: R, the largest |r|.
+
+    Raises:
+        TypeError: for any other env.
+        ValueError: if the chain can end or leaves a state for good, or ``gamma`` is 1.
     """
 
-    def __init__(self, env: Any, kernel: Any, gamma: float) -> None:
+    def __init__(self, env: gym.Env[Any, Any], kernel: KernelLike, gamma: float) -> None:
         finite = getattr(env, "unwrapped", env)
         if not isinstance(finite, FiniteMRP):
             raise TypeError("a chain's theory needs a FiniteMRP-v0")
@@ -36,7 +59,7 @@ class ChainTheory(Theory):
         self.kernel_bound, self.reward_bound = gram.diagonal().max(), np.abs(rewards).max()
         self.reward_norm = math.sqrt(self._p @ rewards**2)
 
-    def evaluate(self, function: Floats, observations: Any) -> Floats:
+    def evaluate(self, function: Floats, observations: Observations) -> Floats:
         states = state_indices("observations", observations, len(self._p))
         return self._basis[states] @ self._checked(function)
 

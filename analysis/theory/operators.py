@@ -1,5 +1,7 @@
 """Population TD in an orthonormal basis of L²(p) that diagonalises Σ."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -8,19 +10,32 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
+from kerneltd.agents.contract import Evaluator
 from kerneltd.analysis.theory.rates import as_theta
 from kerneltd.core.arguments import as_column, as_count, as_number, as_positive
+from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
 from kerneltd.envs.base import endless_discount
+from kerneltd.experience.observations import Observations
 
 
 class ErrorSplit(NamedTuple):
-    """Squared L²(p) distances. ``total = approximation + estimation + cross``."""
+    """An evaluator's squared error in L²(p), as the sum of three parts.
 
-    total: float  # V against V*
-    approximation: float  # V*_λ against V*
-    estimation: float  # V against V*_λ
+    Attributes:
+        total: the squared distance from the estimate V to the true value V*.
+        approximation: that from the regularised fixed point V*_λ to V*.
+        estimation: that from V to V*_λ.
+        cross: twice the inner product of those two differences. It may be negative.
+    """
+
+    total: float
+    approximation: float
+    estimation: float
     cross: float
+
+    def __repr__(self) -> str:
+        return labelled(self._asdict())
 
 
 class Operators(ABC):
@@ -39,26 +54,59 @@ class Operators(ABC):
         """V*."""
 
     @abstractmethod
-    def evaluate(self, function: Floats, observations: Any) -> Floats:
-        """A function's values at n observations."""
+    def evaluate(self, function: Floats, observations: Observations) -> Floats:
+        """Turn a function's coordinates into its values at states.
+
+        Args:
+            function: a function's coordinates in the basis.
+            observations: n states of the env.
+
+        Returns:
+            An array of shape (n,).
+
+        Raises:
+            ValueError: if the coordinates are not as many as the basis has.
+        """
 
     @property
-    def covariance(self) -> Any:
-        """Σ, as a sparse matrix."""
+    def covariance(self) -> sparse.csr_array:
+        """The covariance operator Σ in the basis, as a sparse matrix."""
         return sparse.diags_array(self.eigenvalues).tocsr()
 
     @property
-    def cross_covariance(self) -> Any:
-        """Σ₁ = ΣP, as a sparse matrix."""
+    def cross_covariance(self) -> sparse.csr_array:
+        """The cross-covariance operator Σ₁ = ΣP in the basis, as a sparse matrix."""
         blocks = np.arange(len(self._transition) + 1)
         return self.covariance @ sparse.bsr_array((self._transition, blocks[:-1], blocks)).tocsr()
 
     def fixed_point(self, regularization: float) -> Floats:
-        """V*_λ = (Σ + λI − γΣ₁)⁻¹Σr. At λ = 0 it is the limit of unregularised TD."""
+        """Solve for the fixed point of regularised TD, V*_λ = (Σ + λI − γΣ₁)⁻¹Σr.
+
+        Args:
+            regularization: the regularisation λ.
+
+        Returns:
+            The function's coordinates. At λ = 0 it is the limit of unregularised TD.
+
+        Raises:
+            ValueError: if λ is negative.
+        """
         return self._solve(self._generator(regularization), self.eigenvalues * self.reward)
 
     def population_td(self, regularization: float, step_size: float, steps: int) -> Floats:
-        """The iterate after ``steps`` expected updates from zero."""
+        """Run TD from zero with expected updates in place of sampled ones.
+
+        Args:
+            regularization: the regularisation λ.
+            step_size: the step size ρ.
+            steps: the number of updates n.
+
+        Returns:
+            The coordinates of the last iterate.
+
+        Raises:
+            ValueError: if an argument is out of its range, or the iteration diverges.
+        """
         generator, rho = self._generator(regularization), as_positive("step_size", step_size)
         step = np.eye(generator.shape[1]) - rho * generator
         if np.abs(np.linalg.eigvals(step)).max() > 1 + 1e-12:
@@ -68,7 +116,19 @@ class Operators(ABC):
         return target - self._apply(power, target)
 
     def ode(self, regularization: float, time: float, averaged: bool = False) -> Floats:
-        """V_t of dV/dt = (γΣ₁ − Σ − λI)V + Σr from zero, or its mean over [0, t]."""
+        """Solve the ODE dV/dt = (γΣ₁ − Σ − λI)V + Σr, from V = 0.
+
+        Args:
+            regularization: the regularisation λ.
+            time: the time t of the ODE.
+            averaged: give the mean of the solution over [0, t] instead.
+
+        Returns:
+            The coordinates of the solution at time t.
+
+        Raises:
+            ValueError: if an argument is out of its range.
+        """
         generator, target = self._generator(regularization), self.fixed_point(regularization)
         time = as_number("time", time, 0)
         if not (averaged and time):
@@ -82,23 +142,77 @@ class Operators(ABC):
         return target - expm(bordered)[:-1, -1]
 
     def lyapunov(self, function: Floats, regularization: float, beta: float = 0) -> float:
-        """W^β = ‖Σ^(−β/2)(V − V*_λ)‖²_H, the RKHS distance at β = 0 and L²(p)'s at β = −1."""
+        """Compute the Lyapunov function W^β = ‖Σ^(−β/2)(V − V*_λ)‖²_H.
+
+        Args:
+            function: a function's coordinates in the basis.
+            regularization: the regularisation λ.
+            beta: β in [−1, 1]. 0 gives the squared RKHS distance, and −1 the one in L²(p).
+
+        Returns:
+            Its value, which is infinite outside the space that it measures.
+
+        Raises:
+            ValueError: if an argument is out of its range.
+        """
         difference = self._checked(function) - self.fixed_point(regularization)
         return self._squared_norm(difference, as_number("beta", beta, -1, 1))
 
     def rkhs_norm(self, function: Floats) -> float:
+        """Compute a function's RKHS norm, ‖V‖_H.
+
+        Args:
+            function: a function's coordinates in the basis.
+
+        Returns:
+            The norm, which is infinite outside the RKHS.
+
+        Raises:
+            ValueError: if the coordinates are not as many as the basis has.
+        """
         return math.sqrt(self._squared_norm(self._checked(function), 0))
 
     def source_norm(self, theta: float) -> float:
-        """‖Σ^(−θ/2)V*‖_H, which is infinite where the source condition fails."""
+        """Compute ‖Σ^(−θ/2)V*‖_H, the norm in the source condition.
+
+        Args:
+            theta: the source exponent θ, in (−1, 1].
+
+        Returns:
+            The norm, which is infinite where the condition fails.
+
+        Raises:
+            ValueError: if an argument is out of its range.
+        """
         return math.sqrt(self._squared_norm(self.value, as_theta(theta)))
 
     def squared_error(self, function: Floats) -> float:
-        """‖V − V*‖² in L²(p)."""
+        """Compute a function's squared distance to the true value, ‖V − V*‖² in L²(p).
+
+        Args:
+            function: a function's coordinates in the basis.
+
+        Returns:
+            The squared error.
+
+        Raises:
+            ValueError: if the coordinates are not as many as the basis has.
+        """
         return float(np.square(self._checked(function) - self.value).sum())
 
-    def split_error(self, agent: Any, regularization: float | None = None) -> ErrorSplit:
-        """Split an evaluator's measured error. λ is its own unless given."""
+    def split_error(self, agent: Evaluator, regularization: float | None = None) -> ErrorSplit:
+        """Split an evaluator's measured error into approximation and estimation.
+
+        Args:
+            agent: an evaluator with the same gamma, after its run.
+            regularization: λ. By default it is the evaluator's own.
+
+        Returns:
+            The total and its three parts.
+
+        Raises:
+            ValueError: if the gammas differ, or λ is missing and the evaluator has no constant one.
+        """
         if agent.gamma != self.gamma:
             raise ValueError(f"the evaluator has gamma {agent.gamma}, but the theory {self.gamma}")
         lam = getattr(agent, "regularization", None) if regularization is None else regularization

@@ -1,5 +1,7 @@
 """Exact values from the ``P`` table of a toy-text env."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +11,7 @@ from scipy import sparse
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.policies.actor import Actor, PolicyLike
 from kerneltd.experience.wrappers import is_unaltered
 
 
@@ -17,11 +19,31 @@ class NoTableError(ValueError):
     """The env and policy do not make a known finite chain."""
 
 
-def exact_values(env: gym.Env[Any, Any], policy: Any = None, gamma: float = 0.99) -> Floats:
-    """The policy's value in each of the S states, by a sparse solve.
+def exact_values(
+    env: gym.Env[Any, Any], policy: PolicyLike | None = None, gamma: float = 0.99
+) -> Floats:
+    """Solve for a policy's true values, from the ``P`` table of a toy-text env.
 
-    ``policy`` is an (S, A) table of probabilities, None for uniform, a deterministic function or
-    a Stable-Baselines3 model. Time limits play no part, since values bootstrap through them.
+    Time limits play no part, since values bootstrap through them.
+
+    Args:
+        env: an env with S discrete states, A discrete actions and a table ``P``.
+        policy: an (S, A) table of probabilities, a deterministic function of the state, or a
+            Stable-Baselines3 model. By default actions are uniform.
+        gamma: the discount factor, in [0, 1].
+
+    Returns:
+        The value of each state, with shape (S,).
+
+    Raises:
+        ValueError: if no table describes the env, the policy's probabilities are unknown, or
+            ``gamma`` is 1 and some episodes never end.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> lake = gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False)
+        >>> ktd.exact_values(lake, policy=lambda state: 2, gamma=0.9)  # always go right
+        array([0.9, 1. , 0. ])
     """
     return policy_chain(env, policy).values(gamma)
 

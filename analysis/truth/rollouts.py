@@ -1,5 +1,7 @@
 """Monte Carlo values at held-out on-policy states."""
 
+from __future__ import annotations
+
 import copy
 import math
 from dataclasses import dataclass
@@ -10,11 +12,13 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from kerneltd.core.arguments import as_count, as_discount, as_finite
+from kerneltd.core.printing import labelled
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import snapshot, stack
 from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.policies.actor import Actor, PolicyLike
+from kerneltd.experience.streams import Source
 from kerneltd.experience.wrappers import extend_time_limit, private_copy
 
 _NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
@@ -24,7 +28,13 @@ _SPACING = 100  # the mean number of steps between held-out states
 
 @dataclass(frozen=True)
 class MonteCarloValues:
-    """Mean returns at n observations, and the variance of each mean."""
+    """True values estimated by rollouts. Pass it to `evaluate` as ``truth``.
+
+    Attributes:
+        observations: n states that the policy visits.
+        values: the mean discounted return from each, with shape (n,).
+        variances: the variance of each of those means.
+    """
 
     observations: np.ndarray
     values: Floats
@@ -35,6 +45,9 @@ class MonteCarloValues:
         """What sampling noise adds, on average, to a squared error against these values."""
         return float(self.variances.mean())
 
+    def __repr__(self) -> str:
+        return labelled({"states": len(self.values), "values": self.values, "noise": self.noise})
+
 
 def horizon(gamma: float) -> int:
     """The steps after which rewards no longer matter."""
@@ -44,18 +57,33 @@ def horizon(gamma: float) -> int:
 
 
 def monte_carlo_values(
-    env: Any,
-    policy: Any = None,
+    env: Source,
+    policy: PolicyLike | None = None,
     gamma: float = 0.99,
     *,
     states: int = 100,
     rollouts: int = 16,
     seed: int | None = 0,
 ) -> MonteCarloValues:
-    """Estimate the value at ``states`` on-policy states, with ``rollouts`` rollouts from each.
+    """Estimate true values by running the policy many times from states that it visits.
 
     Rollouts run on deep copies of the env, through its time limit, until they terminate or the
-    discount falls to 10⁻⁴. One that needs more than 100,000 steps is an error.
+    discount falls to 10⁻⁴.
+
+    Args:
+        env: a Gymnasium env, or a vector env of copies of one.
+        policy: a function of one observation, an (S, A) table of probabilities, or a
+            Stable-Baselines3 model. By default actions are uniform.
+        gamma: the discount factor, in [0, 1].
+        states: the number of states to start from.
+        rollouts: the number of rollouts from each state, at least 2.
+        seed: the seed of the env and of the policy. A function has to seed itself.
+
+    Returns:
+        The states, their mean returns, and the variances of those means.
+
+    Raises:
+        ValueError: if copies of the env lose its state, or a rollout needs over 100,000 steps.
     """
     gamma = as_discount(gamma)
     states = as_count("states", states, high=10**6)

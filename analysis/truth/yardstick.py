@@ -1,18 +1,22 @@
 """What an estimate is measured against: the best truth there is, or else held-out returns."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerneltd.agents.contract import checked_values
 from kerneltd.analysis.truth.exact import NoTableError, policy_chain
 from kerneltd.analysis.truth.held_out import HeldOut, held_out
 from kerneltd.analysis.truth.rollouts import MonteCarloValues, monte_carlo_values
 from kerneltd.core.arguments import as_column, as_count
+from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
 from kerneltd.experience.streams import Stream
@@ -28,42 +32,85 @@ SOURCES = {
     "held_out_returns": "held-out returns",
 }
 
-Predict = Callable[[Any], Any]
+SourceName: TypeAlias = Literal[
+    "given", "true_value", "exact_values", "monte_carlo", "held_out_returns"
+]
+Predict: TypeAlias = Callable[[np.ndarray], ArrayLike]
 Distribution = tuple[np.ndarray, Floats]
 
 
 @dataclass(frozen=True)
 class Yardstick:
-    """Targets at weighted observations.
+    """What a run's error is measured against: target values at weighted states.
 
-    ``source`` is "given", "true_value", "exact_values", "monte_carlo" or "held_out_returns".
+    It is `Result.yardstick`. Pass it as ``truth`` to measure another run against the same targets.
+
+    Attributes:
+        source: where the targets come from: "given" by you, the env's "true_value", "exact_values"
+            from its table, "monte_carlo" rollouts, or "held_out_returns" if no truth is known.
+        observations: the n states at which the error is measured.
+        weights: the share of time that the policy spends in each. They sum to one.
+        targets: the true value of each state, or its held-out return.
+        noise: for Monte Carlo targets, what their sampling noise adds to the squared error.
     """
 
-    source: str
+    source: SourceName
     observations: np.ndarray
     weights: Floats
     targets: Floats
     noise: float | None = None
     _held_out: HeldOut | None = None
 
+    def __repr__(self) -> str:
+        lines = {"targets": SOURCES[self.source], "states": f"{len(self.targets):,}"}
+        return labelled(lines | {"mean": self.weights @ self.targets, "noise": self.noise})
+
     @property
     def is_truth(self) -> bool:
+        """Whether the targets are true values, and not single returns."""
         return self._held_out is None
 
     @property
     def tag(self) -> str:
+        """The name under which the error is logged."""
         return TRUE_ERROR if self.is_truth else HELD_OUT_ERROR
 
     def predictions(self, predict: Predict) -> Floats:
+        """Evaluate a value function at the yardstick's states.
+
+        Args:
+            predict: a function from n observations to their n values, such as ``agent.predict``.
+
+        Returns:
+            An array shaped like ``targets``.
+
+        Raises:
+            ValueError: if ``predict`` does not give one number for each observation.
+        """
         return _call(predict, self.observations)
 
     def error(self, predict: Predict) -> float:
-        """The weighted mean squared error of a function of n observations."""
+        """Measure a value function against the targets.
+
+        Args:
+            predict: a function from n observations to their n values, such as ``agent.predict``.
+
+        Returns:
+            The weighted mean squared error. A held-out return that was cut short is completed by
+            ``predict`` itself.
+
+        Raises:
+            ValueError: if ``predict`` does not give one number for each observation.
+        """
         targets, sample = self.targets, self._held_out
         with np.errstate(over="ignore", invalid="ignore"):
             if sample is not None:
                 targets = targets + sample.leftover * _call(predict, sample.finals)[sample.final]
             return float((self.weights * (self.predictions(predict) - targets) ** 2).sum())
+
+
+Truth: TypeAlias = Predict | ArrayLike | Mapping[Any, float] | MonteCarloValues | Yardstick
+"""True values: a function of n observations, a table by state, or what an earlier call gave."""
 
 
 def _call(predict: Predict, observations: np.ndarray) -> Floats:
@@ -77,7 +124,7 @@ def find_yardstick(stream: Stream, gamma: float, truth: Any, rollouts: int) -> Y
         return truth
     if isinstance(truth, MonteCarloValues):
         return _from_rollouts(truth)
-    env = stream.source if isinstance(stream.source, gym.Env) else private_copy(stream.source)
+    env: Any = stream.source if isinstance(stream.source, gym.Env) else private_copy(stream.source)
     source, function, distribution = _known(env, stream.policy, gamma)
     if truth is not None:
         source, function = "given", _as_function(truth, stream.observation_space)
@@ -97,10 +144,12 @@ def find_yardstick(stream: Stream, gamma: float, truth: Any, rollouts: int) -> Y
     return Yardstick(source, states, weights, targets)
 
 
-def _known(env: Any, policy: Any, gamma: float) -> tuple[str, Predict | None, Distribution | None]:
+def _known(
+    env: Any, policy: Any, gamma: float
+) -> tuple[SourceName, Predict | None, Distribution | None]:
     """The value function and the distribution p that the env itself provides, if any."""
     if env is None:
-        return "", None, None
+        return "given", None, None
     base, limit = env.unwrapped, time_limit(env)
     for wrapper in layers(env):
         if hasattr(wrapper, "true_value") and is_unaltered(env, wrapper):
@@ -114,7 +163,7 @@ def _known(env: Any, policy: Any, gamma: float) -> tuple[str, Predict | None, Di
     try:
         chain = policy_chain(env, policy)
     except NoTableError:
-        return "", None, None
+        return "given", None, None
     function = _as_function(chain.values(gamma), base.observation_space)
     if not chain.start.any():
         return "exact_values", function, None

@@ -1,15 +1,18 @@
 """Logged data: Minari data sets, and arrays in an ``.npz`` file."""
 
+from __future__ import annotations
+
 import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
 from kerneltd.core.extras import import_extra
 from kerneltd.core.files import read_arrays
+from kerneltd.core.types import PathLike
 from kerneltd.experience.observations import stack, unstack
 from kerneltd.experience.transitions import Transitions
 
@@ -23,15 +26,25 @@ class MinariDataset(Protocol):
     def iterate_episodes(self) -> Iterable[Any]: ...
 
 
-def is_minari(value: Any) -> bool:
+def is_minari(value: Any) -> TypeGuard[MinariDataset]:
     minari = sys.modules.get("minari")
     return minari is not None and isinstance(value, minari.MinariDataset)
 
 
-def load_dataset(dataset: Any) -> Transitions:
-    """Transitions from a Minari data set, the id of a local one, or an ``.npz`` file.
+def load_dataset(dataset: PathLike | MinariDataset) -> Transitions:
+    """Read logged transitions.
 
-    The file's arrays are named as the arguments of `Transitions`.
+    Args:
+        dataset: a Minari data set, the id of a local one, or an ``.npz`` file whose arrays are
+            named as the arguments of `Transitions`.
+
+    Returns:
+        The transitions, episode by episode.
+
+    Raises:
+        ValueError: if the file is damaged, or its arrays have other names.
+        TypeError: if ``dataset`` is none of these.
+        ImportError: if it needs the ``minari`` extra, and that is not installed.
     """
     if isinstance(dataset, str | os.PathLike):
         if Path(dataset).suffix == ".npz":

@@ -2,11 +2,12 @@
 
 import contextlib
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from gymnasium import Space, spaces
+from numpy.typing import ArrayLike
 
 from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.seeds import Purpose, derive_seed, draw_index
@@ -14,6 +15,16 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.policies import sb3
 
 _PROBES = 4096  # calls that a function must answer consistently to count as deterministic
+
+
+class Predictor(Protocol):
+    """A Stable-Baselines3 model, or any object whose ``predict`` gives an action and a state."""
+
+    def predict(self, observation: Any, /) -> tuple[Any, Any]: ...
+
+
+PolicyLike: TypeAlias = Callable[[Any], object] | ArrayLike | Predictor | sb3.ModelPolicy
+"""A function of one observation, an (S, A) table of probabilities, or a model."""
 
 
 class Actor:

@@ -1,5 +1,7 @@
 """Stable-Baselines3 models as policies. The library is imported only once a model is in use."""
 
+from __future__ import annotations
+
 import json
 import pickle
 import sys
@@ -15,6 +17,7 @@ from gymnasium import Space, spaces
 
 from kerneltd.core.extras import import_extra
 from kerneltd.core.types import Floats, PathLike
+from kerneltd.experience.observations import Observation
 
 # A saved model does not name its algorithm, but only that algorithm saves this setting.
 _TELLTALE_SETTINGS = {
@@ -44,13 +47,17 @@ def is_vec_env(value: Any, name: str = "VecEnv") -> bool:
 
 @dataclass(frozen=True)
 class ModelPolicy:
-    """A Stable-Baselines3 model that acts on raw observations.
+    """A Stable-Baselines3 model, with what it needs to act on an env's raw observations.
 
     Args:
-        model: the model.
-        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own.
-            Its statistics are read and never updated.
+        model: the model, or its ``policy`` network.
+        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own. Its
+            statistics are read and never updated.
         deterministic: take the most likely action. By default actions are sampled, as in training.
+
+    Raises:
+        TypeError: if ``model`` is not a model.
+        ValueError: if it was trained with ``VecNormalize``, and the statistics are missing.
     """
 
     model: Any
@@ -77,9 +84,19 @@ class ModelPolicy:
 
     @property
     def network(self) -> Any:
+        """The torch module that the model acts with."""
         return getattr(self.model, "policy", self.model)
 
     def check_spaces(self, observed: Space[Any], actions: Space[Any]) -> None:
+        """Check that an env has the spaces that the model was trained on.
+
+        Args:
+            observed: the env's observation space.
+            actions: the env's action space.
+
+        Raises:
+            ValueError: if either differs.
+        """
         expected = self.model.observation_space, self.model.action_space
         for kind, own, env in zip(
             ("observation", "action"), expected, (observed, actions), strict=True
@@ -90,16 +107,31 @@ class ModelPolicy:
                     "use the env and wrappers that the model was trained on"
                 )
 
-    def inputs(self, observations: Sequence[Any]) -> Any:
-        """Raw observations as the batch that the network expects."""
-        batch: Any
+    def inputs(self, observations: Sequence[Observation]) -> Any:
+        """Stack and normalise observations for the network.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            An array with n rows, or a dict of such arrays.
+        """
+        batch: Any = observations
         if isinstance(observations[0], Mapping):
-            batch = {key: np.array([x[key] for x in observations]) for key in observations[0]}
+            batch = {key: np.array([x[key] for x in batch]) for key in observations[0]}
         else:
             batch = np.array(observations)
         return batch if self.normalizer is None else self.normalizer.normalize_obs(batch)
 
-    def act(self, observations: Sequence[Any]) -> list[Any]:
+    def act(self, observations: Sequence[Observation]) -> list[Any]:
+        """Choose an action for each observation.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            A list of n actions.
+        """
         inputs = self.inputs(observations)
         if self._exploration_rate():  # DQN tosses one coin a call, so the envs would share it
             rate, space = self._exploration_rate(), self.model.action_space
@@ -107,8 +139,15 @@ class ModelPolicy:
             return [space.sample() if space.np_random.random() < rate else a for a in greedy]
         return list(self.model.predict(inputs, deterministic=self.deterministic)[0])
 
-    def probabilities(self, observations: Sequence[Any]) -> Floats:
-        """The (n, A) probabilities of discrete actions."""
+    def probabilities(self, observations: Sequence[Observation]) -> Floats:
+        """Give the probability of each discrete action.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            An array of shape (n, A), whose rows sum to one.
+        """
         inputs = self.inputs(observations)
         if self.deterministic or not hasattr(self.network, "get_distribution"):
             count, rate = self.model.action_space.n, self._exploration_rate()
@@ -189,10 +228,22 @@ def load_policy(
 ) -> ModelPolicy:
     """Open a saved PPO, A2C, DQN, SAC, TD3 or DDPG model.
 
-    This unpickles the files, which can run any code: open only what you trust. ``vec_normalize``
-    is the file of a model's ``VecNormalize`` statistics. If PPO or A2C needs one, it is also looked
-    for beside the model, as ``<model>_vecnormalize.pkl``, ``vecnormalize.pkl`` or
-    ``vec_normalize.pkl``. The other algorithms do not record that they need one.
+    This unpickles the files, which can run any code: open only what you trust.
+
+    Args:
+        path: the ``.zip`` file that ``model.save`` wrote.
+        vec_normalize: the file of the model's ``VecNormalize`` statistics. If PPO or A2C needs one,
+            it is also looked for beside the model, as ``<model>_vecnormalize.pkl``,
+            ``vecnormalize.pkl`` or ``vec_normalize.pkl``. Other algorithms do not record the need.
+        deterministic: take the most likely action. By default actions are sampled.
+
+    Returns:
+        A policy for `evaluate` and `collect`.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        ValueError: if it is not a model, or its statistics are missing or do not fit.
+        ImportError: if the ``sb3`` extra is not installed.
     """
     file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
     if not file.is_file():

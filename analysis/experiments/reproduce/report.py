@@ -1,5 +1,7 @@
 """Run the studies, draw them, and write the report."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,24 @@ def reproduce(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
-    """Write the paper's figures, their CSVs and ``report.md`` to ``out``, and return the slopes.
+    """Run the paper's experiments, and write their figures, CSVs and ``report.md``.
 
-    Slopes are fitted on the authors' window, n = 510 … 2010. If ``max_steps`` goes well past it,
-    ``late_slope`` is fitted on the last two decades too. An interrupted call resumes.
+    An interrupted call resumes where it stopped.
+
+    Args:
+        out: the folder to write to.
+        max_steps: the largest number of steps n in a run.
+        seeds: the number of runs for each point, at least 2.
+        jobs: the number of worker processes. By default there is one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        progress: show a progress bar on a terminal.
+
+    Returns:
+        A dict for each curve, as in ``slopes.csv``. Its "slope" is fitted on the authors' window,
+        n = 510 … 2010. From 10,000 steps up, "late_slope" is fitted on the last two decades too.
+
+    Raises:
+        ValueError: if a count is out of its range, or ``out`` cannot be written to.
     """
     folder, seeds = writable_folder(out), as_count("seeds", seeds, 2)
     max_steps = as_count("max_steps", max_steps, 100, MAX_STEPS)

@@ -9,25 +9,43 @@ import re
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 from kerneltd.analysis.reporting.tables import read_csv
+from kerneltd.core.printing import call_text
 
 _CELL = re.compile(r"(c[0-9a-f]{16})-([0-9a-f]{8})")
 
+Status: TypeAlias = Literal["ok", "diverged", "failed"]
+
 
 class Outcome(NamedTuple):
-    status: str  # "ok", "diverged" or "failed"
+    """How one run of a sweep ended.
+
+    Attributes:
+        status: "ok", "diverged" or "failed".
+        squared_error: its final error against the true values, if they are known.
+        held_out_error: otherwise, its final error against held-out returns.
+        cause: why it diverged or failed.
+    """
+
+    status: Status
     squared_error: float | None = None
     held_out_error: float | None = None
     cause: str = ""
 
     @property
     def error(self) -> float | None:
+        """Whichever of the two errors was measured, or None."""
         return self.held_out_error if self.squared_error is None else self.squared_error
 
-    def columns(self, key: str) -> dict[str, Any]:
-        return self._asdict() | {"cell": f"{key}-{zlib.crc32(ascii(tuple(self)).encode()):08x}"}
+    def __repr__(self) -> str:
+        return call_text(self, self._asdict() | {"cause": self.cause or None})
+
+
+def outcome_columns(outcome: Outcome, key: str) -> dict[str, Any]:
+    checksum = zlib.crc32(ascii(tuple(outcome)).encode())
+    return outcome._asdict() | {"cell": f"{key}-{checksum:08x}"}
 
 
 def read_outcomes(
@@ -51,8 +69,8 @@ def read_outcomes(
                 "added to: resume with the same ones, or choose another file with --out"
             )
         errors = _number(row["squared_error"]), _number(row["held_out_error"])
-        outcome = Outcome(row["status"].lower(), *errors, row["cause"])
-        if outcome.status != "failed" and outcome.columns(match[1])["cell"] == match[0]:
+        outcome = Outcome(cast(Status, row["status"].lower()), *errors, row["cause"])
+        if outcome.status != "failed" and outcome_columns(outcome, match[1])["cell"] == match[0]:
             outcomes[match[1]] = outcome
     return outcomes
 

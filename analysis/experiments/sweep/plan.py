@@ -1,17 +1,19 @@
 """A grid of settings and seeds, into one tidy table with fitted slopes."""
 
+from __future__ import annotations
+
 import contextlib
 import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
-from kerneltd.analysis.experiments.sweep.ledger import Outcome, read_outcomes
+from kerneltd.analysis.experiments.sweep.ledger import Outcome, outcome_columns, read_outcomes
 from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
 from kerneltd.analysis.experiments.sweep.workers import backend, run_cells
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
@@ -21,7 +23,7 @@ from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
 
-Grid = Mapping[str, Any]
+Grid: TypeAlias = Mapping[str, object]
 
 _RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "cell")
 
@@ -34,19 +36,31 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> SweepResult:
-    """Run every combination of the grid's values with every seed.
+    """Run every combination of a grid's values with every seed, and fit the rates of convergence.
 
     Args:
-        grid: lists of values by setting, or several such grids. The settings are the flags of
-            ``kerneltd train``, with underscores; ``agent`` may also be a class that takes gamma.
-        seeds: a count, or the seeds themselves.
+        grid: a list of values for each setting, or several such grids. The settings are the flags
+            of ``kerneltd train``, with underscores. ``agent`` may also be a class that takes gamma.
+        seeds: the number of runs of each combination, or the seeds themselves.
         out: a CSV that is written as runs finish. If it exists, the sweep resumes from it.
-        jobs: worker processes; by default one a core.
-        scheduler: the address of a Dask scheduler to use instead.
+        jobs: the number of worker processes. By default there is one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
         progress: show a progress bar on a terminal.
-        settings: those that every run shares.
+        **settings: the settings that every run shares.
+
+    Returns:
+        The errors and slopes. A run that fails is recorded there, and does not stop the others.
+
+    Raises:
+        ValueError: if a setting is unknown or has no effect, or ``out`` holds another sweep.
+
+    Example:
+        >>> import kerneltd as ktd
+        >>> result = ktd.sweep({"steps": [500, 2000]}, seeds=5, jobs=1, reward="cos")
+        >>> result.curves[0].slope().high < 0  # the error falls with the steps
+        True
     """
     plan = Plan(grid, seeds, Settings().changed(settings), out)
     with backend(jobs, scheduler), progress_bar(len(plan.pending), "run", progress) as bar:
@@ -104,7 +118,7 @@ class Plan:
         return result
 
     def _row(self, key: str) -> dict[str, Any]:
-        return self._labels[key] | self._outcomes[key].columns(key)
+        return self._labels[key] | outcome_columns(self._outcomes[key], key)
 
     def _collect(self) -> SweepResult:
         curves, rows = [], []

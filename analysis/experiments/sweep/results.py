@@ -1,22 +1,31 @@
 """What a sweep returns."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from kerneltd.analysis.experiments.sweep.ledger import Outcome
+from kerneltd.analysis.experiments.sweep.ledger import Outcome, Status
 from kerneltd.analysis.reporting.statistics import Estimate, fit_slope, mean_error
 from kerneltd.analysis.reporting.tables import label, text_table
+from kerneltd.core.printing import labelled
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The runs that differ only in their steps and seed. ``outcomes`` has a row for each n."""
+    """The runs of a sweep that differ only in their steps and seed.
+
+    Attributes:
+        settings: the settings that they share.
+        steps: each number of steps n, in increasing order.
+        outcomes: for each n, the outcome with each seed.
+    """
 
     settings: dict[str, Any]
     steps: list[int]
-    outcomes: list[list[Outcome]] = field(repr=False)
+    outcomes: list[list[Outcome]]
 
     @property
     def means(self) -> list[Estimate | None]:
@@ -24,26 +33,53 @@ class Curve:
         return [mean_error([outcome.error for outcome in row]) for row in self.outcomes]
 
     def slope(self, first: float = 0, last: float = math.inf) -> Estimate | None:
-        """The slope of log error on log n between two n. None if a run there has no error."""
+        """Fit the slope of log mean error on log n.
+
+        Args:
+            first: the smallest n to include.
+            last: the largest n to include.
+
+        Returns:
+            The slope with its 95% interval. None if fewer than two n are included, or if one of
+            their runs diverged or failed.
+        """
         kept = [i for i, n in enumerate(self.steps) if first <= n <= last]
         errors = [[outcome.error for outcome in self.outcomes[i]] for i in kept]
         return fit_slope([self.steps[i] for i in kept], errors)
 
-    def count(self, status: str) -> int:
+    def __repr__(self) -> str:
+        means = {
+            f"error at n = {n:,}": mean for n, mean in zip(self.steps, self.means, strict=True)
+        }
+        return labelled(self.settings | means | {"slope": self.slope()})
+
+    def count(self, status: Status) -> int:
+        """Count the runs that ended in one way.
+
+        Args:
+            status: "ok", "diverged" or "failed".
+
+        Returns:
+            The number of such runs.
+        """
         return sum(outcome.status == status for row in self.outcomes for outcome in row)
 
 
 @dataclass(frozen=True)
 class SweepResult:
-    """The outcome of `sweep`. Printing it gives the table of errors and slopes."""
+    """The outcome of `sweep`. Printing it gives a table of errors and slopes.
+
+    Attributes:
+        curves: one for each combination of the settings other than ``steps``.
+        rows: a dict for each run, with the columns of the CSV.
+    """
 
     curves: list[Curve]
-    rows: list[dict[str, Any]] = field(repr=False)
-    """One for each run, as in the CSV."""
+    rows: list[dict[str, Any]]
 
     @property
     def summary(self) -> list[dict[str, Any]]:
-        """The curves as plain data."""
+        """The curves as plain lists and dicts, ready for JSON."""
         return [
             {
                 "settings": curve.settings,
@@ -56,7 +92,7 @@ class SweepResult:
             for curve in self.curves
         ]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines, causes = [], []
         for curve in self.curves:
             lost = [outcome for row in curve.outcomes for outcome in row if outcome.status != "ok"]
