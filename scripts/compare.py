@@ -24,7 +24,13 @@ from kerneltd.scripts.options import json_flag, report, seeds_option, settings_o
 )
 @settings_options("agent")
 @seeds_option(5)
-@click.option("--logdir", type=Path, default="runs", show_default=True, help="Gets a new folder.")
+@click.option(
+    "--logdir",
+    type=Path,
+    default="runs",
+    show_default=True,
+    help="Where the output folder is made.",
+)
 @json_flag
 def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settings: Any) -> None:
     """Run several evaluators on the same trajectories.

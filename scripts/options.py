@@ -31,13 +31,21 @@ json_flag = click.option("--json", "as_json", is_flag=True, help="Print the resu
 
 
 def seeds_option(default: int) -> Decorator:
-    return click.option("--seeds", type=COUNT, default=default, help="How many.", show_default=True)
+    return click.option(
+        "--seeds",
+        type=COUNT,
+        default=default,
+        help="The number of seeds to run.",
+        show_default=True,
+    )
 
 
 def worker_options(command: Any) -> Any:
     text = "Run on the Dask cluster at this address."
     command = click.option("--scheduler", metavar="ADDRESS", help=text)(command)
-    return click.option("--jobs", type=COUNT, help="Processes. [default: one a core]")(command)
+    return click.option("--jobs", type=COUNT, help="Worker processes. [default: one per core]")(
+        command
+    )
 
 
 def settings_options(*left_out: str) -> Decorator:

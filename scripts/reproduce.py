@@ -10,8 +10,12 @@ from kerneltd.scripts.options import COUNT, json_flag, report, seeds_option, wor
 
 
 @click.command()
-@click.option("--out", type=Path, default="runs/reproduce", show_default=True, help="A folder.")
-@click.option("--max-steps", type=COUNT, default=2010, show_default=True, help="The largest n.")
+@click.option(
+    "--out", type=Path, default="runs/reproduce", show_default=True, help="The output folder."
+)
+@click.option(
+    "--max-steps", type=COUNT, default=2010, show_default=True, help="The most steps in a run."
+)
 @seeds_option(30)
 @worker_options
 @json_flag

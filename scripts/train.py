@@ -13,8 +13,14 @@ from kerneltd.scripts.options import COUNT, json_flag, report, settings_options
 
 @click.command()
 @settings_options()
-@click.option("--seed", type=COUNT, help="[default: 0]")
-@click.option("--logdir", type=Path, default="runs", show_default=True, help="Gets a new folder.")
+@click.option("--seed", type=COUNT, help="The seed of the env and the policy. [default: 0]")
+@click.option(
+    "--logdir",
+    type=Path,
+    default="runs",
+    show_default=True,
+    help="Where the output folder is made.",
+)
 @click.option("--name", help="What that folder's name starts with. [default: the evaluator]")
 @click.option("--log-every", type=COUNT, help="Steps between points. [default: log-spaced]")
 @click.option(

@@ -34,9 +34,12 @@ class Settings:
     truth: Any = _setting(str, "module:function, giving the true values of n observations.")
     rollouts: int | None = _setting(int, "With no known truth: Monte Carlo rollouts per state.")
     steps: int | None = _setting(
-        int, "[default: 2000 on the circle, else 20000 or 90% of the data]"
+        int,
+        "Transitions to learn from. [default: 2000 on the circle, else 20000 or 90% of the data]",
     )
-    gamma: float | None = _setting(float, "[default: 0.5 on the circle, else the model's or 0.99]")
+    gamma: float | None = _setting(
+        float, "The discount factor. [default: 0.5 on the circle, else the model's or 0.99]"
+    )
     agent: Any = _setting(
         str, "td, projected, skip, lstd, mc or module:Class. [default: td on the circle, else lstd]"
     )
@@ -45,22 +48,36 @@ class Settings:
     kernel: Any = _setting(
         str, "spline, gaussian, matern, dirac, linear or module:function. [default: suits the env]"
     )
-    order: int | None = _setting(int, "Of the spline kernel. [default: 2]")
-    bandwidth: Any = _setting(float, "Of the Gaussian or Matérn kernel.")
-    matern_smoothness: float | None = _setting(float, "ν of the Matérn kernel. [default: 1.5]")
+    order: int | None = _setting(int, "The order of the spline kernel. [default: 2]")
+    bandwidth: Any = _setting(float, "The length scale of the Gaussian or Matérn kernel.")
+    matern_smoothness: float | None = _setting(
+        float, "The smoothness ν of the Matérn kernel. [default: 1.5]"
+    )
     features: Any = _setting(str, "module:function, a feature map for the linear kernel or lstd.")
     preset: str | None = _setting(
-        str, "1a, 1b, 1c, finite, anytime, 2i or 2ii. [default on the circle: 1b, or Theorem 2]"
+        str,
+        "The paper's schedule: 1a, 1b, 1c, finite, anytime, 2i or 2ii. "
+        "[default on the circle: 1b for td, else 2ii]",
     )
-    theta: float | None = _setting(float, "The preset's θ. [default: exact if known, else 0]")
-    regularization_scale: float | None = _setting(float, "The preset's λ₀. [default: 1]")
-    regularization: Any = _setting(float, "λ, in place of the preset's or lstd's choice.")
-    step_size: Any = _setting(float, "ρ, in place of the preset's.")
-    averaging: str | None = _setting(str, "exponential, last, tail or polyak.")
-    radius: float | None = _setting(float, "The radius B, for projected and skip.")
-    skip: int | None = _setting(int, "τ, for skip.")
+    theta: float | None = _setting(
+        float, "The smoothness θ that the preset assumes. [default: exact if known, else 0]"
+    )
+    regularization_scale: float | None = _setting(
+        float, "λ₀, the factor of the preset's regularisation. [default: 1]"
+    )
+    regularization: Any = _setting(
+        float, "The regularisation λ, in place of the preset's or lstd's choice."
+    )
+    step_size: Any = _setting(float, "The step size ρ, in place of the preset's.")
+    averaging: str | None = _setting(
+        str, "The average of the iterates: exponential, last, tail or polyak."
+    )
+    radius: float | None = _setting(
+        float, "For projected and skip: the largest RKHS norm B of the estimate."
+    )
+    skip: int | None = _setting(int, "For skip: learn from every τ-th transition.")
     trace_decay: float | None = _setting(float, "The λ of TD(λ), for td and lstd.")
-    rank: int | None = _setting(int, "Bound the memory to this many centres or features.")
+    rank: int | None = _setting(int, "The maximum number of kernel centres or features.")
     approximation: str | None = _setting(str, "With a rank: cholesky, nystrom or fourier.")
 
     def given(self) -> dict[str, Any]:
