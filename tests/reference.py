@@ -48,7 +48,8 @@ def dense_td(
         trace[i] += 1
         alpha = (1 - rho * lam) * alpha + rho * delta * trace
         if radius is not None:
-            alpha *= radius / max(radius, math.sqrt(max(alpha @ K @ alpha, 0)))
+            seen = alpha[: i + 1]
+            alpha *= radius / max(radius, math.sqrt(max(seen @ K[: i + 1, : i + 1] @ seen, 0)))
     at = gram(np.reshape(queries, (len(queries), -1)).astype(float), x)
     return {
         "last": at @ alpha,
@@ -64,3 +65,9 @@ def assert_close(actual, expected, tolerance=1e-8):
     np.testing.assert_allclose(
         actual, expected, rtol=0, atol=tolerance * np.abs(expected).max() + 1e-300
     )
+
+
+def assert_agree(actual, expected, tolerance=0):
+    """For two of our own evaluators, which would also agree if neither had learned anything."""
+    assert np.ptp(expected) > 1e-3 * np.abs(expected).max()
+    assert_close(actual, expected, tolerance)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from reference import assert_close
+from reference import assert_agree
 from support import EVALUATORS, GRID, K2, harmonics, laplace
 
 import kerneltd as ktd
@@ -100,7 +100,7 @@ def test_untidy_batches_give_the_clean_result(name, form):
     clean, untidy = EVALUATORS[name](), EVALUATORS[name]()
     clean.update_batch(ktd.Transitions(x[:-1], 1.0 * columns[1], x[1:], *(flags == 1)))
     untidy.update_batch(ktd.Transitions(*map(form, columns)))
-    np.testing.assert_array_equal(untidy.predict(form(x)), clean.predict(x))
+    assert_agree(untidy.predict(form(x)), clean.predict(x))
 
 
 @every_evaluator
@@ -148,7 +148,7 @@ def test_rejected_input_leaves_the_agent_as_it_was(make, data):
             with pytest.raises((ValueError, TypeError)):
                 agent.update_batch(bad)
     assert agent.steps == len(data)
-    np.testing.assert_array_equal(agent.predict(GRID), untouched.predict(GRID))
+    assert_agree(agent.predict(data.observations), untouched.predict(data.observations))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_users_code_that_fails_halfway_loses_nothing(settings, data):
     with pytest.raises(ValueError, match=r"nan|step_size at update 900"):
         agent.update_batch(bad)
     agent.update_batch(data), untouched.update_batch(data)
-    assert_close(agent.predict(GRID), untouched.predict(GRID), 1e-14)
+    assert_agree(agent.predict(GRID), untouched.predict(GRID), 1e-14)
 
 
 @pytest.mark.parametrize("make", [ktd.KernelLSTD, lambda g: ktd.KernelTD(ktd.DiracKernel(), g)])

@@ -25,6 +25,7 @@ def test_the_error_agrees_with_a_much_finer_grid(reward, kernel):
     error, x = ktd.evaluate(agent, env, 500).squared_error, (np.arange(200_000) + 0.5) / 200_000
     fine = np.mean((agent.predict(x) - env.unwrapped.true_value(x, 0.5)) ** 2)
     assert error == pytest.approx(fine, rel=1e-4)
+    assert np.ptp(agent.predict(x[::100])) > 0.05  # a constant would be easy to integrate
 
 
 def test_tensorboard_gets_everything(circle, tmp_path):

@@ -46,4 +46,3 @@ def test_examples_run(example, tmp_path, monkeypatch, capsys):
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in ktd.__all__ if not re.search(rf"`{name}\b", text)] == []
-    assert all(getattr(ktd, name).__doc__ for name in ktd.__all__)

@@ -231,7 +231,7 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
     assert_same_transitions(ktd.load_dataset("recorded/random-v0"), seen)
     result = ktd.evaluate(ktd.KernelLSTD(0.9, rank=20), dataset, 250)
     assert result.squared_error is None
-    assert result.held_out_error > 0
+    assert 0 < result.held_out_error != result.yardstick.error(Recorder().predict)
 
 
 @pytest.mark.parametrize(("terminated", "kept"), [(True, 3), (False, 2)])
@@ -254,7 +254,7 @@ def test_logged_arrays(data, tmp_path):
     through_evaluate, direct = ktd.KernelTD(K2, 0.5), ktd.KernelTD(K2, 0.5)
     assert ktd.evaluate(through_evaluate, data).held_out_error is None
     direct.update_batch(data)
-    assert through_evaluate.predict(0.3) == direct.predict(0.3)
+    assert through_evaluate.predict(0.3) == direct.predict(0.3) > 0.1
     with pytest.raises(ValueError, match="only 400"):
         ktd.evaluate(direct, data, 401)
     np.savez(tmp_path / "other.npz", obs=data.observations)

@@ -134,6 +134,7 @@ def test_resume_extends_a_run_and_refuses_other_settings(run, capsys):
         run(f"train {flags} --steps 400"),
     )
     assert resumed["held_out_error"] == pytest.approx(whole["held_out_error"], rel=1e-12)
+    assert resumed["held_out_error"] < curve(folder, "held_out/return_mse")[1][0]
 
 
 def test_the_other_commands(run):

@@ -3,7 +3,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from reference import assert_close, spline
+from reference import assert_agree, assert_close, spline
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
@@ -129,7 +129,10 @@ def test_one_short_episode(gamma, steps, cartpole):
     returns, agent = episode.returns(gamma)[0], fitted(episode, gamma)
     assert np.isfinite(unfinished).all()
     assert np.abs(unfinished).max() < 200
-    assert np.abs(agent.predict(episode.observations) - returns).max() < 0.55 * returns.max()
+    # The best constant would miss by half the range of the returns.
+    assert (
+        np.abs(agent.predict(episode.observations) - returns).max() < 0.1 * np.ptp(returns) + 1e-4
+    )
 
 
 def test_degenerate_data(cartpole):
@@ -156,7 +159,7 @@ def test_memory_is_bounded_by_the_capacity(circle):
     for transition in data:
         agent.update(*transition)
     assert len(pickle.dumps(agent)) < 2 * 200 * 5 * 8
-    np.testing.assert_array_equal(agent.predict(GRID), fitted(data[-200:], 0.5).predict(GRID))
+    assert_agree(agent.predict(GRID), fitted(data[-200:], 0.5).predict(GRID))
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from reference import assert_close
+from reference import assert_agree
 from support import GRID, K2
 
 import kerneltd as ktd
@@ -21,7 +21,7 @@ def test_a_rank_that_is_not_used_up_is_exact(approximation, averaging, data):
     ]
     for agent in agents:
         agent.update_batch(data)
-    assert_close(agents[1].predict(GRID), agents[0].predict(GRID), 1e-6)
+    assert_agree(agents[1].predict(GRID), agents[0].predict(GRID), 1e-6)
 
 
 @pytest.mark.parametrize("approximation", METHODS[:2])
@@ -31,6 +31,7 @@ def test_rank_100_is_within_5_percent_of_exact(approximation, circle):
         for options in ({}, {"rank": 100, "approximation": approximation})
     )
     assert bounded.squared_error == pytest.approx(exact.squared_error, rel=0.05)
+    assert bounded.squared_error < 0.05 * exact.yardstick.targets.var()
 
 
 def test_many_random_features_approach_the_exact_run(data):
@@ -40,7 +41,7 @@ def test_many_random_features_approach_the_exact_run(data):
     ]
     for agent in agents:
         agent.update_batch(data)
-    assert_close(agents[1].predict(GRID), agents[0].predict(GRID), 0.03)
+    assert_agree(agents[1].predict(GRID), agents[0].predict(GRID), 0.03)
 
 
 @pytest.mark.parametrize("approximation", METHODS[:2])
@@ -64,14 +65,14 @@ def test_the_projection_holds_after_centres_are_chosen_again(data):
     assert agent.rkhs_norm <= 0.5
 
 
-@pytest.mark.parametrize(("steps", "first"), [(1, 0), (9, 3), (120, 59), (400, 196)])
+@pytest.mark.parametrize(("steps", "first"), [(2, 0), (9, 3), (120, 59), (400, 196)])
 def test_the_bounded_tail_starts_where_it_says(steps, first, data):
     agent = ktd.KernelTD(K2, 0.5, 0.05, 0.1, "tail", rank=8, approximation="fourier")
     iterates = []
     for transition in data[:steps]:
         iterates.append(agent.predict_last(GRID))
         agent.update(*transition)
-    assert_close(agent.predict(GRID), np.mean(iterates[first:], axis=0))
+    assert_agree(agent.predict(GRID), np.mean(iterates[first:], axis=0), 1e-8)
 
 
 @pytest.mark.parametrize("approximation", METHODS)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import assert_close
+from reference import assert_agree
 from support import EVALUATORS, FIXTURES, GRID, K2, SUPPLIED, fixed_walk, laplace, wait_until
 
 import kerneltd as ktd
@@ -30,7 +30,7 @@ def test_saving_and_continuing_equals_an_unbroken_run(name, cut, tmp_path):
         each.update_batch(fixed_walk(cut, 400))
     for twin in twins:
         assert twin.settings() == agent.settings()
-        np.testing.assert_array_equal(twin.predict(GRID), agent.predict(GRID))
+        assert_agree(twin.predict(GRID), agent.predict(GRID))
 
 
 def continued(agent):
@@ -44,7 +44,7 @@ def test_agents_go_on_in_a_worker_which_gets_read_only_arrays():
         agent.update_batch(fixed_walk(0, 100))
     remote = joblib.Parallel(2, max_nbytes=0)(map(joblib.delayed(continued), agents))
     for agent, predictions in zip(agents, remote, strict=True):
-        np.testing.assert_array_equal(continued(agent), predictions)
+        assert_agree(continued(agent), predictions)
 
 
 @pytest.mark.parametrize("name", EVALUATORS)
@@ -55,8 +55,8 @@ def test_version_1_files_still_open_and_continue(name):
     stored = ktd.load(FIXTURES / f"{name}.npz", **SUPPLIED.get(name, {}))
     # Ties between Cholesky pivots may fall differently on another processor.
     tolerance = 0.05 if name == "cholesky" else 1e-8
-    assert_close(stored.predict(GRID), fresh.predict(GRID), tolerance)
-    assert_close(continued(stored), continued(fresh), tolerance)
+    assert_agree(stored.predict(GRID), fresh.predict(GRID), tolerance)
+    assert_agree(continued(stored), continued(fresh), tolerance)
 
 
 def test_users_code_must_be_supplied_again(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_close, dense_td, spline
+from reference import assert_agree, assert_close, dense_td, spline
 from sklearn.gaussian_process.kernels import RBF
 from support import GRID, K2, harmonics, type_name
 
@@ -84,7 +84,11 @@ def test_long_runs_with_strong_shrinkage(path, variant, regularization, changes,
     data = ktd.collect(circle, 3000)
     data.rewards += 0.5
     agent = assert_matches(path, variant, data, [], regularization, **changes)
-    assert agent.diagnostics().get("td/projection_rate", 1) == pytest.approx(1)
+    loose = ktd.KernelTD(PATHS[path][0], 0.9, 0, 0.1)
+    loose.update_batch(data)
+    assert 0 < agent.rkhs_norm < loose.rkhs_norm / 5  # so the shrinkage was strong
+    projected = agent.diagnostics().get("td/projection_rate")
+    assert projected == (pytest.approx(1) if variant == "projected" else None)
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -96,7 +100,7 @@ def test_a_deep_tree_equals_the_dense_path(order, shrinkage, circle):
     )
     tree.update_batch(data), dense.update_batch(data)
     assert (tree.representation, dense.representation) == ("tree", "dense")
-    assert_close(tree.predict(GRID), dense.predict(GRID))
+    assert_agree(tree.predict(GRID), dense.predict(GRID), 1e-8)
 
 
 def test_very_many_steps_of_strong_shrinkage_lose_no_digits(circle):

@@ -1,3 +1,5 @@
+from itertools import accumulate
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -97,26 +99,28 @@ def test_the_bounds_hold_on_random_chains(seed, gamma, lam, time, theta):
     assert_bounds_hold(theory, lam, time, theta)
 
 
-@pytest.mark.parametrize("limit", [1, None], ids=["iid", "markov"])
-def test_the_stochastic_bounds_hold(limit):
-    (env, P), kernel = random_chain(1), ktd.MaternKernel(2.0)
+@pytest.mark.parametrize("independent", [True, False], ids=["iid", "markov"])
+def test_the_stochastic_bounds_hold(independent):
+    """The step size is small and the run long, so that the bound is well below the start."""
+    (env, P), kernel, lam, rho, steps = random_chain(1), ktd.MaternKernel(2.0), 0.2, 2e-5, 600_000
     theory, states = ktd.ChainTheory(env, kernel, 0.5), np.arange(len(P))
-    fixed, radius = theory.evaluate(theory.fixed_point(0.2), states), theory.norm_bound(0.2)
-    distances = []
-    for seed in range(10):
-        agent = ktd.ProjectedKernelTD(
-            kernel, 0.5, 0.2, 0.01, "last", radius=1e9 if limit else radius
-        )
-        agent.update_batch(ktd.collect(gym.wrappers.TimeLimit(env, limit or 999), 500, seed=seed))
-        gap = agent.predict(states) - fixed
-        distances.append(gap @ np.linalg.solve(kernel(states), gap))
-    bound = (
-        theory.iid_bound(0.2, 0.01, 500)
-        if limit
-        else theory.markov_bound(0.2, 0.01, 500, radius, 5)
-    )
-    assert 0 < np.mean(distances) <= bound
-    assert theory.iid_bound(0.2, 0.01, 0) == pytest.approx(theory.lyapunov(0 * theory.value, 0.2))
+    fixed, rng = theory.fixed_point(lam), np.random.default_rng(0)
+    radius = 1e9 if independent else 1.01 * theory.rkhs_norm(fixed)
+    moves = (rng.random((steps, 1, 1)) > P.cumsum(axis=1)[:, :-1]).sum(axis=2)  # from each state
+    if independent:
+        here = rng.choice(states, steps, p=env.unwrapped.stationary_distribution()[1])
+    else:
+        here = np.array([*accumulate(moves[:-1].tolist(), lambda x, row: row[x], initial=0)])
+    agent = ktd.ProjectedKernelTD(kernel, 0.5, lam, rho, "last", radius=radius)
+    rewards = env.unwrapped.true_value(here, 0)
+    agent.update_batch(ktd.Transitions(here, rewards, moves[np.arange(steps), here]))
+    gap = agent.predict(states) - theory.evaluate(fixed, states)
+    bound = theory.markov_bound(lam, rho, steps, radius, 15)
+    if independent:
+        bound = theory.iid_bound(lam, rho, steps)
+    start = theory.lyapunov(0 * theory.value, lam)
+    assert gap @ np.linalg.solve(kernel(states), gap) <= bound < start / 2
+    assert theory.iid_bound(lam, rho, 0) == pytest.approx(start)
 
 
 def test_source_exponents_and_norms():
@@ -144,6 +148,7 @@ def test_the_split_of_a_measured_error(circle):
     agent, theory = ktd.KernelTD.from_theory(K2, 0.5, 2000, -0.25), circle_theory()
     measured, split = ktd.evaluate(agent, circle, 2000).squared_error, theory.split_error(agent)
     assert split.total == pytest.approx(measured) == sum(split[1:])
+    assert split.estimation < 0.01 * theory.squared_error(0 * theory.value)
     expected = theory.squared_error(theory.fixed_point(agent.regularization))
     assert split.approximation == pytest.approx(expected, rel=1e-6)
 
