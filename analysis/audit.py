@@ -15,9 +15,9 @@ from kerneltd.analysis.truth.yardstick import Truth
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
 from kerneltd.core.types import Floats
+from kerneltd.experience.inspection.layers import private_copy
 from kerneltd.experience.policies.sb3 import ModelPolicy, without_normalizer
 from kerneltd.experience.streams import Source
-from kerneltd.experience.wrappers import private_copy
 
 try:
     from stable_baselines3.common.callbacks import BaseCallback

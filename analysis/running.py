@@ -14,7 +14,7 @@ from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
 from kerneltd.core.arguments import as_count
-from kerneltd.experience.policies.actor import PolicyLike
+from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
 
 

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from kerneltd.experience.observations import snapshot, unstack
-from kerneltd.experience.policies.actor import Actor
+from kerneltd.experience.policies.adapters import Actor
 
 Row = tuple[Any, float, Any, bool, bool]
 

@@ -12,12 +12,12 @@ from gymnasium.vector import VectorEnv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.experience import stepping
+from kerneltd.experience.inspection.layers import is_bare, steps_as_written, time_limit
 from kerneltd.experience.logs.datasets import MinariDataset, is_minari, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.actor import Actor, PolicyLike
+from kerneltd.experience.policies.adapters import Actor, PolicyLike
 from kerneltd.experience.transitions import Transitions
-from kerneltd.experience.wrappers import is_bare, steps_as_written, time_limit
 
 
 class VecEnv(Protocol):

@@ -22,7 +22,7 @@ from kerneltd.core.files import writable_folder
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
-from kerneltd.experience.policies.actor import PolicyLike
+from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream, collect
 
 

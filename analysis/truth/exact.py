@@ -11,8 +11,8 @@ from scipy import sparse
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.experience.policies.actor import Actor, PolicyLike
-from kerneltd.experience.wrappers import is_unaltered
+from kerneltd.experience.inspection.layers import is_unaltered
+from kerneltd.experience.policies.adapters import Actor, PolicyLike
 
 
 class NoTableError(ValueError):

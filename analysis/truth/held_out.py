@@ -8,9 +8,9 @@ import numpy as np
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
+from kerneltd.experience.inspection.layers import extend_time_limit, private_copy, time_limit
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
-from kerneltd.experience.wrappers import extend_time_limit, private_copy, time_limit
 
 _STATES, _MOST_STEPS = 4000, 20_000
 

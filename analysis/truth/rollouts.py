@@ -15,11 +15,11 @@ from kerneltd.core.arguments import as_count, as_discount, as_finite
 from kerneltd.core.printing import labelled
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
+from kerneltd.experience.inspection.layers import extend_time_limit, private_copy
 from kerneltd.experience.observations import snapshot, stack
 from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.actor import Actor, PolicyLike
+from kerneltd.experience.policies.adapters import Actor, PolicyLike
 from kerneltd.experience.streams import Source
-from kerneltd.experience.wrappers import extend_time_limit, private_copy
 
 _NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
 _LONGEST = 100_000

@@ -19,8 +19,8 @@ from kerneltd.core.arguments import as_column, as_count
 from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
+from kerneltd.experience.inspection.layers import is_unaltered, layers, private_copy, time_limit
 from kerneltd.experience.streams import Stream
-from kerneltd.experience.wrappers import is_unaltered, layers, private_copy, time_limit
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
 
