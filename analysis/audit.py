@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +11,19 @@ import numpy as np
 from kerneltd.agents.contract import Evaluator
 from kerneltd.agents.lstd.evaluator import KernelLSTD
 from kerneltd.analysis.running import evaluate
-from kerneltd.analysis.truth.yardstick import Truth
+from kerneltd.analysis.truth.yardstick import Predict, Truth
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
+from kerneltd.core.generators import generators_of, rewound
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.layers import private_copy
-from kerneltd.experience.policies.sb3 import ModelPolicy, without_normalizer
+from kerneltd.experience.inspection.adjustments import reward_scales
+from kerneltd.experience.inspection.copies import CopyError
+from kerneltd.experience.policies.model import ModelPolicy
+from kerneltd.experience.policies.networks import evaluation_mode
+from kerneltd.experience.policies.sb3 import network_inputs
+from kerneltd.experience.stand_in import stand_in
 from kerneltd.experience.streams import Source
+from kerneltd.experience.vec_normalize import in_raw_units
 
 try:
     from stable_baselines3.common.callbacks import BaseCallback
@@ -31,14 +37,15 @@ class CriticAuditCallback(BaseCallback):
 
     At intervals and at the end, it evaluates the current policy on a private env, and writes the
     ``audit/`` tags to the model's own TensorBoard run, in the env's reward units. Training is left
-    untouched. DQN's greedy policy is measured against max Q. The critics of SAC (which includes
-    entropy) and of TD3 are not compared, so for them only the estimate is logged.
+    untouched. DQN's greedy policy is measured against max Q. Recurrent critics, SAC's (which
+    includes entropy) and TD3's are not compared, so for them only the estimate is logged.
 
     Args:
         every: the number of training steps between audits.
         steps: the number of transitions that each audit learns from.
         evaluator: builds a fresh evaluator when it is called with ``gamma=``.
-        env: the env to audit on. By default it is a copy of one training env.
+        env: the env to audit on. By default it is a copy of the first training env, and
+            ``learn`` raises a ValueError if no faithful copy can be made.
         truth: the true values, as a function of n observations, a table by state, or the result of
             `monte_carlo_values`. By default the env's own are used, if it has any.
         rollouts: if no true values are known, estimate them by this many rollouts from each of 100
@@ -79,10 +86,8 @@ class CriticAuditCallback(BaseCallback):
         self.history: list[dict[str, float]] = []
 
     def _on_training_start(self) -> None:
-        if self._env is None:
-            self._env = private_copy(without_normalizer(self.training_env, None)[0])
-        if self._env is None:
-            raise ValueError("the training env cannot be copied: pass env=, a second one like it")
+        with self._stand_in():  # so that an env that cannot be copied is refused at once
+            pass
         self._audited = self.model.num_timesteps
 
     def _on_step(self) -> bool:
@@ -95,12 +100,8 @@ class CriticAuditCallback(BaseCallback):
 
     def _audit(self) -> None:
         step = self._audited = self.model.num_timesteps
-        shared = random.getstate(), np.random.get_state()  # noqa: NPY002
-        try:
-            scalars = self._measure()
-        finally:  # An env may draw from the generators that training uses.
-            random.setstate(shared[0])
-            np.random.set_state(shared[1])  # noqa: NPY002
+        with self._stand_in() as env:
+            scalars = self._measure(env)
         self.history.append({"step": step, **scalars})
         # The logger would keep these until its next dump, which on an endless env may never come.
         for output in self.logger.output_formats:
@@ -110,20 +111,40 @@ class CriticAuditCallback(BaseCallback):
                     writer.add_scalar(tag, value, step)
                 writer.flush()
 
-    def _measure(self) -> dict[str, float]:
-        greedy = hasattr(self.model.policy, "q_net")
+    @contextlib.contextmanager
+    def _stand_in(self) -> Iterator[Any]:
+        """A new copy each time, as training may change the env. Shared generators are put back."""
+        try:
+            with (
+                rewound(generators_of(self.training_env)),
+                stand_in(self.training_env, self._env) as env,
+            ):
+                yield env
+        except CopyError as error:
+            raise ValueError(
+                f"the training env cannot be copied faithfully, because {error}: "
+                "pass env=, a second one that is built in the same way"
+            ) from None
+
+    def _measure(self, env: Any) -> dict[str, float]:
+        network = self.model.policy
+        greedy = hasattr(network, "q_net") or hasattr(network, "quantile_net")
         policy = ModelPolicy(self.model, deterministic=greedy)
         gamma = policy.model.gamma
         agent = self._evaluator(gamma=gamma)
         if agent.gamma != gamma:
             raise ValueError(f"the evaluator must use the model's gamma, {gamma}")
-        result = evaluate(agent, self._env, self._steps, policy, self._seed, **self._measures)
+        result = evaluate(agent, env, self._steps, policy, self._seed, **self._measures)
         yardstick = result.yardstick
         if yardstick is None:
             raise ValueError("the audit's env must be an env, not logged data")
-        functions = {"estimate": agent.predict}
-        if greedy or hasattr(self.model.policy, "predict_values"):
-            functions["critic"] = lambda observations: _critic(policy, observations)
+        functions: dict[str, Predict] = {"estimate": agent.predict}
+        if greedy or (hasattr(network, "predict_values") and not hasattr(network, "lstm_actor")):
+            seen_through = in_raw_units(env, policy)[1].normalizer
+            scale = self._reward_scale(policy)
+            functions["critic"] = lambda x: (
+                scale * _critic(network, network_inputs(x, seen_through))
+            )
         kind = yardstick.tag.partition("/")[2]
         scalars, values = {}, []
         for name, function in functions.items():
@@ -137,17 +158,26 @@ class CriticAuditCallback(BaseCallback):
             scalars["audit/monte_carlo_noise"] = result.noise
         return scalars
 
+    def _reward_scale(self, policy: ModelPolicy) -> float:
+        """What the rewards that the critic learns from have been divided by."""
+        scales = reward_scales(self.training_env)
+        scale = float(np.mean(scales)) if scales else 1.0
+        return (
+            scale
+            if policy.normalizer is None
+            else float(policy.normalizer.unnormalize_reward(scale))
+        )
 
-def _critic(policy: ModelPolicy, observations: Any) -> Floats:
-    """The critic's values, with ``VecNormalize``'s scaling of the rewards undone."""
+
+def _critic(network: Any, inputs: Any) -> Floats:
     import torch
 
-    network = policy.network
-    with torch.no_grad():
-        inputs = network.obs_to_tensor(policy.inputs(observations))[0]
+    with torch.no_grad(), evaluation_mode([network]):
+        tensor = network.obs_to_tensor(inputs)[0]
         if hasattr(network, "q_net"):
-            values = network.q_net(inputs).max(dim=1).values
+            values = network.q_net(tensor).max(dim=1).values
+        elif hasattr(network, "quantile_net"):
+            values = network.quantile_net(tensor).mean(dim=1).max(dim=1).values
         else:
-            values = network.predict_values(inputs)
-    found = values.cpu().numpy().astype(np.float64).reshape(-1)
-    return found if policy.normalizer is None else policy.normalizer.unnormalize_reward(found)
+            values = network.predict_values(tensor)
+    return values.cpu().numpy().astype(np.float64).reshape(-1)

@@ -3,7 +3,8 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.callbacks import Run
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.rollouts import horizon
-from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR
+from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, contradiction
 from kerneltd.core.arguments import as_column, as_count, as_discount
 from kerneltd.core.interrupts import interrupt_deferred
 from kerneltd.core.types import Floats
@@ -20,9 +21,11 @@ from kerneltd.experience.transitions import Transitions
 
 
 class Meter:
-    """The errors and the time of one run."""
+    """The errors and the time of one run. ``find`` replaces a yardstick that proves wrong."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, find: Callable[[str], Yardstick | None]) -> None:
+        self._find = find
+        self._doubt: str | None = None
         self._run, self._learning, self._measuring, self._largest_reward = run, 0.0, 0.0, 1.0
         self._records: list[dict[str, float]] = []
 
@@ -30,6 +33,8 @@ class Meter:
     def learning(self, batch: Transitions) -> Iterator[None]:
         """The context in which the evaluator learns from a batch. Ctrl-C waits until it ends."""
         run = self._run
+        if doubt := contradiction(run.yardstick, batch):
+            self._withdraw_truth(doubt)
         self._largest_reward = max(self._largest_reward, np.abs(batch.rewards).max())
         with interrupt_deferred():
             run.settled, began = False, time.perf_counter()
@@ -39,6 +44,8 @@ class Meter:
 
     def measure(self) -> dict[str, float]:
         """Record the errors and the evaluator's diagnostics, and return them by tag."""
+        if self._doubt and self._run.step == self._run.steps:  # only now is the env free again
+            self._run.yardstick = self._find(self._doubt)
         agent, yardstick, scalars = self._run.agent, self._run.yardstick, {}
         began = time.perf_counter()
         if yardstick is not None:
@@ -56,7 +63,7 @@ class Meter:
         self._records.append({"step": self._run.step, **scalars})
         return scalars
 
-    def result(self) -> Result:
+    def result(self, units: str | None) -> Result:
         """A run may recover from a blow-up, but one that ends in it has no result."""
         run, last = self._run, self._records[-1]
         if (yardstick := run.yardstick) is not None:
@@ -68,7 +75,18 @@ class Meter:
                 raise self._blown_up(yardstick.tag, last[yardstick.tag])
         errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
         noise, seconds = yardstick.noise if yardstick else None, self._learning + self._measuring
-        return Result(run.step, *errors, noise, seconds, self._history(), yardstick)
+        return Result(run.step, *errors, noise, seconds, self._history(), yardstick, units)
+
+    def _withdraw_truth(self, doubt: str) -> None:
+        warnings.warn(
+            f"{doubt}. The errors logged so far were against wrong values, and only the last step "
+            "will be measured, without the table",
+            stacklevel=5,
+        )
+        self._run.yardstick, self._doubt = None, doubt
+        self._records = [
+            {k: v for k, v in r.items() if not k.startswith(TRUE_ERROR)} for r in self._records
+        ]
 
     def _blown_up(self, tag: str, value: float) -> DivergenceError:
         run = self._run

@@ -24,6 +24,8 @@ class Result:
         seconds: the time that the evaluator took to learn, and to make its last prediction.
         history: what was logged: an array under "step", and one of the same length for each tag.
         yardstick: what the errors were measured against. None if there was nothing.
+        units: where a wrapper normalises rewards, the units of the values in words. None means
+            the rewards that the env emits.
     """
 
     steps: int
@@ -33,19 +35,24 @@ class Result:
     seconds: float
     history: dict[str, Floats]
     yardstick: Yardstick | None
+    units: str | None = None
 
     def __repr__(self) -> str:
         return labelled(describe(self) | {"seconds": f"{self.seconds:.3g}"})
 
 
-def describe(result: Result) -> dict[str, str]:
+def describe(result: Result) -> dict[str, str | None]:
     """The lines of a summary, by label."""
-    lines = {"steps": f"{result.steps:,}"}
+    notes = {"note": getattr(result.yardstick, "note", None), "units": result.units}
+    return {"steps": f"{result.steps:,}", **_error(result), **notes}
+
+
+def _error(result: Result) -> dict[str, str]:
     if result.yardstick is None:
-        return lines | {"error": "not measured: ask for fewer steps, so that some data is held out"}
+        return {"error": "not measured: ask for fewer steps, so that some data is held out"}
     against = f"against {SOURCES[result.yardstick.source]}"
     if result.squared_error is None:
         caveat = "it includes their variance; rollouts estimate the true error"
-        return lines | {"held-out error": f"{brief(result.held_out_error)} ({against}; {caveat})"}
+        return {"held-out error": f"{brief(result.held_out_error)} ({against}; {caveat})"}
     noise = "" if result.noise is None else f"; {brief(result.noise)} of it is their noise"
-    return lines | {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}
+    return {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}

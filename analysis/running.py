@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Iterable
 
@@ -16,6 +17,7 @@ from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
 from kerneltd.core.arguments import as_count
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
+from kerneltd.experience.units import units_of, warn_of_units
 
 
 def evaluate(
@@ -67,27 +69,32 @@ def evaluate(
         True
     """
     gamma, hooks = check_members(agent), Hooks(callbacks)
-    stream = Stream(env, steps, policy, seed)
-    start = as_count("start", start, 0, stream.steps)
-    stops = log_points(stream.steps, start, log_steps, watched=bool(hooks))
-    if hasattr(agent, "prepare"):
-        agent.prepare(stream.observation_space, stream.steps - start)
-    yardstick = find_yardstick(stream, gamma, truth, rollouts)
+    with Stream(env, steps, policy, seed) as stream:
+        start = as_count("start", start, 0, stream.steps)
+        stops = log_points(stream.steps, start, log_steps, watched=bool(hooks))
+        if hasattr(agent, "prepare"):
+            agent.prepare(stream.observation_space, stream.steps - start)
+        find = functools.partial(find_yardstick, stream, gamma, truth, rollouts)
+        run = Run(agent, env, stream.seed, stream.steps, start, find())
+        warn_of_units(stream.source)
+        _warn_if_repeated(agent, stream, start)
+        meter = Meter(run, find)
+        with hooks.around(run):
+            stream.skip(start)
+            for stop in stops:
+                while run.step < stop:
+                    batch = stream.take(min(stream.batch_size, stop - run.step))
+                    with meter.learning(batch):
+                        feed(agent, batch)
+                    hooks.notify("on_batch", run)
+                hooks.notify("on_log", run, meter.measure())
+            return meter.result(units_of(env))
+
+
+def _warn_if_repeated(agent: Evaluator, stream: Stream, start: int) -> None:
     if stream.observation_space is not None and repeats_seed(agent, stream.seed) and not start:
         warnings.warn(
             f"this evaluator has already run with seed={stream.seed}, so the same env gives it the "
             "same transitions again: pass another seed, or start=agent.steps and more steps",
-            stacklevel=2,
+            stacklevel=3,
         )
-    run = Run(agent, env, stream.seed, stream.steps, start, yardstick)
-    meter = Meter(run)
-    with hooks.around(run):
-        stream.skip(start)
-        for stop in stops:
-            while run.step < stop:
-                batch = stream.take(min(stream.batch_size, stop - run.step))
-                with meter.learning(batch):
-                    feed(agent, batch)
-                hooks.notify("on_batch", run)
-            hooks.notify("on_log", run, meter.measure())
-        return meter.result()

@@ -40,7 +40,7 @@ from .analysis.truth.rollouts import monte_carlo_values as monte_carlo_values
 from .analysis.truth.yardstick import Yardstick as Yardstick
 from .envs.rewards import SmoothReward as SmoothReward
 from .experience.logs.datasets import load_dataset as load_dataset
-from .experience.policies.sb3 import ModelPolicy as ModelPolicy
-from .experience.policies.sb3 import load_policy as load_policy
+from .experience.policies.loading import load_policy as load_policy
+from .experience.policies.model import ModelPolicy as ModelPolicy
 from .experience.streams import collect as collect
 from .experience.transitions import Transitions as Transitions

@@ -11,7 +11,7 @@ from types import ModuleType
 MOVED: dict[str, list[str]] = {
     "envs.transitions": ["experience.transitions"],
     "envs.streams": ["experience.streams"],
-    "envs.sb3": ["experience.policies.sb3"],
+    "envs.sb3": ["experience.policies.model", "experience.policies.loading"],
     "envs.datasets": ["experience.logs.datasets"],
     "envs.exact": ["analysis.truth.exact"],
     "envs.rollouts": ["analysis.truth.rollouts"],

@@ -19,6 +19,8 @@ class Purpose(IntEnum):
     ROLLOUT_ACTIONS = 2
     ROLLOUT_BRANCHES = 3
     ROLLOUT_STARTS = 4
+    MEMBERS = 5
+    USERS_CODE = 6
 
 
 def derive_seed(seed: int | None, purpose: Purpose) -> int:

@@ -1,5 +1,6 @@
 """A finite Markov reward process from a matrix and rewards."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -78,6 +79,16 @@ class FiniteMRP(MarkovRewardEnv):
         left, self._state = self._state, draw_index(self._cumulative[self._state], self.np_random)
         reward = float(self._payments[left, self._state])
         return self._state, reward, bool(self._terminal[self._state]), False, {}
+
+    @cached_property
+    def P(self) -> list[list[list[tuple[float, int, float, bool]]]]:
+        """A toy-text table: ``P[state][0]`` lists each (chance, successor, reward, done)."""
+        chances = np.diff(self._cumulative, prepend=0)
+        paid = self._payments * ~self._terminal[:, None]
+        return [
+            [[(row[j], j, paid[i, j], self._terminal[j]) for j in np.flatnonzero(row).tolist()]]
+            for i, row in enumerate(chances)
+        ]
 
     def true_value(self, observations: Any, gamma: float) -> Floats:
         states = state_indices("observations", observations, len(self._terminal))

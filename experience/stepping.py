@@ -1,5 +1,6 @@
 """Step single and vector envs, and yield only the transitions that really happened."""
 
+import copy
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -9,39 +10,46 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.experience.masks import action_masks
 from kerneltd.experience.observations import snapshot, unstack
-from kerneltd.experience.policies.adapters import Actor
+from kerneltd.experience.policies.base import Episode, Policy
 
 Row = tuple[Any, float, Any, bool, bool]
 
 _LONGEST_PIECE = 4096
 
 
-def step_single(env: gym.Env[Any, Any], actor: Actor, seed: int | None) -> Iterator[Row]:
-    here = snapshot(env.reset(seed=seed)[0])
+def step_single(env: gym.Env[Any, Any], policy: Policy, seed: int | None) -> Iterator[Row]:
+    here, episodes = snapshot(env.reset(seed=seed)[0]), [Episode()]
     while True:
-        there, reward, terminated, truncated, _ = env.step(actor.act([here])[0])
+        there, reward, terminated, truncated, _ = env.step(_act(env, policy, [here], episodes)[0])
         there = snapshot(there)
         yield here, snapshot(reward), there, terminated, truncated
-        here = snapshot(env.reset()[0]) if terminated or truncated else there
+        if terminated or truncated:
+            there, episodes = snapshot(env.reset()[0]), [Episode()]
+        here = there
 
 
-def step_vector(env: VectorEnv, actor: Actor, seed: int | None) -> Iterator[tuple[int, Row]]:
+def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
     # Before Gymnasium 1.4, instances share one metadata dict, so the attribute comes first.
     stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
     mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
-    space = env.single_action_space
-    here = unstack(env.reset(seed=seed)[0])
-    resetting = np.zeros(env.num_envs, dtype=bool)
+    here = unstack(env.reset(seed=_first_seed(env, seed))[0])
+    episodes, resetting = [Episode() for _ in here], np.zeros(env.num_envs, dtype=bool)
     while True:
-        empty: Any = create_empty_array(space, env.num_envs)
-        actions = concatenate(space, actor.act(here), empty)
+        # An env that is about to reset ignores its action, and the policy never sees its state.
+        live = np.flatnonzero(~resetting).tolist()
+        chosen = dict(zip(live, _act(env, policy, here, episodes, live), strict=True))
+        actions = batch_actions(env, [chosen.get(i) for i in range(env.num_envs)])
         batch, rewards, terminated, truncated, info = env.step(actions)
         there, done = unstack(batch), terminated | truncated
-        for i in np.flatnonzero(~resetting).tolist():
+        for i in live:
             replaced = mode == AutoresetMode.SAME_STEP and done[i]
-            successor = snapshot(info["final_obs"][i]) if replaced else there[i]
+            successor = snapshot(_final_observation(info, i)) if replaced else there[i]
             yield i, (here[i], rewards[i], successor, terminated[i], truncated[i])
+            if done[i]:
+                episodes[i] = Episode()
         if mode == AutoresetMode.NEXT_STEP:
             resetting = done
         elif mode == AutoresetMode.DISABLED and done.any():
@@ -49,18 +57,60 @@ def step_vector(env: VectorEnv, actor: Actor, seed: int | None) -> Iterator[tupl
         here = there
 
 
-def step_vec_env(env: Any, actor: Actor, seed: int | None) -> Iterator[tuple[int, Row]]:
+def step_vec_env(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
     """The same for a Stable-Baselines3 ``VecEnv``."""
-    env.seed(seed)
+    env.seed(_first_seed(env, seed))
     here = unstack(env.reset())
+    episodes = [Episode() for _ in here]
     while True:
-        batch, rewards, done, infos = env.step(np.array(actor.act(here)))
+        batch, rewards, done, infos = env.step(np.array(_act(env, policy, here, episodes)))
         there = unstack(batch)
         for i, info in enumerate(infos):
             truncated = done[i] and info.get("TimeLimit.truncated", False)
             successor = snapshot(info["terminal_observation"]) if done[i] else there[i]
             yield i, (here[i], rewards[i], successor, done[i] and not truncated, truncated)
+            if done[i]:
+                episodes[i] = Episode()
         here = there
+
+
+def batch_actions(env: VectorEnv, actions: list[Any]) -> Any:
+    """One action for each member, as the vector env takes them. None stands for any action."""
+    space = env.single_action_space
+    if any(action is None for action in actions):
+        filler = next((action for action in actions if action is not None), None)
+        filler = copy.deepcopy(space).sample() if filler is None else filler
+        actions = [filler if action is None else action for action in actions]
+    empty: Any = create_empty_array(space, env.num_envs)
+    return concatenate(space, actions, empty)
+
+
+def _act(
+    env: Any,
+    policy: Policy,
+    observations: list[Any],
+    episodes: list[Episode],
+    members: list[int] | None = None,
+) -> list[Any]:
+    if policy.needs_masks:
+        for episode, mask in zip(episodes, action_masks(env), strict=True):
+            episode.mask = mask
+    if members is None:
+        return policy.act(observations, episodes)
+    return (
+        policy.act([observations[i] for i in members], [episodes[i] for i in members])
+        if members
+        else []
+    )
+
+
+def _first_seed(env: Any, seed: int | None) -> int:
+    """Member i is seeded with this plus i, so neighbouring seeds would share their streams."""
+    return seed if seed is not None and env.num_envs == 1 else derive_seed(seed, Purpose.MEMBERS)
+
+
+def _final_observation(info: Any, member: int) -> Any:
+    return info[member]["final_obs"] if isinstance(info, list) else info["final_obs"][member]
 
 
 def by_episode(rows: Iterator[tuple[int, Row]], steps: int) -> Iterator[Row]:

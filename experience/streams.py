@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
@@ -12,12 +13,16 @@ from gymnasium.vector import VectorEnv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.experience import stepping
-from kerneltd.experience.inspection.layers import is_bare, steps_as_written, time_limit
+from kerneltd.experience.inspection.adjustments import frozen
+from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
+from kerneltd.experience.inspection.passthrough import runs_as_written
 from kerneltd.experience.logs.datasets import MinariDataset, is_minari, load_dataset
 from kerneltd.experience.observations import stack
-from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.adapters import Actor, PolicyLike
+from kerneltd.experience.policies.adapters import PolicyLike, as_policy
+from kerneltd.experience.policies.base import Policy
 from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.units import warn_of_units
+from kerneltd.experience.vec_normalize import in_raw_units
 
 
 class VecEnv(Protocol):
@@ -35,26 +40,49 @@ Source: TypeAlias = gym.Env[Any, Any] | VectorEnv | VecEnv | Transitions | Minar
 class Stream:
     """The first ``steps`` transitions of a source, the same however they are cut into batches.
 
-    Nothing is reset or stepped before the first `take`.
+    Take them inside ``with stream``, which keeps the env's normalising wrappers frozen. Nothing is
+    reset or stepped before the first `take`.
     """
 
     def __init__(self, source: Any, steps: int | None, policy: Any, seed: int | None) -> None:
-        source, self.policy = sb3.without_normalizer(source, policy)
+        source, self.policy = in_raw_units(source, policy)
         self.source: Any = load_dataset(source) if is_minari(source) else source
         self.seed = None if seed is None else as_count("seed", seed, 0)
         self.position = 0
         self.batch_size = 1024  # a fraction of a second's work, so that Ctrl-C is answered soon
         self.observation_space: gym.Space[Any] | None = None
         self._take: Callable[[int], Transitions]
+        self._open = contextlib.ExitStack()
         if isinstance(self.source, Transitions):
             self._open_data(self.source, steps)
         else:
             self._open_env(self.source, steps)
 
+    def __enter__(self) -> Self:
+        if self.observation_space is not None:
+            self._open.enter_context(frozen(self.source))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._open.close()
+
     def take(self, count: int) -> Transitions:
         batch = self._take(min(count, self.steps - self.position))
         self.position += len(batch)
         return batch
+
+    def take_all(self) -> Transitions:
+        """All the transitions in one batch, if that fits in memory."""
+        batches = [self.take(1)]
+        size = self.steps * (2 * batches[0].points()[0].nbytes + 10)
+        if size > MAX_BYTES:
+            raise ValueError(
+                f"{self.steps:,} steps would take {size / 2**30:.0f} GiB, over the limit of "
+                f"{MAX_BYTES // 2**30}: collect fewer, or use evaluate, which keeps none"
+            )
+        while self.position < self.steps:
+            batches.append(self.take(self.batch_size))
+        return Transitions.concatenate(batches)
 
     def skip(self, position: int) -> None:
         """Drop the transitions before this one."""
@@ -70,11 +98,7 @@ class Stream:
         self._take = lambda count: data[self.position : self.position + count]
 
     def _open_env(self, env: Any, steps: int | None) -> None:
-        if isinstance(env, VectorEnv):
-            spaces = env.single_observation_space, env.single_action_space
-        elif isinstance(env, gym.Env) or sb3.is_vec_env(env):
-            spaces = env.observation_space, env.action_space
-        else:
+        if not is_env(env):
             raise TypeError(
                 "env must be a Gymnasium env (from gym.make), a vector env, a VecEnv, "
                 f"Transitions or a Minari data set, got {env!r:.60}"
@@ -82,8 +106,8 @@ class Stream:
         if steps is None:
             raise TypeError("an env needs a number of steps: pass steps=...")
         self.steps = as_count("steps", steps, high=MAX_STEPS)
-        self.observation_space = spaces[0]
-        actor = Actor(self.policy, *spaces, self.seed)
+        self.observation_space = spaces_of(env)[0]
+        self.actor = actor = as_policy(self.policy, *spaces_of(env), self.seed)
         if not isinstance(env, gym.Env):
             step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
             rows = stepping.by_episode(step(env, actor, self.seed), self.steps)
@@ -119,11 +143,11 @@ def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
     return (
         isinstance(base, BulkSampler)
         and is_bare(env)
-        and steps_as_written(base, "sample_transitions")
+        and runs_as_written(base, "sample_transitions", notes_allowed=False)
     )
 
 
-def _gather(rows: Iterator[stepping.Row], count: int, actor: Actor) -> Transitions:
+def _gather(rows: Iterator[stepping.Row], count: int, actor: Policy) -> Transitions:
     with actor.acting():
         here, rewards, there, terminated, truncated = zip(*islice(rows, count), strict=True)
     return Transitions(stack(here), rewards, stack(there), terminated, truncated)
@@ -155,14 +179,6 @@ def collect(
         >>> ktd.collect(gym.make("Pendulum-v1"), steps=500)
         <Transitions: 500 steps, 0 terminated, 2 truncated>
     """
-    stream = Stream(env, steps, policy, seed)
-    batches = [stream.take(1)]
-    size = stream.steps * (2 * batches[0].points()[0].nbytes + 10)
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{stream.steps:,} steps would take {size / 2**30:.0f} GiB, over the limit of "
-            f"{MAX_BYTES // 2**30}: collect fewer, or use evaluate, which keeps none"
-        )
-    while stream.position < stream.steps:
-        batches.append(stream.take(stream.batch_size))
-    return Transitions.concatenate(batches)
+    with Stream(env, steps, policy, seed) as stream:
+        warn_of_units(stream.source)
+        return stream.take_all()

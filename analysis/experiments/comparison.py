@@ -17,13 +17,22 @@ from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run_folder
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
-from kerneltd.analysis.truth.yardstick import TRUE_ERROR, Truth, find_yardstick
+from kerneltd.analysis.truth.yardstick import (
+    TRUE_ERROR,
+    Truth,
+    Yardstick,
+    contradiction,
+    find_yardstick,
+)
 from kerneltd.core.files import writable_folder
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
+from kerneltd.experience.inspection.adjustments import unrecorded
 from kerneltd.experience.policies.adapters import PolicyLike
-from kerneltd.experience.streams import Source, Stream, collect
+from kerneltd.experience.streams import Source, Stream
+from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.units import warn_of_units
 
 
 @dataclass(frozen=True)
@@ -153,7 +162,9 @@ def compare(
         if hasattr(agent, "prepare"):
             agent.prepare(first.observation_space, first.steps)
     parent = None if logdir is None else writable_folder(logdir)
-    yardstick = find_yardstick(first, gammas.pop(), truth, rollouts)
+    with first:
+        warn_of_units(first.source)
+        yardstick = _shared_yardstick(first, seeds, gammas.pop(), truth, rollouts)
     if yardstick is None:
         raise ValueError(
             "no true values are known and no data is left to hold out: pass truth=..., or ask "
@@ -166,7 +177,7 @@ def compare(
 
     with progress_bar(len(seeds) * len(evaluators), "run", progress) as bar:
         for seed in seeds:
-            data = collect(env, steps, policy, seed)
+            data = _collect(first, seed)
             for (name, runs), make in zip(results.items(), evaluators.values(), strict=True):
                 log = (
                     None
@@ -189,3 +200,21 @@ def compare(
         write_csv(folder / "comparison.csv", list(comparison.rows[0]), comparison.rows)
         comparison.figure().savefig(folder / "comparison.png")
     return comparison
+
+
+def _collect(first: Stream, seed: int) -> Transitions:
+    with Stream(first.source, first.steps, first.policy, seed) as stream:
+        return stream.take_all()
+
+
+def _shared_yardstick(
+    first: Stream, seeds: list[int], gamma: float, truth: Any, rollouts: int
+) -> Yardstick | None:
+    """A table has to hold for every transition that the runs will see."""
+    yardstick = find_yardstick(first, gamma, truth, rollouts)
+    for seed in seeds if yardstick and yardstick.source == "exact_values" else ():
+        with unrecorded(first.source):
+            doubt = contradiction(yardstick, _collect(first, seed))
+        if doubt:
+            return find_yardstick(first, gamma, truth, rollouts, doubt)
+    return yardstick

@@ -24,7 +24,7 @@ from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, resolve
 from kerneltd.envs.rewards import SmoothReward
 from kerneltd.experience.logs.datasets import load_dataset
-from kerneltd.experience.policies.sb3 import load_policy
+from kerneltd.experience.policies.loading import load_policy
 from kerneltd.experience.transitions import Transitions
 
 _ENV = ("env", "env_args", "reward", "smoothness", "epsilon", "max_episode_steps", "policy")

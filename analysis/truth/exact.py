@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 from scipy import sparse
 
+from kerneltd.analysis.truth.tables import NoTableError, Table, read_table
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.experience.inspection.layers import is_unaltered
-from kerneltd.experience.policies.adapters import Actor, PolicyLike
+from kerneltd.experience.inspection.adjustments import frozen, unrecorded
+from kerneltd.experience.inspection.hosting import ask_members
+from kerneltd.experience.inspection.layers import spaces_of
+from kerneltd.experience.inspection.passthrough import altering_layer
+from kerneltd.experience.policies.adapters import PolicyLike, as_policy
+from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.transitions import Transitions
 
-
-class NoTableError(ValueError):
-    """The env and policy do not make a known finite chain."""
+_PROBES = 4096  # calls that a function must answer consistently to count as deterministic
 
 
 def exact_values(
@@ -24,12 +30,14 @@ def exact_values(
 ) -> Floats:
     """Solve for a policy's true values, from the ``P`` table of a toy-text env.
 
-    Time limits play no part, since values bootstrap through them.
+    Time limits play no part, since values bootstrap through them. Under a wrapper or a subclass
+    that could change the env, the table is first checked against it, state by state.
 
     Args:
         env: an env with S discrete states, A discrete actions and a table ``P``.
-        policy: an (S, A) table of probabilities, a deterministic function of the state, or a
-            Stable-Baselines3 model. By default actions are uniform.
+        policy: an (S, A) table of probabilities, a deterministic function of the state, a
+            Stable-Baselines3 model, or an object with ``probabilities``. By default actions are
+            uniform.
         gamma: the discount factor, in [0, 1].
 
     Returns:
@@ -45,36 +53,89 @@ def exact_values(
         >>> ktd.exact_values(lake, policy=lambda state: 2, gamma=0.9)  # always go right
         array([0.9, 1. , 0. ])
     """
-    return policy_chain(env, policy).values(gamma)
-
-
-def policy_chain(env: gym.Env[Any, Any], policy: Any) -> Chain:
-    """The chain that the policy induces. Its start is all zeros if the env does not state one."""
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single Gymnasium env, from gym.make, got {env!r:.60}")
-    base: Any = env.unwrapped
-    spaces = base.observation_space, base.action_space
-    tabular = hasattr(base, "P") and all(isinstance(s, gym.spaces.Discrete) for s in spaces)
-    if not (tabular or isinstance(base, FiniteMRP)):
-        raise NoTableError(f"{base} has no transition table P: use monte_carlo_values instead")
-    if getattr(base, "fickle_passenger", False):
-        raise NoTableError("P leaves out the fickle passenger: use monte_carlo_values instead")
-    if not is_unaltered(env):
-        raise NoTableError("a wrapper changes what P describes: remove it, or use rollouts")
-    table = Actor(policy, *spaces, seed=0).table()
-    if table is None:
-        raise NoTableError("the policy acts at random: pass its (S, A) table of probabilities")
-    if isinstance(base, FiniteMRP):
-        return base.chain
+    if isinstance(env.unwrapped, FiniteMRP) and altering_layer(env, "P") is None:
+        as_policy(policy, *spaces_of(env), 0)  # with one action it can only be a mistake
+        return env.unwrapped.chain.values(gamma)
+    try:
+        with frozen(env):
+            return policy_table(env, policy).chain().values(gamma)
+    except NoTableError as error:
+        raise NoTableError(f"{error}. Use monte_carlo_values instead") from None
 
-    size, first_state, first_action = len(table), int(spaces[0].start), int(spaces[1].start)
-    outcomes = [
-        (state, successor - first_state, table[state, action] * chance, reward, done)
-        for state, action in np.argwhere(table > 0).tolist()
-        for chance, successor, reward, done in base.P[state + first_state][action + first_action]
-    ]
-    states, successors, chances, rewards, done = map(np.array, zip(*outcomes, strict=True))
-    # The constructor sums the entries of a successor that is listed more than once.
-    moves = sparse.csr_array((chances * (1 - done), (states, successors)), shape=(size, size))
-    start = np.asarray(getattr(base, "initial_state_distrib", np.zeros(size)), dtype=np.float64)
-    return Chain(moves, np.bincount(states, chances * rewards, size).astype(np.float64), start)
+
+@dataclass(frozen=True)
+class PolicyTable:
+    """An env's table, with the (S, A) probabilities of a policy."""
+
+    table: Table
+    policy: Floats
+    first_state: int
+
+    def chain(self) -> Chain:
+        """Its start is all zeros if the env's is not known."""
+        table, size = self.table, len(self.policy)
+        chances = self._chances()
+        # The constructor sums the entries of a successor that is listed more than once.
+        moves = sparse.csr_array(
+            (chances * ~table.done, (table.states, table.successors)), (size, size)
+        )
+        rewards = np.bincount(table.states, chances * table.rewards, size).astype(np.float64)
+        return Chain(moves, rewards, table.start)
+
+    def contradiction(self, data: Transitions) -> str | None:
+        """The first of these transitions that the table and the policy rule out, in words."""
+        table, possible = self.table, self._chances() > 0
+        here, there = (points[:, 0] - self.first_state for points in data.points())
+        seen = np.unique(np.c_[here, there, data.terminated, data.rewards], axis=0)
+        keys = self._key(table.states, table.successors, table.done)[possible]
+        order = np.argsort(keys)
+        keys, rewards, wanted = keys[order], table.rewards[possible][order], self._key(*seen.T[:3])
+        spans = zip(keys.searchsorted(wanted), keys.searchsorted(wanted, "right"), strict=True)
+        for (state, successor, _, reward), (first, last) in zip(seen, spans, strict=True):
+            if not (np.abs(rewards[first:last] - reward) <= 1e-6 * abs(reward)).any():
+                return (
+                    f"the run went from state {state + self.first_state:g} to "
+                    f"{successor + self.first_state:g} with reward {reward:g}, which the env's "
+                    "table rules out under this policy"
+                )
+        return None
+
+    def _chances(self) -> Floats:
+        return self.policy[self.table.states, self.table.actions] * self.table.chances
+
+    def _key(self, states: np.ndarray, successors: np.ndarray, done: np.ndarray) -> np.ndarray:
+        return (states * len(self.policy) + successors) * 2.0 + done
+
+
+def policy_table(env: Any, given: Any) -> PolicyTable:
+    """For an env or a vector env. A `NoTableError` says why there is none."""
+    policy = as_policy(given, *spaces_of(env), 0)
+    if not isinstance(env, gym.Env) and (suspect := altering_layer(env)):
+        raise NoTableError(f"{suspect} may change what P describes")
+    with unrecorded(env):
+        first, *others = ask_members(env, read_table, policy.needs_masks)
+    if not all(data_equivalence(vars(first), vars(other), exact=True) for other in others):
+        raise NoTableError("the members of the vector env have different tables")
+    observed: Any = spaces_of(env)[0]
+    states = (observed.start + np.arange(observed.n)).tolist()
+    with policy.acting():
+        chances = policy.probabilities(states, first.masks)
+        if chances is None:
+            chances = _deterministic(policy, states, spaces_of(env)[1])
+    return PolicyTable(first, chances, int(observed.start))
+
+
+def _deterministic(policy: Policy, states: list[int], actions: Any) -> Floats:
+    def chosen() -> list[Any]:
+        return policy.act(states, [Episode() for _ in states])
+
+    if policy.reads_env or policy.needs_masks:
+        raise NoTableError("the policy may read the env: pass its (S, A) table of probabilities")
+    first = chosen()
+    if policy.has_memory:
+        raise NoTableError("the policy has a memory, so the state alone does not fix its value")
+    if any(chosen() != first for _ in range(max(8, _PROBES // len(states)))):
+        raise NoTableError("the policy acts at random: pass its (S, A) table of probabilities")
+    return np.eye(actions.n)[np.array(first) - actions.start]

@@ -3,12 +3,14 @@
 import warnings
 from dataclasses import dataclass
 
+import gymnasium as gym
 import numpy as np
 
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.layers import extend_time_limit, private_copy, time_limit
+from kerneltd.experience.inspection.adjustments import lengthened, unrecorded
+from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
@@ -27,7 +29,7 @@ class HeldOut:
 
 
 def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
-    """A sample under another seed, or the logged transitions that the stream leaves unused.
+    """A sample of the env itself under another seed, or the rows of a log that are left over.
 
     If it leaves none there are no held-out returns, and only its own states stand for p.
     """
@@ -38,32 +40,37 @@ def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
             return None
         if for_returns:
             _warn_of_breaks(stream.source)
-        return _sample(rest if len(rest) else stream.source, gamma, None)
+        return _sample(rest if len(rest) else stream.source, gamma, None, live=False)
 
-    copy, limit = private_copy(stream.source), None
-    if copy is not None:
+    env, seed = stream.source, derive_seed(stream.seed, Purpose.HELD_OUT)
+    with unrecorded(env):
         # A time limit would cut the returns short, so episodes run on past it, unscored.
-        limit = time_limit(copy)
-        extend_time_limit(copy, horizon(gamma) if for_returns or gamma == 1 else 0)
-    source = stream.source if copy is None else copy
-    other = Stream(source, _MOST_STEPS, stream.policy, derive_seed(stream.seed, Purpose.HELD_OUT))
-    data = other.take(_STATES)
-    while other.position < other.steps and len(_scored(data, gamma, limit)) < _STATES // 2:
-        data = Transitions.concatenate([data, other.take(_STATES)])
-    _check_ends(data, gamma)
+        limit, extra = first_time_limit(env), horizon(gamma) if for_returns or gamma == 1 else 0
+        watcher = (stream.actor.time_watcher() or time_watcher(env)) if limit and extra else None
+        with lengthened(env, 0 if watcher else extra):
+            steps, most = _STATES, _MOST_STEPS
+            if not isinstance(env, gym.Env):  # each member needs time to finish its own episodes
+                each = min(max(_MOST_STEPS // env.num_envs, 2 * horizon(gamma)), _STATES)
+                steps = most = min(each * env.num_envs, 5 * _MOST_STEPS)
+            other = Stream(env, most, stream.policy, seed)
+            data = other.take(steps)
+            while other.position < most and len(_scored(data, gamma, limit)) < _STATES // 2:
+                data = Transitions.concatenate([data, other.take(_STATES)])
+    _check_ends(data, gamma, watcher)
     return _sample(data, gamma, limit)
 
 
-def _scored(data: Transitions, gamma: float, limit: int | None) -> np.ndarray:
+def _scored(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> np.ndarray:
     """The states within the time limit, less those whose return the end of the data cuts short."""
     _, leftover, last = data.returns(gamma)
+    flagged = data.terminated | data.truncated
     age = np.arange(len(data)) - np.searchsorted(last, last)
-    cut = (last == len(data) - 1) & (leftover > 0.01)
+    cut = (leftover > 0.01) & ((last == len(data) - 1) | (live & ~flagged[last]))
     return np.flatnonzero(~cut & (age < (limit or len(data))))
 
 
-def _sample(data: Transitions, gamma: float, limit: int | None) -> HeldOut:
-    chosen = _scored(data, gamma, limit)
+def _sample(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> HeldOut:
+    chosen = _scored(data, gamma, limit, live)
     if not chosen.size:
         chosen = np.arange(min(limit or len(data), len(data)))
     if len(chosen) > _STATES:
@@ -94,9 +101,10 @@ def _warn_of_breaks(data: Transitions) -> None:
     warnings.warn(text, stacklevel=5)
 
 
-def _check_ends(data: Transitions, gamma: float) -> None:
+def _check_ends(data: Transitions, gamma: float, watcher: str | None = None) -> None:
     if gamma == 1 and not data.terminated.any():
         raise ValueError(
             f"gamma = 1 needs episodes that end, but none terminated in {len(data):,} steps "
             "(a time limit does not count): use gamma < 1"
+            + (", or report the limit as terminated if the task ends there" if watcher else "")
         )

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
+from kerneltd.analysis.truth.starts import Visit, choose_starts, variance_of_mean
 from kerneltd.core.arguments import as_count, as_discount, as_finite
 from kerneltd.core.printing import labelled
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.layers import extend_time_limit, private_copy
-from kerneltd.experience.observations import snapshot, stack
-from kerneltd.experience.policies import sb3
-from kerneltd.experience.policies.adapters import Actor, PolicyLike
-from kerneltd.experience.streams import Source
+from kerneltd.experience.branching import Brancher, FirstMember, branching
+from kerneltd.experience.inspection.adjustments import lengthened, unrecorded
+from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.inspection.hosting import ask_members, on_members
+from kerneltd.experience.inspection.layers import has_workers, local_members, spaces_of
+from kerneltd.experience.inspection.passthrough import altering_layer
+from kerneltd.experience.inspection.probing import behaviour
+from kerneltd.experience.observations import stack as stack_observations
+from kerneltd.experience.policies.adapters import PolicyLike, as_policy
+from kerneltd.experience.policies.base import Policy
+from kerneltd.experience.streams import Source, Stream
+from kerneltd.experience.units import warn_of_units
 
 _NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
 _LONGEST = 100_000
-_SPACING = 100  # the mean number of steps between held-out states
 
 
 @dataclass(frozen=True)
@@ -67,11 +75,12 @@ def monte_carlo_values(
 ) -> MonteCarloValues:
     """Estimate true values by running the policy many times from states that it visits.
 
-    Rollouts run on deep copies of the env, through its time limit, until they terminate or the
-    discount falls to 10⁻⁴.
+    A rollout goes on through the time limit, until it terminates or the discount falls to 10⁻⁴.
+    Where an observation recurs, its rollouts start from different visits, so that state which the
+    observation hides is averaged over. Where it does not, known hidden state draws a warning.
 
     Args:
-        env: a Gymnasium env, or a vector env of copies of one.
+        env: a Gymnasium env, or a vector env or ``VecEnv`` whose members are alike.
         policy: a function of one observation, an (S, A) table of probabilities, or a
             Stable-Baselines3 model. By default actions are uniform.
         gamma: the discount factor, in [0, 1].
@@ -83,67 +92,111 @@ def monte_carlo_values(
         The states, their mean returns, and the variances of those means.
 
     Raises:
-        ValueError: if copies of the env lose its state, or a rollout needs over 100,000 steps.
+        ValueError: if the env can be neither copied nor replayed, something in it sees the time
+            limit that a rollout reaches, or a rollout needs over 100,000 steps.
     """
     gamma = as_discount(gamma)
     states = as_count("states", states, high=10**6)
     rollouts = as_count("rollouts", rollouts, 2, 10**5)
-    env, policy = sb3.without_normalizer(env, policy)
-    walker = private_copy(env)
-    if walker is None:
-        raise ValueError("rollouts need an env that copy.deepcopy can copy: pass a single env")
-    _check_copies_keep_state(walker, derive_seed(seed, Purpose.ROLLOUT_STARTS))
-    actor = Actor(
-        policy,
-        walker.observation_space,
-        walker.action_space,
-        derive_seed(seed, Purpose.ROLLOUT_ACTIONS),
-    )
-    rng = np.random.default_rng(derive_seed(seed, Purpose.ROLLOUT_BRANCHES))
-    observations, returns = [], np.empty((states, rollouts))
-    here = walker.reset(seed=derive_seed(seed, Purpose.ROLLOUT_STARTS))[0]
-    with actor.acting():
-        for index in range(states):
-            for _ in range(rng.integers(1, 2 * _SPACING)):
-                here, _, terminated, truncated, _ = walker.step(actor.act([here])[0])
-                if terminated or truncated:
-                    here = walker.reset()[0]
-            observations.append(snapshot(here))
-            copies = [copy.deepcopy(walker) for _ in range(rollouts)]
-            for clone in copies:
-                extend_time_limit(clone, _LONGEST + 1)
-                clone.unwrapped.np_random = rng.spawn(1)[0]
-            returns[index] = _roll_out(copies, observations[-1], actor, gamma)
-    return MonteCarloValues(
-        stack(observations), returns.mean(axis=1), returns.var(axis=1, ddof=1) / rollouts
-    )
+    with Stream(env, 1, policy, derive_seed(seed, Purpose.ROLLOUT_ACTIONS)) as stream:
+        warn_of_units(stream.source)
+        return roll_out(stream, gamma, states, rollouts, seed)
 
 
-def _check_copies_keep_state(env: gym.Env[Any, Any], seed: int) -> None:
-    """Envs that pickle as their constructor's arguments (MuJoCo, Box2D) copy as new envs."""
-    env.reset(seed=seed)
-    action = env.action_space.sample()
-    try:
-        faithful = data_equivalence(copy.deepcopy(env).step(action)[0], env.step(action)[0])
-    except (AssertionError, AttributeError, TypeError):
-        faithful = False
-    if not faithful:
-        raise ValueError(
-            "a deep copy of this env does not keep its state, so rollouts cannot branch from it: "
-            "leave rollouts out, to measure against held-out returns"
+def roll_out(
+    stream: Stream, gamma: float, states: int, rollouts: int, seed: int | None
+) -> MonteCarloValues:
+    """`monte_carlo_values` on the source and the policy of an open stream."""
+    if stream.observation_space is None:
+        raise ValueError("rollouts need an env, and a log cannot be run again: leave them out")
+    env = stream.source
+    policy = as_policy(stream.policy, *spaces_of(env), derive_seed(seed, Purpose.ROLLOUT_ACTIONS))
+    rng = np.random.default_rng(derive_seed(seed, Purpose.ROLLOUT_STARTS))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(unrecorded(env))
+        single = _single(env)
+        limit, watcher = first_time_limit(env), policy.time_watcher() or time_watcher(env)
+        stack.enter_context(lengthened(env, 0 if watcher else 2 * _LONGEST))
+        # A policy that reads the env has to be reading the one that is stepped.
+        options = (
+            derive_seed(seed, Purpose.ROLLOUT_BRANCHES),
+            policy.needs_masks,
+            not policy.reads_env,
         )
+        (brancher,) = stack.enter_context(on_members(single, branching, *options, count=1))
+        stack.enter_context(policy.acting())
+        starts = choose_starts(brancher, policy, limit, states, rollouts, rng)
+        if single is not env:
+            watcher = watcher or "the vector env resets itself there"
+        returns = [
+            _returns(brancher, policy, visits, rollouts, gamma, watcher) for visits in starts
+        ]
+        if np.mean([len(visits) > 1 for visits in starts]) < 0.8:
+            _warn_if_hidden(
+                "the policy has a memory" if policy.has_memory else brancher.hidden_state()
+            )
+    return MonteCarloValues(
+        stack_observations([visits[0].observation for visits in starts]),
+        np.mean(returns, axis=1),
+        np.array([variance_of_mean(*pair) for pair in zip(returns, starts, strict=True)]),
+    )
 
 
-def _roll_out(envs: list[gym.Env[Any, Any]], start: Any, actor: Actor, gamma: float) -> Floats:
-    """The returns of envs that are stepped together, so that a network acts on batches."""
-    returns = np.zeros(len(envs))
-    running = dict.fromkeys(range(len(envs)), start)
-    for step in range(horizon(gamma)):
-        for index, action in zip(list(running), actor.act(list(running.values())), strict=True):
-            running[index], reward, terminated, _, _ = envs[index].step(action)
-            returns[index] += gamma**step * float(reward)
-            if terminated:
+def _single(env: Any) -> Any:
+    """What to branch: the env or its first member, or else the whole vector env seen as one."""
+    if isinstance(env, gym.Env):
+        return env
+    behaviours = [found for found in ask_members(env, behaviour) if found is not None]
+    if any(found != behaviours[0] for found in behaviours):
+        raise ValueError(
+            "the members of this vector env behave differently, so a state has no one value: "
+            "pass one of them as the env, or leave rollouts out"
+        )
+    if altering_layer(env) is None and (has_workers(env) or local_members(env)):
+        return env
+    if has_workers(env):
+        raise ValueError(
+            f"rollouts cannot branch under {altering_layer(env)} while the envs are in other "
+            "processes: build it on DummyVecEnv or SyncVectorEnv, or leave rollouts out"
+        )
+    return FirstMember(env)
+
+
+def _returns(
+    brancher: Brancher,
+    policy: Policy,
+    visits: list[Visit],
+    rollouts: int,
+    gamma: float,
+    watcher: str | None,
+) -> Floats:
+    """Rollout i starts from visit i, counting round. Side by side, a network acts on batches."""
+    starts = [visits[index % len(visits)] for index in range(rollouts)]
+    groups = [starts] if brancher.side_by_side() else [[visit] for visit in starts]
+    found = [_run_branches(brancher, policy, group, gamma, watcher) for group in groups]
+    return as_finite("the env's rewards", np.concatenate(found))
+
+
+def _run_branches(
+    brancher: Brancher, policy: Policy, starts: list[Visit], gamma: float, watcher: str | None
+) -> Floats:
+    brancher.branch([visit.bookmark for visit in starts])
+    returns, episodes = np.zeros(len(starts)), [copy.copy(visit.episode) for visit in starts]
+    running = {index: visit.observation for index, visit in enumerate(starts)}
+    for step in range(last := horizon(gamma)):
+        chosen = policy.act(list(running.values()), [episodes[index] for index in running])
+        actions = dict(zip(running, chosen, strict=True))
+        for index, arrival in zip(actions, brancher.step_branches(actions), strict=True):
+            running[index], episodes[index].mask = arrival.observation, arrival.mask
+            returns[index] += gamma**step * arrival.reward
+            if arrival.terminated:
                 del running[index]
+            elif arrival.truncated and watcher and step + 1 < last:
+                raise ValueError(
+                    f"a rollout reached the time limit, and cannot go on past it, because "
+                    f"{watcher}. If the task ends there, report that as terminated and not "
+                    "truncated. Otherwise leave rollouts out, to measure against held-out returns"
+                )
         if not running:
             break
     if running and gamma**_LONGEST > _NEGLIGIBLE:
@@ -151,4 +204,14 @@ def _roll_out(envs: list[gym.Env[Any, Any]], start: Any, actor: Actor, gamma: fl
             f"gamma = {gamma:g} needs episodes that end, but a rollout was still going after "
             f"{_LONGEST:,} steps: use a smaller gamma"
         )
-    return as_finite("the env's rewards", returns)
+    return returns
+
+
+def _warn_if_hidden(hidden: str | None) -> None:
+    if hidden is not None:
+        warnings.warn(
+            f"rollouts from one state share hidden state, because {hidden}. An evaluator cannot "
+            "see it, so an error against them is too high: put it in the observation, or compare "
+            "evaluators on held-out returns",
+            stacklevel=4,
+        )

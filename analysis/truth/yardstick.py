@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import gymnasium as gym
@@ -12,15 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerneltd.agents.contract import checked_values
-from kerneltd.analysis.truth.exact import NoTableError, policy_chain
+from kerneltd.analysis.truth.exact import PolicyTable
 from kerneltd.analysis.truth.held_out import HeldOut, held_out
-from kerneltd.analysis.truth.rollouts import MonteCarloValues, monte_carlo_values
+from kerneltd.analysis.truth.known import Distribution, UnusableTruth, known_truth
+from kerneltd.analysis.truth.rollouts import MonteCarloValues, roll_out
 from kerneltd.core.arguments import as_column, as_count
 from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
-from kerneltd.experience.inspection.layers import is_unaltered, layers, private_copy, time_limit
 from kerneltd.experience.streams import Stream
+from kerneltd.experience.transitions import Transitions
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
 
@@ -36,7 +36,6 @@ SourceName: TypeAlias = Literal[
     "given", "true_value", "exact_values", "monte_carlo", "held_out_returns"
 ]
 Predict: TypeAlias = Callable[[np.ndarray], ArrayLike]
-Distribution = tuple[np.ndarray, Floats]
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,7 @@ class Yardstick:
         weights: the share of time that the policy spends in each. They sum to one.
         targets: the true value of each state, or its held-out return.
         noise: for Monte Carlo targets, what their sampling noise adds to the squared error.
+        note: what to know when reading the error, such as why the env's own values were not used.
     """
 
     source: SourceName
@@ -60,10 +60,14 @@ class Yardstick:
     targets: Floats
     noise: float | None = None
     _held_out: HeldOut | None = None
+    note: str | None = None
+    _table: PolicyTable | None = None
 
     def __repr__(self) -> str:
         lines = {"targets": SOURCES[self.source], "states": f"{len(self.targets):,}"}
-        return labelled(lines | {"mean": self.weights @ self.targets, "noise": self.noise})
+        return labelled(
+            lines | {"mean": self.weights @ self.targets, "noise": self.noise, "note": self.note}
+        )
 
     @property
     def is_truth(self) -> bool:
@@ -117,59 +121,61 @@ def _call(predict: Predict, observations: np.ndarray) -> Floats:
     return checked_values(predict(observations.copy()), len(observations))
 
 
-def find_yardstick(stream: Stream, gamma: float, truth: Any, rollouts: int) -> Yardstick | None:
-    """The first that applies: ``truth``, ``true_value``, a ``P`` table, rollouts, returns."""
+def find_yardstick(
+    stream: Stream, gamma: float, truth: Any, rollouts: int, doubt: str | None = None
+) -> Yardstick | None:
+    """The first that applies: ``truth``, ``true_value``, a ``P`` table, rollouts, returns.
+
+    ``doubt`` is a reason, already known, not to use the env's own true values.
+    """
     rollouts = as_count("rollouts", rollouts, 0)
     if isinstance(truth, Yardstick):
-        return truth
+        return replace(truth, _table=None)
     if isinstance(truth, MonteCarloValues):
         return _from_rollouts(truth)
-    env: Any = stream.source if isinstance(stream.source, gym.Env) else private_copy(stream.source)
-    source, function, distribution = _known(env, stream.policy, gamma)
-    if truth is not None:
-        source, function = "given", _as_function(truth, stream.observation_space)
-    if function is None and rollouts:
-        return _from_rollouts(
-            monte_carlo_values(env, stream.policy, gamma, rollouts=rollouts, seed=stream.seed)
+    given = None if truth is None else _as_function(truth, stream.observation_space)
+    if stream.observation_space is not None and doubt is None:
+        try:
+            if (known := known_truth(stream.source, stream.policy, gamma)) is not None:
+                found = _from_function(stream, gamma, given or known.values, known.distribution)
+                return found if given else replace(found, source=known.source, _table=known.table)
+        except UnusableTruth as error:
+            doubt = str(error)
+    if given is not None:
+        return _from_function(stream, gamma, given, None)
+    note = doubt and f"the env's own true values are not used, because {doubt}"
+    if rollouts:
+        return replace(
+            _from_rollouts(
+                roll_out(stream, gamma, 100, as_count("rollouts", rollouts, 2, 10**5), stream.seed)
+            ),
+            note=note,
         )
-    if function is None or distribution is None:
-        sample = held_out(stream, gamma, for_returns=function is None)
-        if sample is None:
-            return None
+    if (sample := held_out(stream, gamma, for_returns=True)) is None:
+        return None
+    if sample.leftover.mean() > 0.05:
+        share = sample.leftover.mean()
+        cut = f"the returns are cut short, and the estimate supplies {share:.0%} of their weight"
+        note = "; ".join(filter(None, [note, cut]))
+    distribution = _equally_weighted(sample.observations)
+    return Yardstick("held_out_returns", *distribution, sample.returns, None, sample, note)
+
+
+def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:
+    """A transition that shows the table behind a yardstick to be wrong, in words."""
+    return yardstick._table.contradiction(data) if yardstick and yardstick._table else None
+
+
+def _from_function(
+    stream: Stream, gamma: float, function: Predict, distribution: Distribution | None
+) -> Yardstick:
+    if distribution is None:
+        sample = held_out(stream, gamma, for_returns=False)
+        assert sample is not None
         distribution = _equally_weighted(sample.observations)
-        if function is None:
-            return Yardstick("held_out_returns", *distribution, sample.returns, None, sample)
     states, weights = distribution
     targets = as_column("the true values", function(states.copy()), len(states))
-    return Yardstick(source, states, weights, targets)
-
-
-def _known(
-    env: Any, policy: Any, gamma: float
-) -> tuple[SourceName, Predict | None, Distribution | None]:
-    """The value function and the distribution p that the env itself provides, if any."""
-    if env is None:
-        return "given", None, None
-    base, limit = env.unwrapped, time_limit(env)
-    for wrapper in layers(env):
-        if hasattr(wrapper, "true_value") and is_unaltered(env, wrapper):
-            return "true_value", functools.partial(wrapper.true_value, gamma=gamma), None
-    if hasattr(base, "true_value") and is_unaltered(env):
-        if gamma == 1:  # the env refuses it if episodes need not end, whatever truth is given
-            base.true_value(np.array([base.observation_space.sample()]), gamma=gamma)
-        rule = getattr(base, "stationary_distribution", None)
-        distribution = rule(limit) if callable(rule) else None
-        return "true_value", functools.partial(base.true_value, gamma=gamma), distribution
-    try:
-        chain = policy_chain(env, policy)
-    except NoTableError:
-        return "given", None, None
-    function = _as_function(chain.values(gamma), base.observation_space)
-    if not chain.start.any():
-        return "exact_values", function, None
-    weights = chain.distribution(limit)
-    states = np.flatnonzero(weights)
-    return "exact_values", function, (states + base.observation_space.start, weights[states])
+    return Yardstick("given", states, weights, targets)
 
 
 def _as_function(truth: Any, space: gym.Space[Any] | None) -> Predict:

@@ -1,109 +1,86 @@
-"""See through wrappers, and make private copies of envs."""
+"""The wrappers and members of any kind of env."""
 
-import copy
-import dataclasses
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
-from gymnasium import wrappers
-from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from kerneltd.experience.policies import sb3
-
-_CHECKERS = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
-_PROBE_STEPS = 500
+_LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "minari", "kerneltd")
 
 
-def layers(env: gym.Env[Any, Any]) -> Iterator[Any]:
-    """The wrappers, from the outside in."""
-    while isinstance(env, gym.Wrapper):
-        yield env
-        env = env.env
+def is_vec_env(value: Any, name: str = "VecEnv") -> bool:
+    """Whether this is an instance of a Stable-Baselines3 class, without importing the library."""
+    loaded = sys.modules.get("stable_baselines3.common.vec_env")
+    return loaded is not None and issubclass(type(value), getattr(loaded, name))
 
 
-def time_limit(env: gym.Env[Any, Any]) -> int | None:
-    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit)]
+def is_env(value: Any) -> bool:
+    return issubclass(type(value), gym.Env | VectorEnv) or is_vec_env(value)
+
+
+def is_library_class(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in _LIBRARIES
+
+
+def is_from_library(layer: Any, *names: str) -> bool:
+    """Whether a layer's very class is from a library that we know, and has one of these names."""
+    return is_library_class(type(layer)) and (not names or type(layer).__name__ in names)
+
+
+def inner(layer: Any) -> Any:
+    """What a wrapper wraps, or None if this is no wrapper."""
+    if isinstance(layer, gym.Wrapper | VectorWrapper):
+        return layer.env
+    return layer.venv if is_vec_env(layer, "VecEnvWrapper") else None
+
+
+def chain(env: Any) -> list[Any]:
+    """The wrappers from the outside in, and last the env or the vector env that they wrap."""
+    return [] if env is None else [env, *chain(inner(env))]
+
+
+def local_members(env: Any) -> list[gym.Env[Any, Any]]:
+    """The single envs inside a vector env that keeps them in this process."""
+    base = chain(env)[-1]
+    return base.envs if isinstance(base, SyncVectorEnv) or is_vec_env(base, "DummyVecEnv") else []
+
+
+def has_workers(env: Any) -> bool:
+    """Whether this is a vector env whose members live in other processes."""
+    base = chain(env)[-1]
+    return isinstance(base, AsyncVectorEnv) or is_vec_env(base, "SubprocVecEnv")
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Every wrapper and env in this process, those of a vector env's members included."""
+    yield from chain(env)
+    for member in local_members(env):
+        yield from chain(member)
+
+
+def spaces_of(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
+    """The observation and action spaces of an env, or of one member of a vector env."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
+def limit_attribute(layer: Any) -> str | None:
+    """The attribute in which this layer keeps a time limit, if it has one."""
+    if isinstance(layer, gym.wrappers.TimeLimit):
+        return "_max_episode_steps"
+    is_native = isinstance(layer, VectorEnv) and is_from_library(layer)
+    return "max_episode_steps" if is_native and vars(layer).get("max_episode_steps") else None
+
+
+def time_limit(env: Any) -> int | None:
+    limits = (getattr(layer, name) for layer in layers(env) if (name := limit_attribute(layer)))
     return min(limits, default=None)
-
-
-def extend_time_limit(env: gym.Env[Any, Any], steps: int) -> None:
-    for wrapper in layers(env):
-        if isinstance(wrapper, wrappers.TimeLimit):
-            wrapper._max_episode_steps += steps
 
 
 def is_bare(env: gym.Env[Any, Any]) -> bool:
     """Whether the only wrappers are those that `gym.make` adds."""
-    return all(type(wrapper) in (*_CHECKERS, wrappers.TimeLimit) for wrapper in layers(env))
-
-
-def steps_as_written(env: gym.Env[Any, Any], member: str) -> bool:
-    """Whether ``step`` and ``reset`` are still those of the class that defines ``member``."""
-    author = next((kind for kind in type(env).__mro__ if member in vars(kind)), None)
-    return all(
-        getattr(getattr(env, name), "__func__", None) is getattr(author, name, False)
-        for name in ("step", "reset")
-    )
-
-
-def is_unaltered(env: gym.Env[Any, Any], core: gym.Env[Any, Any] | None = None) -> bool:
-    """Whether the wrappers around ``core``, by default all, leave its true values as they are.
-
-    A class says little about what a wrapper does, so copies with and without the wrappers are
-    stepped side by side.
-    """
-    if env is core or is_bare(env):
-        return True
-    outer, inner = private_copy(env), private_copy(core or env.unwrapped)
-    if outer is None or inner is None or outer.action_space != inner.action_space:
-        return False
-    outer.action_space.seed(0)
-    done = True
-    for step in range(_PROBE_STEPS):
-        if done and not data_equivalence(outer.reset(seed=step)[0], inner.reset(seed=step)[0]):
-            return False
-        action = outer.action_space.sample()
-        seen, real = outer.step(action), inner.step(action)
-        if not data_equivalence(seen[0], real[0]) or seen[1:3] != real[1:3]:
-            return False
-        done = seen[2] or seen[3]
-    return True
-
-
-def private_copy(env: Any) -> gym.Env[Any, Any] | None:
-    """A single env like ``env``, or like its members, that can be stepped without disturbing it.
-
-    None if no faithful copy can be made.
-    """
-    while isinstance(env, wrappers.vector.RecordEpisodeStatistics):
-        env = env.env
-    while sb3.is_vec_env(env, "VecMonitor") or sb3.is_vec_env(env, "VecCheckNan"):
-        env = env.venv
-    if isinstance(env, SyncVectorEnv) or sb3.is_vec_env(env, "DummyVecEnv"):
-        env = env.envs[0]
-    try:
-        if isinstance(env, AsyncVectorEnv):
-            return _without_recorders(env.env_fns[0]())
-        if sb3.is_vec_env(env, "SubprocVecEnv"):
-            spec = env.get_attr("spec", 0)[0]
-            kept = tuple(w for w in spec.additional_wrappers if w.name != "Monitor")
-            return gym.make(dataclasses.replace(spec, additional_wrappers=kept))
-        if isinstance(env, gym.Env):
-            return copy.deepcopy(_without_recorders(env))
-    except (TypeError, ValueError, AttributeError, copy.Error):  # open files, windows, no spec
-        pass
-    return None
-
-
-def _without_recorders(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-    """A shallow copy without the wrappers that write files, and so belong to the real run."""
-    if not isinstance(env, gym.Wrapper):
-        return env
-    inner = _without_recorders(env.env)
-    if type(env).__name__ in ("Monitor", "RecordVideo", "DataCollector"):
-        return inner
-    clone = copy.copy(env)
-    clone.env = inner
-    return clone
+    added = "OrderEnforcing", "PassiveEnvChecker", "TimeLimit"
+    return all(is_from_library(w, *added) and "step" not in vars(w) for w in chain(env)[:-1])

@@ -1,20 +1,21 @@
-"""Every kind of policy that users pass, behind one interface."""
+"""Pick the adapter for whatever was passed as a policy."""
 
-import contextlib
-import copy
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from gymnasium import Space, spaces
 from numpy.typing import ArrayLike
 
-from kerneltd.core.arguments import as_probabilities
-from kerneltd.core.seeds import Purpose, derive_seed, draw_index
+from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies import sb3
-
-_PROBES = 4096  # calls that a function must answer consistently to count as deterministic
+from kerneltd.experience.observations import unstack
+from kerneltd.experience.policies import plain
+from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.model import ModelPolicy, as_model_policy, is_model
+from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
 
 
 class Predictor(Protocol):
@@ -23,88 +24,87 @@ class Predictor(Protocol):
     def predict(self, observation: Any, /) -> tuple[Any, Any]: ...
 
 
-PolicyLike: TypeAlias = Callable[[Any], object] | ArrayLike | Predictor | sb3.ModelPolicy
-"""A function of one observation, an (S, A) table of probabilities, or a model."""
+class TellsProbabilities(Protocol):
+    def probabilities(self, observations: Any, /) -> ArrayLike: ...
 
 
-class Actor:
-    """A policy tied to an env's spaces and to a seed.
+class Samples(Protocol):
+    def sample(self, observations: Any, rng: np.random.Generator, /) -> ArrayLike: ...
 
-    ``policy`` is None (uniform), a function of one observation, an (S, A) table of probabilities,
-    or an object with Stable-Baselines3's ``predict``.
-    """
 
-    def __init__(self, policy: Any, observed: Space[Any], actions: Space[Any], seed: int | None):
-        seed = derive_seed(seed, Purpose.ACTIONS)
-        self._observed: Any = observed
-        self._actions: Any = copy.deepcopy(actions)
-        self._actions.seed(seed)
-        self._policy, self._table, self._model = policy, None, None
-        if isinstance(policy, sb3.ModelPolicy) or sb3.is_model(policy):
-            self._model = sb3.as_model_policy(policy)
-            self._model.check_spaces(observed, actions)
-            self._randomness = sb3.PrivateRandomness(self._model.model, seed)
-        elif hasattr(policy, "predict"):
-            self._policy = lambda observation: policy.predict(observation)[0]
-        elif isinstance(policy, str | bytes):
-            raise TypeError(f"policy is the text {policy!r}: open a saved model with load_policy")
-        elif policy is not None and not callable(policy):
-            self._table = as_probabilities("the policy table", policy, self._table_shape())
-            self._cumulative = self._table.cumsum(axis=1)
+PolicyLike: TypeAlias = (
+    Callable[[Any], object] | ArrayLike | Predictor | TellsProbabilities | Samples
+)
+"""A function of one observation, an (S, A) table, a model, or an object with those methods."""
 
-    def acting(self) -> contextlib.AbstractContextManager[None]:
-        """The context in which to call `act`."""
-        return contextlib.nullcontext() if self._model is None else self._randomness
 
-    def act(self, observations: Sequence[Any]) -> list[Any]:
-        """One action for each observation."""
-        if self._model is not None:
-            return self._model.act(observations)
-        if self._policy is None:
-            return [self._actions.sample() for _ in observations]
-        if self._table is not None:
-            rows = (self._cumulative[int(x) - self._observed.start] for x in observations)
-            first = int(self._actions.start)
-            return [first + draw_index(row, self._actions.np_random) for row in rows]
-        return [self._checked(self._policy(x)) for x in observations]
+@dataclass(frozen=True)
+class Seeing:
+    """A policy, and the ``VecNormalize`` for its observations, which replaces any of its own."""
 
-    def table(self) -> Floats | None:
-        """The (S, A) probabilities, or None for a function that acts at random."""
-        states, actions = self._table_shape()
-        if self._table is not None:
-            return self._table
-        if self._policy is None:
-            return np.full((states, actions), 1 / actions)
-        observations = (self._observed.start + np.arange(states)).tolist()
-        if self._model is not None:
-            return self._model.probabilities(observations)
-        chosen = self.act(observations)
-        if any(self.act(observations) != chosen for _ in range(max(8, _PROBES // states))):
-            return None
-        return np.eye(actions)[np.array(chosen) - self._actions.start]
+    policy: Any
+    normalizer: Any
 
-    def _table_shape(self) -> tuple[int, int]:
-        if not all(isinstance(s, spaces.Discrete) for s in (self._observed, self._actions)):
-            raise ValueError(
-                "a policy table needs Discrete observations and actions, but the env has "
-                f"{self._observed} and {self._actions}: pass a function instead"
-            )
-        return int(self._observed.n), int(self._actions.n)
 
-    def _checked(self, action: Any) -> Any:
-        space = self._actions
-        if isinstance(space, spaces.Discrete):
-            value = np.asarray(action, dtype=object if isinstance(action, tuple) else None)
-            if value.size == 1 and value.item() in range(space.start, space.start + space.n):
-                return int(value.item())
-        elif isinstance(space, spaces.Box):
-            with contextlib.suppress(TypeError, ValueError):
-                value = np.asarray(action, dtype=space.dtype).reshape(space.shape)
-                if np.isfinite(value).all():
-                    return value
-        else:
-            return action
+def as_policy(given: Any, observed: Space[Any], actions: Space[Any], seed: int | None) -> Policy:
+    """The adapter for a `PolicyLike`, a `Seeing`, or None for uniform actions."""
+    seed = derive_seed(seed, Purpose.ACTIONS)
+    policy = given.policy if isinstance(given, Seeing) else given
+    if isinstance(policy, ModelPolicy) or is_model(policy):
+        policy = as_model_policy(policy)
+        normalizer = given.normalizer if isinstance(given, Seeing) else policy.normalizer
+        policy.check_spaces(_emitted(observed, normalizer), actions)
+        return SB3Policy(policy.model, normalizer, policy.deterministic, seed)
+    adapter = _plain(policy, observed, actions, seed)
+    normalizes = isinstance(given, Seeing) and getattr(given.normalizer, "norm_obs", False)
+    return _Normalized(adapter, given.normalizer) if normalizes else adapter
+
+
+def _plain(policy: Any, observed: Space[Any], actions: Space[Any], seed: int) -> Policy:
+    if policy is None:
+        return plain.UniformPolicy(actions, seed)
+    if isinstance(policy, str | bytes):
+        raise TypeError(f"policy is the text {policy!r}: open a saved model with load_policy")
+    if isinstance(policy, type):
+        raise TypeError(f"policy is a class: pass an instance, such as {policy.__name__}()")
+    if plain.BatchPolicy.fits(policy):
+        return plain.BatchPolicy(policy, actions, seed)
+    if hasattr(policy, "predict"):
+        return plain.PredictorPolicy(policy, actions)
+    if callable(policy):
+        return plain.FunctionPolicy(policy, actions)
+    return plain.TablePolicy(policy, observed, actions, seed)
+
+
+def _emitted(observed: Space[Any], normalizer: Any) -> Space[Any]:
+    """The space of the observations once normalised, which for images is another."""
+    if not getattr(normalizer, "norm_obs", False):
+        return observed
+    if spaces.flatdim(normalizer.observation_space) != spaces.flatdim(observed):
         raise ValueError(
-            f"the policy returned {action!r}, which is not in the env's {space}: return one "
-            "action alone, or pass a model itself rather than its predict method"
+            f"the env's observation space, {observed}, does not match that of the model's "
+            "VecNormalize statistics: use the env that it was trained on, and for stacked frames "
+            "a VecEnv with VecFrameStack"
         )
+    return (
+        normalizer.observation_space if getattr(observed, "dtype", None) == np.uint8 else observed
+    )
+
+
+class _Normalized(Policy):
+    def __init__(self, policy: Policy, normalizer: Any) -> None:
+        self._policy, self._normalizer = policy, normalizer
+        self.reads_env = policy.reads_env
+
+    def acting(self) -> AbstractContextManager[None]:
+        return self._policy.acting()
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        actions = self._policy.act(
+            unstack(network_inputs(observations, self._normalizer)), episodes
+        )
+        self.has_memory = self._policy.has_memory
+        return actions
+
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
+        return self._policy.probabilities(unstack(network_inputs(observations, self._normalizer)))

@@ -1,278 +1,150 @@
-"""Stable-Baselines3 models as policies. The library is imported only once a model is in use."""
+"""Act as a Stable-Baselines3 or sb3-contrib model does for its owner."""
 
-from __future__ import annotations
-
-import json
-import pickle
-import sys
-import warnings
-import zipfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+import contextlib
+import copy
+import inspect
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import Space, spaces
+from gymnasium import spaces
 
-from kerneltd.core.extras import import_extra
-from kerneltd.core.types import Floats, PathLike
-from kerneltd.experience.observations import Observation
-
-# A saved model does not name its algorithm, but only that algorithm saves this setting.
-_TELLTALE_SETTINGS = {
-    "clip_range": "PPO",
-    "gae_lambda": "A2C",
-    "exploration_rate": "DQN",
-    "target_entropy": "SAC",
-    "policy_delay": "TD3",
-}
-_STATISTICS_FILES = ("{stem}_vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl")
+from kerneltd.core.patching import patched
+from kerneltd.core.types import Floats
+from kerneltd.experience.inspection.layers import is_library_class
+from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.networks import PrivateGenerator, evaluation_mode
 
 
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
-    return loaded is not None and isinstance(value, getattr(loaded, name))
+class SB3Policy(Policy):
+    """``normalizer`` is the ``VecNormalize`` to put observations through, if any."""
 
+    def __init__(self, model: Any, normalizer: Any, deterministic: bool, seed: int) -> None:
+        self._model, self._normalizer, self._deterministic = model, normalizer, deterministic
+        self._network = network = getattr(model, "policy", model)
+        self._actor = getattr(network, "actor", network)
+        self._actions = copy.deepcopy(model.action_space)
+        self._actions.seed(seed)
+        self._generator = PrivateGenerator(model.device, seed)
+        self.needs_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._recurrent = hasattr(network, "lstm_actor")
+        self._has_noise = getattr(self._actor, "use_sde", False) and not deterministic
+        self._rollout, self._noise_period = _noise_schedule(model)
+        self.has_memory = self._recurrent or (self._has_noise and self._noise_period > 1)
+        # DQN tosses one coin for each call, which the envs would share, so we toss our own.
+        self._exploration = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
+        self._explores = hasattr(model, "exploration_rate") and _is_stock(model, "predict")
+        is_stock = _is_stock(model, "predict") and _is_stock(network, "predict", "_predict")
+        self._tells = is_stock and isinstance(self._actions, spaces.Discrete)
 
-def is_model(value: Any) -> bool:
-    return _is_instance(value, "base_class", "BaseAlgorithm") or _is_instance(
-        value, "policies", "BasePolicy"
-    )
-
-
-def is_vec_env(value: Any, name: str = "VecEnv") -> bool:
-    return _is_instance(value, "vec_env", name)
-
-
-@dataclass(frozen=True)
-class ModelPolicy:
-    """A Stable-Baselines3 model, with what it needs to act on an env's raw observations.
-
-    Args:
-        model: the model, or its ``policy`` network.
-        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own. Its
-            statistics are read and never updated.
-        deterministic: take the most likely action. By default actions are sampled, as in training.
-
-    Raises:
-        TypeError: if ``model`` is not a model.
-        ValueError: if it was trained with ``VecNormalize``, and the statistics are missing.
-    """
-
-    model: Any
-    normalizer: Any = None
-    deterministic: bool = False
-
-    def __post_init__(self) -> None:
-        if not is_model(self.model):
-            raise TypeError(f"model must be a Stable-Baselines3 model, got {self.model!r:.60}")
-        if self.normalizer is None:
-            object.__setattr__(self, "normalizer", getattr(self.model, "_vec_normalize_env", None))
-        if self.normalizer is None and _was_normalized(self.model):
-            raise ValueError(
-                "this model was trained with VecNormalize, and its statistics are missing: use "
-                "load_policy(path, vec_normalize='stats.pkl'), or --vec-normalize stats.pkl"
-            )
-        on_raw = hasattr(self.model, "gae_lambda") and not _was_normalized(self.model)
-        if on_raw and self.model.num_timesteps and getattr(self.normalizer, "norm_obs", False):
-            warnings.warn(
-                "this model was trained without VecNormalize, so normalising its observations "
-                "changes the policy: leave the statistics out",
-                stacklevel=3,
-            )
-
-    @property
-    def network(self) -> Any:
-        """The torch module that the model acts with."""
-        return getattr(self.model, "policy", self.model)
-
-    def check_spaces(self, observed: Space[Any], actions: Space[Any]) -> None:
-        """Check that an env has the spaces that the model was trained on.
-
-        Args:
-            observed: the env's observation space.
-            actions: the env's action space.
-
-        Raises:
-            ValueError: if either differs.
-        """
-        expected = self.model.observation_space, self.model.action_space
-        for kind, own, env in zip(
-            ("observation", "action"), expected, (observed, actions), strict=True
-        ):
-            if own != env and not _is_transposed_image(own, env):
-                raise ValueError(
-                    f"the policy's {kind} space, {own}, does not match the env's, {env}: "
-                    "use the env and wrappers that the model was trained on"
+    @contextlib.contextmanager
+    def acting(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self._generator)
+            stack.enter_context(evaluation_mode([self._network]))
+            if hasattr(self._actor, "action_dist"):  # It holds gSDE's noise and the last outputs.
+                stack.enter_context(
+                    patched(self._actor, action_dist=copy.copy(self._actor.action_dist))
                 )
+            yield
 
-    def inputs(self, observations: Sequence[Observation]) -> Any:
-        """Stack and normalise observations for the network.
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        options: dict[str, Any] = {}
+        if self.needs_masks:
+            options["action_masks"] = np.array([episode.mask for episode in episodes])
+        if self._recurrent:
+            options |= self._recall(episodes)
+        actions, state, table = self._predict(observations, episodes, options)
+        for index, episode in enumerate(episodes):
+            if self._explores and self._exploration > self._actions.np_random.random():
+                actions[index] = self._actions.sample()
+            if self._recurrent:
+                remembered = tuple(part[:, index : index + 1] for part in state)
+                episode.memory = (episode.memory or {}) | {"state": remembered}
+            if table is not None:
+                episode.probability = table[index, actions[index] - self._actions.start]
+        return actions
 
-        Args:
-            observations: n raw observations, as the env emits them.
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
+        if self._recurrent or not self._tells or (self.needs_masks and masks is None):
+            return None
+        return self._predict(observations, [], {"action_masks": masks} if self.needs_masks else {})[
+            2
+        ]
 
-        Returns:
-            An array with n rows, or a dict of such arrays.
-        """
-        batch: Any = observations
-        if isinstance(observations[0], Mapping):
-            batch = {key: np.array([x[key] for x in batch]) for key in observations[0]}
-        else:
-            batch = np.array(observations)
-        return batch if self.normalizer is None else self.normalizer.normalize_obs(batch)
+    def time_watcher(self) -> str | None:
+        return "the policy is recurrent" if self._recurrent else None
 
-    def act(self, observations: Sequence[Observation]) -> list[Any]:
-        """Choose an action for each observation.
-
-        Args:
-            observations: n raw observations, as the env emits them.
-
-        Returns:
-            A list of n actions.
-        """
-        inputs = self.inputs(observations)
-        if self._exploration_rate():  # DQN tosses one coin a call, so the envs would share it
-            rate, space = self._exploration_rate(), self.model.action_space
-            greedy = self.model.predict(inputs, deterministic=True)[0]
-            return [space.sample() if space.np_random.random() < rate else a for a in greedy]
-        return list(self.model.predict(inputs, deterministic=self.deterministic)[0])
-
-    def probabilities(self, observations: Sequence[Observation]) -> Floats:
-        """Give the probability of each discrete action.
-
-        Args:
-            observations: n raw observations, as the env emits them.
-
-        Returns:
-            An array of shape (n, A), whose rows sum to one.
-        """
-        inputs = self.inputs(observations)
-        if self.deterministic or not hasattr(self.network, "get_distribution"):
-            count, rate = self.model.action_space.n, self._exploration_rate()
-            greedy = self.model.predict(inputs, deterministic=True)[0]
-            return (1 - rate) * np.eye(count)[greedy] + rate / count
-        distribution = self.network.get_distribution(self.network.obs_to_tensor(inputs)[0])
-        table = distribution.distribution.probs.detach().cpu().numpy().astype(np.float64)
-        return table / table.sum(axis=1, keepdims=True)
-
-    def _exploration_rate(self) -> float:
-        return 0.0 if self.deterministic else getattr(self.model, "exploration_rate", 0.0)
-
-
-def _was_normalized(model: Any) -> bool:
-    """Only on-policy models show it: the others keep this attribute either way."""
-    return hasattr(model, "gae_lambda") and model._last_original_obs is not None
-
-
-def _is_transposed_image(own: Space[Any], env: Space[Any]) -> bool:
-    boxes = isinstance(own, spaces.Box) and isinstance(env, spaces.Box)
-    shape = env.shape or ()
-    return boxes and len(shape) == 3 and own.shape == (shape[2], *shape[:2])
-
-
-def as_model_policy(policy: Any) -> ModelPolicy:
-    return policy if isinstance(policy, ModelPolicy) else ModelPolicy(policy)
-
-
-def without_normalizer(env: Any, policy: Any) -> tuple[Any, Any]:
-    """Move a ``VecNormalize`` from the env to the policy, so that transitions are in raw units."""
-    inner, blocked = env, False
-    while is_vec_env(inner, "VecEnvWrapper") and not is_vec_env(inner, "VecNormalize"):
-        blocked |= not (is_vec_env(inner, "VecMonitor") or is_vec_env(inner, "VecCheckNan"))
-        inner = inner.venv
-    if not is_vec_env(inner, "VecNormalize"):
-        return env, policy
-    if blocked:
-        raise ValueError(
-            f"raw observations cannot be recovered under {type(env).__name__}: "
-            "make VecNormalize the outermost wrapper"
+    def _predict(
+        self, observations: Sequence[Any], episodes: Sequence[Episode], options: dict[str, Any]
+    ) -> tuple[list[Any], Any, Floats | None]:
+        """The actions before any ε-greedy coin, the next state, and the probabilities if known."""
+        if self._has_noise:
+            self._set_noise(episodes)
+        inputs, greedy = (
+            network_inputs(observations, self._normalizer),
+            self._deterministic or self._explores,
         )
-    if is_model(policy):
-        policy = ModelPolicy(policy, inner)
-    elif isinstance(policy, ModelPolicy) and policy.normalizer is None:
-        policy = ModelPolicy(policy.model, inner, policy.deterministic)
-    return inner.venv, policy
+        actions, state = self._model.predict(inputs, deterministic=greedy, **options)
+        if not self._tells:
+            return list(actions), state, None
+        if greedy or not hasattr(self._actor, "action_dist"):
+            count, rate = self._actions.n, self._exploration
+            return (
+                list(actions),
+                state,
+                (1 - rate) * np.eye(count)[actions - self._actions.start] + rate / count,
+            )
+        table = self._actor.action_dist.distribution.probs.detach().cpu().numpy().astype(np.float64)
+        return list(actions), state, table / table.sum(axis=1, keepdims=True)
 
+    def _recall(self, episodes: Sequence[Episode]) -> dict[str, Any]:
+        blank = (np.zeros(self._network.lstm_hidden_state_shape, np.float32),) * 2
+        states = [(episode.memory or {}).get("state", blank) for episode in episodes]
+        return {
+            "state": tuple(np.concatenate(parts, axis=1) for parts in zip(*states, strict=True)),
+            "episode_start": np.array([state is blank for state in states]),
+        }
 
-class PrivateRandomness:
-    """A context in which a model samples from its own seed, and disturbs nobody else's."""
-
-    def __init__(self, model: Any, seed: int) -> None:
+    def _set_noise(self, episodes: Sequence[Episode]) -> None:
+        """``predict`` never redraws gSDE's noise. We do, on training's schedule from each reset."""
         import torch
 
-        self._space, self._device = model.action_space, model.device
-        self._torch = torch if self._device.type == "cpu" else torch.get_device_module(self._device)
-        self._state = torch.Generator(self._device).manual_seed(seed).get_state()
-        self._generator = np.random.default_rng(seed)
-
-    def _swap(self) -> None:
-        where = () if self._device.type == "cpu" else (self._device,)
-        outside = self._torch.get_rng_state(*where)
-        self._torch.set_rng_state(self._state, *where)
-        self._state = outside
-        self._space._np_random, self._generator = self._generator, self._space._np_random
-
-    def __enter__(self) -> None:
-        self._swap()
-
-    def __exit__(self, *exception: object) -> None:
-        self._swap()
+        distribution = self._actor.action_dist
+        for episode in episodes:
+            memory = episode.memory or {}
+            age, noise = memory.get("age", 0), memory.get("noise")
+            if age % self._rollout % self._noise_period == 0:
+                with torch.no_grad():
+                    self._actor.reset_noise(1)
+                noise = distribution.exploration_mat
+            episode.memory = memory | {"age": age + 1, "noise": noise}
+        distribution.exploration_matrices = torch.stack([e.memory["noise"] for e in episodes])
+        distribution.exploration_mat = distribution.exploration_matrices[0]
 
 
-def load_policy(
-    path: PathLike,
-    vec_normalize: PathLike | None = None,
-    deterministic: bool = False,
-) -> ModelPolicy:
-    """Open a saved PPO, A2C, DQN, SAC, TD3 or DDPG model.
-
-    This unpickles the files, which can run any code: open only what you trust.
-
-    Args:
-        path: the ``.zip`` file that ``model.save`` wrote.
-        vec_normalize: the file of the model's ``VecNormalize`` statistics. If PPO or A2C needs one,
-            it is also looked for beside the model, as ``<model>_vecnormalize.pkl``,
-            ``vecnormalize.pkl`` or ``vec_normalize.pkl``. Other algorithms do not record the need.
-        deterministic: take the most likely action. By default actions are sampled.
-
-    Returns:
-        A policy for `evaluate` and `collect`.
-
-    Raises:
-        FileNotFoundError: if there is no such file.
-        ValueError: if it is not a model, or its statistics are missing or do not fit.
-        ImportError: if the ``sb3`` extra is not installed.
-    """
-    file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
-    if not file.is_file():
-        raise FileNotFoundError(f"there is no saved model at {path}")
-    library = import_extra("stable_baselines3", "sb3")
-    model = getattr(library, _algorithm_of(file)).load(file, device="cpu")
-    if vec_normalize is None and _was_normalized(model):
-        beside = (file.with_name(name.format(stem=file.stem)) for name in _STATISTICS_FILES)
-        vec_normalize = next((found for found in beside if found.is_file()), None)
-    normalizer = None if vec_normalize is None else _load_normalizer(Path(vec_normalize))
-    if normalizer is not None and normalizer.observation_space != model.observation_space:
-        raise ValueError(f"{vec_normalize} is for other observations: give this model's statistics")
-    return ModelPolicy(model, normalizer, deterministic)
+def network_inputs(observations: Sequence[Any] | np.ndarray, normalizer: Any) -> Any:
+    """Raw observations as the batch that a network expects."""
+    if isinstance(observations[0], Mapping):
+        batch: Any = {key: np.array([x[key] for x in observations]) for key in observations[0]}
+    else:
+        batch = np.array(observations)
+    return batch if normalizer is None else normalizer.normalize_obs(batch)
 
 
-def _algorithm_of(file: Path) -> str:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            data = json.loads(archive.read("data"))
-        return next(name for setting, name in _TELLTALE_SETTINGS.items() if setting in data)
-    except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
-        raise ValueError(f"{file} is not a model: give the .zip that model.save wrote") from None
+def _noise_schedule(model: Any) -> tuple[float, float]:
+    """The steps in one of training's rollouts, and those between draws of the noise within it."""
+    frequency = getattr(model, "train_freq", None)
+    if frequency is None:
+        rollout = getattr(model, "n_steps", math.inf)
+    else:
+        rollout = frequency.frequency if frequency.unit.value == "step" else math.inf
+    period = getattr(model, "sde_sample_freq", -1)
+    return rollout, min(period, rollout) if period > 0 else rollout
 
 
-def _load_normalizer(file: Path) -> Any:
-    try:
-        normalizer = pickle.loads(file.read_bytes())
-    except (pickle.UnpicklingError, EOFError):
-        normalizer = None
-    if not is_vec_env(normalizer, "VecNormalize"):
-        raise ValueError(f"{file} holds no statistics: give the file that VecNormalize.save wrote")
-    return normalizer
+def _is_stock(value: Any, *methods: str) -> bool:
+    """Whether these methods are the library's own, whose probabilities we know how to read."""
+    owners = (next(k for k in type(value).__mro__ if name in vars(k)) for name in methods)
+    return all(map(is_library_class, owners)) and not vars(value).keys() & set(methods)

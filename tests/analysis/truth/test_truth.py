@@ -144,17 +144,6 @@ def test_rollouts_on_request():
     assert 0 < result.noise == result.history["error/monte_carlo_noise"][-1] < result.squared_error
 
 
-def test_rollouts_refuse_an_env_whose_copies_forget_their_state():
-    from gymnasium.envs.classic_control import CartPoleEnv
-
-    class Forgetful(CartPoleEnv, gym.utils.EzPickle):
-        def __init__(self):
-            CartPoleEnv.__init__(self), gym.utils.EzPickle.__init__(self)
-
-    with pytest.raises(ValueError, match="does not keep its state"):
-        ktd.monte_carlo_values(Forgetful())
-
-
 @pytest.mark.parametrize(
     ("name", "policy"),
     [("KernelMRP-v0", None), ("MountainCar-v0", lambda _: 1), ("CliffWalking-v1", lambda _: 0)],

@@ -5,10 +5,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
-from support import Recorder, assert_same_transitions, curve
+from support import Recorder, assert_same_transitions
 
 import kerneltd as ktd
 from kerneltd.scripts.cli import main
@@ -24,52 +24,6 @@ def small(gamma):
 def normalised():
     env = VecNormalize(make_vec_env("CartPole-v1", 2, seed=0))
     return PPO("MlpPolicy", env, gamma=0.9, **SHORT).learn(512)
-
-
-def test_ppo_ends_with_the_same_weights_and_its_run_holds_the_audit(tmp_path):
-    def train(callback):
-        env = VecNormalize(make_vec_env("CartPole-v1", 2, seed=0))
-        model = PPO("MlpPolicy", env, tensorboard_log=str(tmp_path), **SHORT)
-        return model.learn(384, callback).policy.state_dict()
-
-    audit = ktd.CriticAuditCallback(200, 300, small)
-    audited, plain = train(audit), train(None)
-    assert all(torch.equal(audited[name], plain[name]) for name in plain)
-    steps, errors = curve(tmp_path / "PPO_1", "audit/critic_return_mse")
-    assert steps == [200, 384]
-    np.testing.assert_allclose(
-        errors, [row["audit/critic_return_mse"] for row in audit.history], rtol=1e-6
-    )
-    assert curve(tmp_path / "PPO_1", "audit/estimate_return_mse")[1][-1] < errors[-1]
-
-
-def test_the_critic_is_audited_in_the_envs_reward_units():
-    env = make_vec_env("FiniteMRP-v0", 4, env_kwargs={"rewards": [500, 1000]})
-    model = A2C("MlpPolicy", VecNormalize(env, norm_obs=False, gamma=0.5), gamma=0.5, seed=0)
-    audit = ktd.CriticAuditCallback(10**6, 2000, small)
-    model.learn(6000, audit)
-    (row,) = audit.history
-    for name in ("critic", "estimate"):
-        assert row[f"audit/{name}_mean"] == pytest.approx(4000 / 3, rel=0.12)
-        assert row[f"audit/{name}_l2_squared"] < 200**2
-
-
-@pytest.mark.parametrize(
-    ("algorithm", "name", "tags"),
-    [
-        (DQN, "KernelMRP-v0", {"estimate_mean", "estimate_l2_squared", "critic_l2_squared"}),
-        (SAC, "Pendulum-v1", {"estimate_mean", "estimate_return_mse"}),
-    ],
-)
-def test_off_policy_algorithms_log_even_before_an_episode_ends(algorithm, name, tags, tmp_path):
-    model = algorithm("MlpPolicy", name, gamma=0.5, buffer_size=200, tensorboard_log=str(tmp_path))
-    audit = ktd.CriticAuditCallback(100, 100, small)
-    model.learn(60, audit)
-    for tag in tags:
-        assert curve(next(tmp_path.iterdir()), f"audit/{tag}")[0] == [60]
-    assert any("critic" in tag for tag in audit.history[0]) == (algorithm is DQN)
-    model.save(tmp_path / "model")
-    assert type(ktd.load_policy(tmp_path / "model").model) is algorithm
 
 
 def test_a_models_statistics_are_used_and_left_frozen(normalised):

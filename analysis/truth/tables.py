@@ -1,0 +1,237 @@
+"""Read an env's ``P`` table, and show that it describes the env as wrapped and subclassed."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy.special import chdtrc
+
+from kerneltd.core.generators import Positions, generators_of, rewound
+from kerneltd.core.patching import patched
+from kerneltd.core.types import Flags, Floats
+from kerneltd.experience.inspection.adjustments import lengthened
+from kerneltd.experience.inspection.clock import time_watcher
+from kerneltd.experience.inspection.layers import is_library_class
+from kerneltd.experience.inspection.passthrough import altering_layer
+from kerneltd.experience.masks import action_masks
+
+_MOST_OUTCOMES = 250_000  # that are checked one by one
+_WALK, _SAMPLES = 3000, 40_000
+_KINDS = int, int, float, int, float, bool  # of a table's columns
+_STATE_NAMES = ("s", "_state", "state")
+
+Outcomes = dict[tuple[int, float, bool], float]  # the chance of each successor, reward and ending
+
+
+class NoTableError(ValueError):
+    """The env and policy do not make a known finite chain."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A row for each outcome of each action in each state. States and actions count from zero."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    chances: Floats
+    successors: np.ndarray
+    rewards: Floats
+    done: Flags
+    start: Floats  # all zeros if it is not known
+    masks: np.ndarray | None  # (S, A), if they were asked for
+
+
+def has_table(env: gym.Env[Any, Any]) -> bool:
+    base = env.unwrapped
+    discrete = all(
+        isinstance(s, gym.spaces.Discrete) for s in (base.observation_space, base.action_space)
+    )
+    return discrete and ("P" in vars(base) or hasattr(type(base), "P"))
+
+
+def read_table(env: gym.Env[Any, Any], masks: bool) -> Table:
+    """The env's table, or a `NoTableError` that says how the env departs from it."""
+    base: Any = env.unwrapped
+    if not has_table(env):
+        raise NoTableError(f"{base} has no transition table P")
+    if getattr(base, "fickle_passenger", False):
+        raise NoTableError("P leaves out the fickle passenger")
+    if (env.observation_space, env.action_space) != (base.observation_space, base.action_space):
+        raise NoTableError("a wrapper changes the states or the actions that P describes")
+    first_state, first_action = int(base.observation_space.start), int(base.action_space.start)
+    try:
+        rows = [
+            (state, action, chance, successor - first_state, reward, done)
+            for state in range(base.observation_space.n)
+            for action in range(base.action_space.n)
+            for chance, successor, reward, done in base.P[state + first_state][
+                action + first_action
+            ]
+        ]
+    except (LookupError, TypeError, ValueError):
+        raise NoTableError("P is not laid out as P[state][action] = [(p, next, r, done)]") from None
+    suspect = altering_layer(env, "P")
+    with rewound(generators_of(env)), lengthened(env, _WALK):
+        if suspect or not _has_library_step(base):
+            _Checker(env, suspect).check(len(rows))
+        legal = _masks(env) if masks else None
+    unknown = np.zeros(base.observation_space.n)
+    start = unknown if suspect else getattr(base, "initial_state_distrib", unknown)
+    columns: list[Any] = [
+        np.array(column, kind) for column, kind in zip(zip(*rows, strict=True), _KINDS, strict=True)
+    ]
+    return Table(*[*columns, np.array(start, float), legal])
+
+
+def _has_library_step(base: Any) -> bool:
+    """Gymnasium's toy-text envs and ours step by the very table that they show."""
+    return any(
+        is_library_class(k) and "step" in vars(k) for k in type(base).__mro__ if k is not gym.Env
+    )
+
+
+def _state_attribute(env: gym.Env[Any, Any]) -> str | None:
+    """The attribute by which the env can be put in any state."""
+    observation, attributes = env.reset(seed=0)[0], vars(env.unwrapped)
+    return next(
+        (n for n in _STATE_NAMES if np.array_equal(attributes.get(n, ()), observation)), None
+    )
+
+
+def _states(space: Any) -> range:
+    return range(int(space.start), int(space.start + space.n))
+
+
+def _masks(env: gym.Env[Any, Any]) -> np.ndarray:
+    if (name := _state_attribute(env)) is None:
+        raise NoTableError("the env cannot be put in each state to read its action masks")
+    found = []
+    for state in _states(env.observation_space):
+        with patched(env.unwrapped, **{name: state}):
+            found += action_masks(env)
+    return np.array(found)
+
+
+class _Steered(np.random.Generator):
+    """A generator whose single uniform draws all give ``value``, and are counted."""
+
+    value, draws = 0.5, 0
+
+    def random(self, *arguments: Any, **options: Any) -> Any:
+        if arguments or options:
+            return super().random(*arguments, **options)
+        self.draws += 1
+        return self.value
+
+
+class _Checker:
+    """Put the env in every state, take every action, and bring about every outcome."""
+
+    def __init__(self, env: gym.Env[Any, Any], suspect: str | None) -> None:
+        self._env, self._suspect = env, suspect
+        self._base: Any = env.unwrapped
+        self._name = _state_attribute(env)
+
+    def check(self, size: int) -> None:
+        self._walk()
+        if self._suspect and (watcher := time_watcher(self._env)):
+            raise self._departure(f"{watcher}, and P does not")
+        if self._name is None or size > _MOST_OUTCOMES:
+            if self._suspect:
+                raise NoTableError(
+                    f"{self._suspect} may change what P describes, and it cannot be checked state "
+                    "by state"
+                )
+            return
+        pairs = [
+            (state, action)
+            for state in _states(self._base.observation_space)
+            for action in _states(self._base.action_space)
+            if any(to != state or not done for _, to, _, done in self._base.P[state][action])
+        ]
+        with self._steering() as generator:
+            others = Positions(g for g in generators_of(self._env) if g is not generator)
+            obeyed = [self._steer(generator, *pair) for pair in pairs]
+            if all(obeyed) and not others.have_moved():
+                return
+        if self._suspect and all(obeyed):
+            raise self._departure("it draws random numbers that P does not account for")
+        self._sample(pairs)
+
+    @contextlib.contextmanager
+    def _steering(self) -> Iterator[_Steered]:
+        self._env.reset(seed=0)
+        with patched(self._base, _np_random=_Steered(np.random.PCG64(0))):
+            yield self._base._np_random
+
+    def _steer(self, generator: _Steered, state: int, action: int) -> bool:
+        """Whether each end of each outcome's share of [0, 1) gives that outcome, from one draw."""
+        obeyed, below = True, 0.0
+        for chance, successor, reward, done in self._base.P[state][action]:
+            for share in (1e-6, 1 - 1e-6) if chance > 0 else ():
+                self._place(state)
+                generator.value, generator.draws = below + share * chance, 0
+                found = self._step(state, action)
+                obeyed &= found == (successor, reward, done) and generator.draws <= 1
+            below += chance
+        return obeyed
+
+    def _sample(self, pairs: list[tuple[int, int]]) -> None:
+        """For an env that draws its outcomes in another way: a χ² test of their frequencies."""
+        self._env.reset(seed=0)
+        statistic, freedom, repeats = 0.0, 0, max(_SAMPLES // len(pairs), 20)
+        for state, action in pairs:
+            chances = self._outcomes(state, action)
+            counts = dict.fromkeys(chances, 0)
+            for _ in range(repeats):
+                self._place(state)
+                counts[self._step(state, action)] += 1
+            if self._suspect and not all(counts.values()):
+                raise self._departure(f"an outcome of action {action} in state {state} never came")
+            expected = {k: repeats * p for k, p in chances.items() if repeats * p >= 2}
+            statistic += sum((counts[k] - mean) ** 2 / mean for k, mean in expected.items())
+            freedom += len(expected) - (len(expected) == len(chances))
+        if freedom and chdtrc(freedom, statistic) < 1e-7:
+            raise self._departure("outcomes do not come with the chances in P")
+
+    def _walk(self) -> None:
+        """Whole episodes, for what depends on earlier steps."""
+        actions = copy.deepcopy(self._env.action_space)
+        actions.seed(0)
+        state = self._env.reset(seed=0)[0]
+        for step in range(_WALK):
+            state, _, done = self._step(state, int(actions.sample()))
+            if done or step % 500 == 499:
+                state = self._env.reset()[0]
+
+    def _place(self, state: int) -> None:
+        self._env.reset()
+        vars(self._base)[self._name] = state
+
+    def _step(self, state: int, action: int) -> tuple[int, float, bool]:
+        """The outcome in the table that a step gave."""
+        there, reward, terminated, _, _ = self._env.step(action)
+        for _, successor, paid, done in self._base.P[state][action]:
+            if (there, terminated) == (successor, done) and abs(float(reward) - paid) <= 1e-6 * abs(
+                paid
+            ):
+                return successor, paid, done
+        raise self._departure(
+            f"action {action} in state {state} led to state {there} with reward {reward}, "
+            f"{'and ended' if terminated else 'and did not end'} the episode, which P does not list"
+        )
+
+    def _outcomes(self, state: int, action: int) -> Outcomes:
+        found: Outcomes = {}
+        for chance, successor, reward, done in self._base.P[state][action]:
+            if chance > 0:
+                found[successor, reward, done] = found.get((successor, reward, done), 0) + chance
+        return found
+
+    def _departure(self, how: str) -> NoTableError:
+        under = f" under {self._suspect}" if self._suspect else ""
+        return NoTableError(f"P does not describe the env{under}: {how}")

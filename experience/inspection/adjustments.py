@@ -1,0 +1,139 @@
+"""Changes to a user's env that last for one block, and are then undone."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from kerneltd.core.patching import patched
+from kerneltd.experience.inspection.hosting import ask_members, on_members
+from kerneltd.experience.inspection.layers import (
+    chain,
+    has_workers,
+    inner,
+    is_from_library,
+    layers,
+    limit_attribute,
+)
+
+_FILE_WRITERS = ("Monitor", "RecordVideo", "DataCollector", "VecMonitor", "VecVideoRecorder")
+
+
+def frozen(env: Any) -> AbstractContextManager[None]:
+    """Gymnasium's normalising wrappers keep the statistics that they have."""
+    return _adjusted(env, _freeze)
+
+
+def unrecorded(env: Any) -> AbstractContextManager[None]:
+    """Monitors and recorders see nothing, since these steps are no part of the user's run."""
+    return _adjusted(env, _mute)
+
+
+def lengthened(env: Any, steps: int) -> AbstractContextManager[None]:
+    """Every time limit is this much longer."""
+    return _adjusted(env, _lengthen, steps)
+
+
+def unscaled(env: Any) -> AbstractContextManager[None]:
+    """Rewards skip Gymnasium's ``NormalizeReward``, and any clipping of its output."""
+    return _adjusted(env, _unscale)
+
+
+def writes_files(layer: Any) -> bool:
+    return is_from_library(layer, *_FILE_WRITERS)
+
+
+def reward_scales(env: Any) -> list[float]:
+    """What each of Gymnasium's ``NormalizeReward`` wrappers now divides the rewards by."""
+    in_workers = ask_members(env, reward_scales) if has_workers(env) else []
+    scaling = (w for w in layers(env) if _scales_rewards(w) and not is_muted(w))
+    here = [float(np.sqrt(w.return_rms.var + w.epsilon).item()) for w in scaling]
+    return here + [scale for scales in in_workers for scale in scales]
+
+
+@contextlib.contextmanager
+def with_statistics(env: Any, statistics: list[dict[str, Any]]) -> Iterator[None]:
+    """The env's normalising wrappers have the statistics that `statistics_of` read from another."""
+    with contextlib.ExitStack() as stack:
+        for layer in filter(_is_normalizer, layers(env)):
+            for values in statistics:
+                if values.keys() <= vars(layer).keys():
+                    stack.enter_context(patched(layer, **values))
+        yield
+
+
+def statistics_of(env: Any) -> list[dict[str, Any]]:
+    wrappers = filter(_is_normalizer, chain(env))
+    return [{k: v for k, v in vars(w).items() if k.endswith("_rms")} for w in wrappers]
+
+
+Change = Callable[..., dict[str, Any]]
+
+
+@contextlib.contextmanager
+def _adjusted(env: Any, change: Change, *arguments: Any) -> Iterator[None]:
+    """``change(layer, outside, *arguments)`` gives the attributes to set on each layer."""
+    with contextlib.ExitStack() as stack:
+        if has_workers(env):
+            stack.enter_context(on_members(env, _adjusted, change, *arguments))
+        found = list(layers(env))
+        for depth, layer in enumerate(found):
+            if values := change(layer, found[:depth], *arguments):
+                stack.enter_context(patched(layer, **values))
+        yield
+
+
+def _is_normalizer(layer: Any) -> bool:
+    return "_update_running_mean" in vars(layer)
+
+
+def _scales_rewards(layer: Any) -> bool:
+    return _is_normalizer(layer) and "return_rms" in vars(layer)
+
+
+def _unscale(layer: Any, outside: list[Any]) -> dict[str, Any]:
+    clips = is_from_library(layer, "TransformReward", "ClipReward")
+    skipped = _scales_rewards(layer) or (clips and any(map(_scales_rewards, chain(layer))))
+    return _passing_on(layer) if skipped else {}
+
+
+def _freeze(layer: Any, outside: list[Any]) -> dict[str, Any]:
+    if not _is_normalizer(layer):
+        return {}
+    sums = vars(layer).keys() & {"discounted_reward", "accumulated_reward"}
+    return {"_update_running_mean": False} | {name: copy.copy(vars(layer)[name]) for name in sums}
+
+
+def _mute(layer: Any, outside: list[Any]) -> dict[str, Any]:
+    # Statistics go into ``info``, where a user's wrapper further out may be reading them.
+    unread = is_from_library(layer, "RecordEpisodeStatistics") and all(
+        map(is_from_library, outside)
+    )
+    return _passing_on(layer) if unread or writes_files(layer) else {}
+
+
+def _passing_on(layer: Any) -> dict[str, Any]:
+    stepping = "step_wait" if hasattr(type(layer), "step_wait") else "step"
+    return {name: _PassedOn(layer, name) for name in (stepping, "reset")}
+
+
+class _PassedOn:
+    """A muted wrapper's method. Unlike a closure, it follows the wrapper into a copy."""
+
+    def __init__(self, wrapper: Any, name: str) -> None:
+        self._wrapper, self._name = wrapper, name
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return getattr(inner(self._wrapper), self._name)(*arguments, **options)
+
+
+def is_muted(layer: Any) -> bool:
+    return isinstance(vars(layer).get("reset"), _PassedOn)
+
+
+def _lengthen(layer: Any, outside: list[Any], steps: int) -> dict[str, Any]:
+    name = limit_attribute(layer)
+    return {name: vars(layer)[name] + steps} if name else {}

@@ -1,0 +1,96 @@
+"""Whether anything can see the time, in which case an episode must not outlast its time limit."""
+
+from types import FunctionType, MethodType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.core.generators import generators_of, rewound
+from kerneltd.core.references import reachable
+from kerneltd.experience.inspection.adjustments import lengthened
+from kerneltd.experience.inspection.hosting import ask_members
+from kerneltd.experience.inspection.layers import chain, is_env, is_from_library, time_limit
+from kerneltd.experience.inspection.probing import Attribute, Probe
+
+_PROBE_STEPS = 24
+_LATE = 10_000  # the step to pretend to be at, where no time limit says when episodes end
+
+
+def time_watcher(env: Any) -> str | None:
+    """What in an env or its members can see the time, in words, or None if nothing can."""
+    if not isinstance(env, gym.Env) and not all(map(is_from_library, chain(env))):
+        return "a vector env or wrapper of your own may count the steps"
+    return next(filter(None, ask_members(env, _member_watcher)), None)
+
+
+def first_time_limit(env: Any) -> int | None:
+    """The time limit of an env, or of a vector env's first member."""
+    return next(iter(ask_members(env, time_limit)), None) or time_limit(env)
+
+
+def reads_an_env(function: Any) -> bool:
+    """Whether this code holds a reference to an env, and so may read its state.
+
+    An env that is held by a library's object, as a model holds its own, does not count.
+    """
+    return any(map(is_env, reachable(function, opaque=is_from_library)))
+
+
+def _member_watcher(env: gym.Env[Any, Any]) -> str | None:
+    stack = chain(env)
+    for layer in stack:
+        if is_from_library(layer, "TimeAwareObservation", "TimeFeatureWrapper"):
+            return f"{type(layer).__name__} shows the time"
+    code = (
+        x
+        for layer in stack
+        for x in vars(layer).values()
+        if isinstance(x, FunctionType | MethodType)
+    )
+    if all(map(is_from_library, stack)) and not any(map(reads_an_env, code)):
+        return None
+    with rewound(generators_of(env)):
+        return _probed_watcher(env)
+
+
+def _probed_watcher(env: gym.Env[Any, Any]) -> str | None:
+    """Run the same episode early, at the limit and past it, and see whether it changes."""
+    probes = [Probe.run(env, seed, _PROBE_STEPS) for seed in range(4)]
+    probe, limit = max(probes, key=lambda p: len(p.actions)), time_limit(env)
+    length = len(probe.actions)
+    if not probe.repeats():
+        return "its episodes do not repeat under a seed, so it cannot be shown to ignore the time"
+    if _observations_count(probes):
+        return "the observations count the steps"
+    with lengthened(env, length - limit if limit else 0):
+        if not probe.repeats():
+            return "the last step of an episode is treated differently"
+    shift = max((limit or _LATE) - length // 2, 1)
+    late = {name: probe.attributes[0][name] + shift * by for name, by in _counters(probes).items()}
+    with lengthened(env, shift + length):
+        return None if probe.repeats(late) else "the env or a wrapper acts on a count of the steps"
+
+
+def _observations_count(probes: list[Probe]) -> bool:
+    """Whether some dimensions go through the same new values in every episode, whatever is done."""
+    shortest = min(len(probe.steps) for probe in probes)
+    seen = np.array([probe.steps[:shortest] for probe in probes])[..., :-2]
+    scheduled = seen[0][:, (seen == seen[0]).all(axis=(0, 1))]
+    return not (scheduled[:-1] == scheduled[-1]).all(axis=1).any()
+
+
+def _counters(probes: list[Probe]) -> dict[Attribute, Any]:
+    """The attributes that start alike in every episode and grow steadily, and by how much."""
+    found = {}
+    for name, first in probes[0].attributes[0].items():
+        rows: list[list[Any]] = [[step.get(name) for step in probe.attributes] for probe in probes]
+        if any(np.shape(x) != np.shape(first) or x is None for row in rows for x in row):
+            continue
+        if np.asarray(first).dtype.kind == "b":
+            continue
+        by = rows[0][1] - first
+        on_time = (np.allclose(x, first + t * by) for row in rows for t, x in enumerate(row))
+        if np.any(by) and all(on_time):
+            found[name] = by
+    return found

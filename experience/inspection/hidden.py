@@ -1,0 +1,46 @@
+"""Signs that an env's future depends on more than its observation."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from kerneltd.experience.inspection.layers import chain, is_from_library, spaces_of
+from kerneltd.experience.inspection.probing import Attribute, Probe
+
+_EPISODES, _SHORT, _LONG = 40, 3, 300
+
+
+def hidden_state(env: gym.Env[Any, Any]) -> str | None:
+    """What the observations leave out, in words. None if no sign of that is found."""
+    stack = chain(env)
+    widths = [gym.spaces.flatdim(spaces_of(layer)[0]) for layer in (env, stack[-1])]
+    if widths[0] < widths[1] and isinstance(
+        spaces_of(stack[-1])[0], gym.spaces.Box | gym.spaces.Dict
+    ):
+        return "a wrapper drops part of the env's observation"
+    if all(map(is_from_library, stack)) or widths[0] > 128:
+        return None
+    probes = [Probe.run(env, seed, _SHORT) for seed in range(_EPISODES + 2 * widths[0])]
+    seen = np.array([[1.0, *probe.steps[-1][:-2]] for probe in probes])
+    for name in probes[0].attributes[0]:
+        if not is_from_library(stack[name[0]]) and _is_unseen_draw(name, probes, seen):
+            others = [probe.attributes[0][name] for probe in probes[:8]]
+            long = Probe.run(env, 0, _LONG)
+            if long.repeats() and not all(long.repeats({name: other}) for other in others):
+                return (
+                    f"{type(stack[name[0]]).__name__}.{name[1]} is drawn at reset and not observed"
+                )
+    return None
+
+
+def _is_unseen_draw(name: Attribute, probes: list[Probe], seen: np.ndarray) -> bool:
+    """Whether an attribute is fixed within an episode, varies between them, and is not on show."""
+    ends: list[list[Any]] = [[probe.attributes[i].get(name) for i in (0, -1)] for probe in probes]
+    if any(x is None or np.shape(x) != np.shape(ends[0][0]) for pair in ends for x in pair):
+        return False
+    first, last = np.array(ends, float).reshape(len(probes), 2, -1).transpose(1, 0, 2)
+    if not (np.isfinite(first).all() and np.array_equal(first, last) and np.ptp(first, 0).any()):
+        return False
+    unexplained = first - seen @ np.linalg.lstsq(seen, first)[0]
+    return bool(np.square(unexplained).sum() > 0.01 * len(first) * first.var(axis=0).sum())

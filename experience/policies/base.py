@@ -1,0 +1,51 @@
+"""The one interface through which every kind of policy acts."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kerneltd.core.types import Floats
+
+
+@dataclass
+class Episode:
+    """What a policy carries through one episode of one env. Each episode gets a new one."""
+
+    mask: np.ndarray | None = None
+    """The actions that are legal now, if the policy needs to be told."""
+    memory: Any = None
+    """Whatever the policy keeps from step to step. It is replaced, and never changed in place."""
+    probability: float | None = None
+    """That of the latest action, where the policy knows it."""
+
+
+class Policy(ABC):
+    """A policy tied to an env's spaces and to a seed."""
+
+    needs_masks = False
+    reads_env = False
+    """Whether it holds a reference to an env, whose state it may read."""
+    has_memory = False
+    """Whether its actions depend on earlier steps, as far as is known yet."""
+
+    def acting(self) -> contextlib.AbstractContextManager[None]:
+        """The context for the other methods. It leaves the user's objects as it found them."""
+        return contextlib.nullcontext()
+
+    @abstractmethod
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        """One action for each observation, each in its own episode."""
+
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
+        """The (n, A) probabilities of discrete actions, or None if they are not known."""
+        return None
+
+    def time_watcher(self) -> str | None:
+        """How the policy could see the time, in words, or None if it cannot."""
+        if self.reads_env:
+            return "the policy refers to an env, whose clock it may read"
+        return "the policy has a memory" if self.has_memory else None

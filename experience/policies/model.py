@@ -1,0 +1,166 @@
+"""A Stable-Baselines3 model with its statistics. This does not import the library."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gymnasium import Space, spaces
+
+from kerneltd.core.types import Floats
+from kerneltd.experience.observations import Observation
+from kerneltd.experience.policies.base import Episode
+from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
+    return loaded is not None and isinstance(value, getattr(loaded, name))
+
+
+def is_model(value: Any) -> bool:
+    return _is_instance(value, "base_class", "BaseAlgorithm") or _is_instance(
+        value, "policies", "BasePolicy"
+    )
+
+
+@dataclass(frozen=True)
+class ModelPolicy:
+    """A Stable-Baselines3 model, with what it needs to act on an env's raw observations.
+
+    Args:
+        model: the model, or its ``policy`` network.
+        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own. Its
+            statistics are read and never updated.
+        deterministic: take the most likely action. By default actions are sampled, as in training.
+
+    Raises:
+        TypeError: if ``model`` is not a model.
+        ValueError: if it was trained with ``VecNormalize``, and the statistics are missing.
+    """
+
+    model: Any
+    normalizer: Any = None
+    deterministic: bool = False
+
+    def __post_init__(self) -> None:
+        if not is_model(self.model):
+            raise TypeError(f"model must be a Stable-Baselines3 model, got {self.model!r:.60}")
+        if self.normalizer is None:
+            object.__setattr__(self, "normalizer", getattr(self.model, "_vec_normalize_env", None))
+        if self.normalizer is None and was_normalized(self.model):
+            raise ValueError(
+                "this model was trained with VecNormalize, and its statistics are missing: use "
+                "load_policy(path, vec_normalize='stats.pkl'), or --vec-normalize stats.pkl"
+            )
+        on_raw = hasattr(self.model, "gae_lambda") and not was_normalized(self.model)
+        if on_raw and self.model.num_timesteps and getattr(self.normalizer, "norm_obs", False):
+            warnings.warn(
+                "this model was trained without VecNormalize, so normalising its observations "
+                "changes the policy: leave the statistics out",
+                stacklevel=3,
+            )
+
+    @property
+    def network(self) -> Any:
+        """The torch module that the model acts with."""
+        return getattr(self.model, "policy", self.model)
+
+    def check_spaces(self, observed: Space[Any], actions: Space[Any]) -> None:
+        """Check that an env has the spaces that the model was trained on.
+
+        Args:
+            observed: the env's observation space.
+            actions: the env's action space.
+
+        Raises:
+            ValueError: if either differs.
+        """
+        expected = self.model.observation_space, self.model.action_space
+        for kind, own, env in zip(
+            ("observation", "action"), expected, (observed, actions), strict=True
+        ):
+            if not same_space(own, env):
+                raise ValueError(
+                    f"the policy's {kind} space, {own}, does not match the env's, {env}: "
+                    "use the env and wrappers, such as VecFrameStack, that the model was trained on"
+                )
+
+    def inputs(self, observations: Sequence[Observation]) -> Any:
+        """Stack and normalise observations for the network.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            An array with n rows, or a dict of such arrays.
+        """
+        return network_inputs(observations, self.normalizer)
+
+    def act(self, observations: Sequence[Observation]) -> list[Any]:
+        """Choose an action for each observation.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            A list of n actions.
+
+        Raises:
+            ValueError: if the model needs masks or a memory, which only a run can give it.
+        """
+        policy = self._alone()
+        with policy.acting():
+            return policy.act(observations, [Episode() for _ in observations])
+
+    def probabilities(self, observations: Sequence[Observation]) -> Floats:
+        """Give the probability of each discrete action.
+
+        Args:
+            observations: n raw observations, as the env emits them.
+
+        Returns:
+            An array of shape (n, A), whose rows sum to one.
+
+        Raises:
+            ValueError: if the actions are not discrete, or the model needs masks or a memory.
+        """
+        policy = self._alone(0)
+        with policy.acting():
+            table = policy.probabilities(observations)
+        if table is None:
+            raise ValueError("only a stock model with Discrete actions tells its probabilities")
+        return table
+
+    def _alone(self, seed: int | None = None) -> SB3Policy:
+        """Outside a run there is no seed, so torch's global generator gives one."""
+        import torch
+
+        seed = int(torch.randint(2**31, ())) if seed is None else seed
+        policy = SB3Policy(self.model, self.normalizer, self.deterministic, seed)
+        if policy.needs_masks or policy.time_watcher():
+            raise ValueError(
+                "a maskable or recurrent model cannot act on observations alone: "
+                "pass it as the policy of evaluate or collect"
+            )
+        return policy
+
+
+def was_normalized(model: Any) -> bool:
+    """Only on-policy models show it: the others keep this attribute either way."""
+    return hasattr(model, "gae_lambda") and model._last_original_obs is not None
+
+
+def same_space(own: Space[Any], env: Space[Any]) -> bool:
+    """Whether the spaces are equal, but for images that the library moved the channels of."""
+    if isinstance(own, spaces.Dict) and isinstance(env, spaces.Dict):
+        return own.keys() == env.keys() and all(same_space(own[key], env[key]) for key in own)
+    boxes, shape = isinstance(own, spaces.Box) and isinstance(env, spaces.Box), env.shape or ()
+    return own == env or (boxes and len(shape) == 3 and own.shape == (shape[2], *shape[:2]))
+
+
+def as_model_policy(policy: Any) -> ModelPolicy:
+    return policy if isinstance(policy, ModelPolicy) else ModelPolicy(policy)

@@ -1,0 +1,187 @@
+"""Policies that need no library: uniform, tables, functions, and objects with a few methods."""
+
+import contextlib
+import copy
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from kerneltd.core.arguments import as_probabilities
+from kerneltd.core.seeds import draw_index
+from kerneltd.core.types import Floats
+from kerneltd.experience.inspection.clock import reads_an_env
+from kerneltd.experience.observations import snapshot, stack
+from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.networks import evaluation_mode, networks_in
+
+
+class UniformPolicy(Policy):
+    """It samples the action space."""
+
+    def __init__(self, actions: Space[Any], seed: int) -> None:
+        self._actions: Any = copy.deepcopy(actions)
+        self._actions.seed(seed)
+        self._count = int(actions.n) if isinstance(actions, spaces.Discrete) else None
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        for episode in episodes:
+            episode.probability = self._count and 1 / self._count
+        return [self._actions.sample() for _ in observations]
+
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
+        return np.full((len(observations), self._count), 1 / self._count) if self._count else None
+
+
+class TablePolicy(Policy):
+    """An (S, A) table of probabilities."""
+
+    def __init__(self, table: Any, observed: Space[Any], actions: Space[Any], seed: int) -> None:
+        if not (isinstance(observed, spaces.Discrete) and isinstance(actions, spaces.Discrete)):
+            raise ValueError(
+                "a policy table needs Discrete observations and actions, but the env has "
+                f"{observed} and {actions}: pass a function instead"
+            )
+        self._table = as_probabilities("the policy table", table, (int(observed.n), int(actions.n)))
+        self._cumulative, self._rng = self._table.cumsum(axis=1), np.random.default_rng(seed)
+        self._first_state, self._first_action = int(observed.start), int(actions.start)
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        actions = []
+        for observation, episode in zip(observations, episodes, strict=True):
+            state = int(observation) - self._first_state
+            index = draw_index(self._cumulative[state], self._rng)
+            episode.probability = self._table[state, index]
+            actions.append(self._first_action + index)
+        return actions
+
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats:
+        return self._table[np.array(observations, int).ravel() - self._first_state]
+
+
+class _UsersCode(Policy):
+    """Its actions are checked, and any torch network that it holds runs in evaluation mode."""
+
+    def __init__(self, code: Any, actions: Space[Any]) -> None:
+        self._code, self._actions, self._networks = code, actions, networks_in(code)
+        self.reads_env = reads_an_env(code)
+
+    @contextlib.contextmanager
+    def acting(self) -> Iterator[None]:
+        with evaluation_mode(self._networks):
+            yield
+
+    def _checked(self, action: Any) -> Any:
+        space = self._actions
+        if isinstance(space, spaces.Discrete):
+            value = np.asarray(action, dtype=object if isinstance(action, tuple) else None)
+            if value.size == 1 and value.item() in range(space.start, space.start + space.n):
+                return int(value.item())
+        elif isinstance(space, spaces.Box):
+            with contextlib.suppress(TypeError, ValueError):
+                value = np.array(action, dtype=space.dtype).reshape(space.shape)
+                if np.isfinite(value).all():
+                    return value
+        else:
+            return action
+        raise ValueError(
+            f"the policy returned {action!r}, which is not in the env's {space}: return one "
+            "action alone, or pass a model itself rather than its predict method"
+        )
+
+
+class FunctionPolicy(_UsersCode):
+    """A function of one observation. It gets a copy, in case it works in place."""
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        return [self._checked(self._code(snapshot(observation))) for observation in observations]
+
+
+class PredictorPolicy(_UsersCode):
+    """An object whose ``predict`` gives an action and a state, as Stable-Baselines3's does."""
+
+    def __init__(self, code: Any, actions: Space[Any]) -> None:
+        super().__init__(code, actions)
+        self._takes = _parameters(code.predict)
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        actions = []
+        for observation, episode in zip(observations, episodes, strict=True):
+            carried = {"state": episode.memory, "episode_start": np.array([episode.memory is None])}
+            options = {name: value for name, value in carried.items() if name in self._takes[1:]}
+            answer = self._code.predict(snapshot(observation), **options)
+            if "state" in options and len(answer) > 1 and answer[1] is not None:
+                episode.memory, self.has_memory = copy.deepcopy(answer[1]), True
+            actions.append(self._checked(answer[0]))
+        return actions
+
+
+class BatchPolicy(_UsersCode):
+    """An object with ``probabilities(observations)``, ``sample(observations, rng)``, or both."""
+
+    def __init__(self, code: Any, actions: Space[Any], seed: int) -> None:
+        super().__init__(code, actions)
+        self._rng, self._samples = np.random.default_rng(seed), _samples(code)
+        self._tells = _tells(code) and isinstance(actions, spaces.Discrete)
+        if not (self._samples or self._tells):
+            raise ValueError(
+                f"probabilities() is for Discrete actions, and these are {actions}: "
+                "give the policy a method sample(observations, rng)"
+            )
+
+    @staticmethod
+    def fits(code: Any) -> bool:
+        return _samples(code) or _tells(code)
+
+    def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
+        table, first = self.probabilities(observations), int(getattr(self._actions, "start", 0))
+        if self._samples:
+            actions = self._sampled(observations)
+        else:
+            assert table is not None
+            actions = [first + draw_index(row, self._rng) for row in table.cumsum(axis=1)]
+        for row, episode in enumerate(episodes if table is not None else ()):
+            assert table is not None
+            episode.probability = table[row, actions[row] - first]
+            if not episode.probability:
+                raise ValueError(
+                    f"the policy's sample() gave the action {actions[row]}, to which its "
+                    "probabilities() gives no chance: make the two describe one policy"
+                )
+        return actions
+
+    def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
+        if not self._tells:
+            return None
+        shape = len(observations), int(getattr(self._actions, "n", 0))
+        found = self._code.probabilities(stack(observations))
+        return as_probabilities("the result of the policy's probabilities()", found, shape)
+
+    def _sampled(self, observations: Sequence[Any]) -> list[Any]:
+        actions = self._code.sample(stack(observations), self._rng)
+        if not hasattr(actions, "__len__") or len(actions) != len(observations):
+            raise ValueError(
+                f"the policy's sample() must give one action for each of the {len(observations)} "
+                f"observations, but gave {actions!r:.60}"
+            )
+        return [self._checked(action) for action in actions]
+
+
+def _parameters(function: Callable[..., Any] | None) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters) if function else []
+    except (TypeError, ValueError):
+        return []
+
+
+def _samples(code: Any) -> bool:
+    """Networks and data frames have other methods called ``sample``."""
+    taken = _parameters(getattr(code, "sample", None))
+    is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
+    return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)
+
+
+def _tells(code: Any) -> bool:
+    return len(_parameters(getattr(code, "probabilities", None))) >= 1
