@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -73,7 +74,9 @@ class TensorBoardCallback(Callback):
         described = _describe(run) | self._hyperparameters
         values = {str(key): _plain(value) for key, value in described.items() if value is not None}
         self._writer = EventFileWriter(str(self.run_dir))
-        if run.step:  # Readers drop what a killed run logged after its last checkpoint.
+        # Readers drop what a killed run logged after its last checkpoint. The Python loader
+        # ignores the first such mark that it meets in a run, so there are two.
+        for _ in range(2 if run.step or self._resume else 0):
             self._write(run.step, session_log=SessionLog(status=SessionLog.START))
         # The HParams tab would merge runs of one name in different folders.
         trial = f"{self.run_dir.name} {zlib.crc32(bytes(self.run_dir.resolve())):08x}"
@@ -108,10 +111,11 @@ def _describe(run: Run) -> dict[str, Any]:
     described = {"evaluator": type(agent).__name__, "gamma": agent.gamma}
     if callable(getattr(agent, "settings", None)):
         described |= {"agent_seed" if k == "seed" else k: v for k, v in agent.settings().items()}
-    if spec is not None:
+    if isinstance(spec, EnvSpec):
         described |= {"env": spec.id, "max_episode_steps": spec.max_episode_steps, **spec.kwargs}
         base = getattr(run.env, "unwrapped", None)
         described |= {key: getattr(base, key, None) for key in ("epsilon", "reward")}
+    described["dataset"] = getattr(spec, "dataset_id", None)
     return described | {"steps": run.steps, "seed": run.seed}
 
 

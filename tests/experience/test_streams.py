@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv
-from support import K2, Recorder, assert_same_transitions, type_name
+from support import K2, Recorder, assert_same_transitions, curve, type_name
 
 import kerneltd as ktd
 from kerneltd.envs.circle import CircleChain
@@ -229,7 +229,13 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
     seen.truncated[-1] |= ~seen.terminated[-1]
     assert_same_transitions(ktd.collect(dataset), seen)
     assert_same_transitions(ktd.load_dataset("recorded/random-v0"), seen)
-    result = ktd.evaluate(ktd.KernelLSTD(0.9, rank=20), dataset, 250)
+    result = ktd.evaluate(
+        ktd.KernelLSTD(0.9, rank=20),
+        dataset,
+        250,
+        callbacks=[log := ktd.TensorBoardCallback(tmp_path)],
+    )
+    assert curve(log.run_dir, "held_out/return_mse")[0][-1] == 250
     assert result.squared_error is None
     assert 0 < result.held_out_error != result.yardstick.error(Recorder().predict)
 
