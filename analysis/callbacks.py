@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeAlias
 
 from kerneltd.agents.saving.storage import write_agent
 from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.core.files import write_or_spare
 from kerneltd.core.progress import progress_bar
 from kerneltd.experience.streams import Source
 
@@ -145,7 +146,8 @@ class Checkpoints(Callback):
     def __init__(self, path: Callable[[], Path], extra: Any) -> None:
         self._path, self._extra, self._due = path, extra, 0.0
         self.step: int | None = None
-        """The step of the latest checkpoint."""
+        self.file: Path | None = None
+        """The latest checkpoint, which is at ``step``."""
 
     def on_batch(self, run: Run) -> None:
         if time.monotonic() >= self._due:
@@ -158,5 +160,7 @@ class Checkpoints(Callback):
             self._save(run)
 
     def _save(self, run: Run) -> None:
-        write_agent(run.agent, self._path(), self._extra)
+        self.file = write_or_spare(
+            self._path(), lambda path: write_agent(run.agent, path, self._extra)
+        )
         self.step = run.step

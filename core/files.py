@@ -4,11 +4,13 @@ import contextlib
 import math
 import os
 import tempfile
+import time
 import tokenize
 import uuid
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -17,6 +19,8 @@ from numpy.lib import format as npy
 
 from kerneltd.core.limits import MAX_BYTES
 from kerneltd.core.types import PathLike
+
+_PAUSES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before each attempt to replace a file
 
 # Everything that zipfile and numpy raise for bytes that are not what they claim to be.
 _DAMAGE = (
@@ -62,9 +66,21 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
         return npy.read_array(stream, allow_pickle=False)
 
 
+class FileHeldError(PermissionError):
+    """Another program holds the file, so the new content is in its `spare_path`."""
+
+
+def spare_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.new{path.suffix}")
+
+
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of ``path`` only once it is whole and on disk."""
+    """A file that takes the place of ``path`` only once it is whole and on disk.
+
+    Windows refuses to replace a file that is open elsewhere. A virus scanner soon lets go, so this
+    waits a little. Excel does not, so the content is then kept, and `FileHeldError` says where.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {path.parent} first")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -73,9 +89,43 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        if not _replace_patiently(draft, path):
+            spare = draft.replace(spare_path(path))
+            raise FileHeldError(
+                f"{path} is open in another program, so this was written to {spare} instead: "
+                "close that program"
+            )
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_or_spare(path: Path, write: Callable[[Path], object]) -> Path:
+    """Call a function that uses `atomic_write`. A held file only warns. Returns where it went."""
+    try:
+        write(path)
+    except FileHeldError as error:
+        warnings.warn(str(error), stacklevel=2)
+        return spare_path(path)
+    return path
+
+
+def write_bytes(path: Path, content: bytes) -> Path:
+    """`write_or_spare` for content that is ready."""
+
+    def write(target: Path) -> None:
+        with atomic_write(target) as file:
+            file.write(content)
+
+    return write_or_spare(path, write)
+
+
+def _replace_patiently(draft: Path, path: Path) -> bool:
+    for pause in _PAUSES:
+        time.sleep(pause)
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return True
+    return False
 
 
 def writable_folder(path: PathLike) -> Path:

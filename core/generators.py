@@ -28,8 +28,8 @@ def generators_among(objects: Iterable[Any]) -> list[Any]:
 
 
 def generators_of(*roots: Any) -> list[Any]:
-    """Every generator that these objects could draw from, the global ones included."""
-    return [*global_generators(), *generators_among(reachable(*roots))]
+    """Every generator that these objects could draw from, and last the global ones."""
+    return [*generators_among(reachable(*roots)), *global_generators()]
 
 
 def reseed(generators: Iterable[Any], seeds: np.random.Generator) -> None:

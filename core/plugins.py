@@ -3,10 +3,23 @@
 import contextlib
 import functools
 import importlib
+import importlib.util
 import sys
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+
+from kerneltd.core.references import is_users_file
+
+
+def names_code(value: Any) -> bool:
+    """Whether this is such a name, and not a word or a path such as ``C:/model.zip``."""
+    is_name = isinstance(value, str) and all(
+        map(str.isidentifier, value.rpartition(":")[2].split("."))
+    )
+    return is_name and ":" in value and not value.endswith(".zip") and not Path(value).exists()
 
 
 def resolve(value: Any) -> Any:
@@ -18,11 +31,12 @@ def resolve(value: Any) -> Any:
         raise ValueError(f"cannot import {value!r}: write module:name or file.py:name")
     try:
         with importable([value]):
-            found = importlib.import_module(Path(module).stem if _is_file(module) else module)
+            found = _import(module)
         return functools.reduce(getattr, attribute.split("."), found)
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(
-            f"cannot import {value!r} ({error}): check the name, and run from its folder"
+            f"cannot import {value.removesuffix(':__name__')!r} ({error}): check the name, and "
+            "run from its folder"
         ) from error
 
 
@@ -37,6 +51,30 @@ def importable(values: Iterable[Any]) -> Iterator[None]:
         yield
     finally:
         sys.path[:] = [folder for folder in sys.path if folder not in added]
+
+
+def _import(module: str) -> ModuleType:
+    """The module in this file or folder, even if one of the same name came from another before."""
+    name = Path(module).stem if _is_file(module) else module
+    file = Path(module if _is_file(module) else f"{module}.py").resolve()
+    if _is_file(module) and not file.is_file():
+        raise ImportError(f"there is no file {file}")
+    importlib.invalidate_caches()
+    found = importlib.import_module(name)
+    origin = getattr(found, "__file__", None)
+    is_meant = file.is_file() and (_is_file(module) or is_users_file(origin))
+    if not is_meant or (origin and Path(origin).resolve() == file):
+        return found
+    name += f"_{zlib.crc32(bytes(file)):08x}"
+    if name not in sys.modules:
+        spec: Any = importlib.util.spec_from_file_location(name, file)
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
 
 
 def _is_file(module: str) -> bool:

@@ -1,6 +1,9 @@
 """Short, readable text for values and results."""
 
 import dataclasses
+import re
+import shlex
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -35,3 +38,12 @@ def labelled(lines: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> str:
     kept = {label: value for label, value in dict(lines).items() if value is not None}
     width = max(map(len, kept), default=0) + 2
     return "\n".join(f"{label:<{width}}{brief(value)}" for label, value in kept.items())
+
+
+def shell_word(value: object) -> str:
+    """A path or a name as one word of a command that the user can paste into their shell."""
+    text = str(value)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    # Double quotes work in both cmd and PowerShell, and single ones do not.
+    return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'

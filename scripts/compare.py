@@ -1,7 +1,6 @@
 """``kerneltd compare``."""
 
 import dataclasses
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,11 @@ import click
 
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.plugins import importable
-from kerneltd.scripts.options import json_flag, report, seeds_option, settings_options
+from kerneltd.core.printing import labelled, shell_word
+from kerneltd.scripts.options import Command, json_flag, report, seeds_option, settings_options
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--agent",
     "--agents",
@@ -41,6 +41,8 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 
     names = [name.strip() for name in ",".join(agents or ["td,mc,lstd"]).split(",")]
+    if len(set(names)) < len(names):
+        raise ValueError("an evaluator is named twice: name each once")
     base = Settings(**settings)
     experiments = {name: Experiment(dataclasses.replace(base, agent=name)) for name in names}
     refuse_unused(experiment.unused() for experiment in experiments.values())
@@ -48,12 +50,16 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     arguments = first.source, first.steps, first.policy, seeds, logdir
     with importable([*names, *settings.values()]):
         result = comparison.compare(makers, *arguments, progress=True, **first.measures())
+    rows = [row | {"preset": experiments[row["evaluator"]].preset} for row in result.rows]
+    presets = {f"preset of {name}": one.preset_in_words() for name, one in experiments.items()}
+    lines = presets | {
+        "table and plot": f"{result.folder}/comparison.csv, comparison.png",
+        "to see curves": f"tensorboard --logdir {shell_word(result.folder)}",
+    }
     report(
         as_json,
-        {"error": result.tag, "steps": first.steps, "rows": result.rows, "folder": result.folder},
-        f"{first.steps:,} steps, {seeds} seeds\n\n{result}\n\n"
-        f"table and plot  {result.folder}/comparison.csv, comparison.png\n"
-        f"to see curves   tensorboard --logdir {shlex.quote(str(result.folder))}",
+        {"error": result.tag, "steps": first.steps, "rows": rows, "folder": result.folder},
+        f"{first.steps:,} steps, {seeds} seeds\n\n{result}\n\n{labelled(lines)}",
     )
 
 

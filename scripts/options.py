@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -24,6 +25,17 @@ class _Count(click.ParamType):
             return as_count("it", literal(value) if isinstance(value, str) else value, -(2**63))
         except (TypeError, ValueError):
             self.fail(f"{value!r} is not a whole number", param, ctx)
+
+
+class Command(click.Command):
+    """It refuses a flag that is given twice, of which click would silently keep the last."""
+
+    def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
+        given = self.make_parser(context).parse_args(list(arguments))[2]
+        for option, count in Counter(given).items():
+            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                raise click.UsageError(f"{option.opts[0]} is given {count} times: give it once")
+        return super().parse_args(context, arguments)
 
 
 COUNT = _Count()

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from kerneltd.scripts.options import COUNT, json_flag, report, seeds_option, worker_options
+from kerneltd.scripts.options import COUNT, Command, json_flag, report, seeds_option, worker_options
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--out", type=Path, default="runs/reproduce", show_default=True, help="The output folder."
 )

@@ -9,9 +9,10 @@ import click
 
 from kerneltd.analysis.experiments.settings import KINDS, Settings
 from kerneltd.scripts import options
+from kerneltd.scripts.options import Command
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option(
     "--grid",
     multiple=True,
@@ -34,7 +35,11 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
     workers = {name: settings.pop(name) for name in ("jobs", "scheduler")}
     shared = Settings(**settings).given()
     given = options.pairs(grid or [f"steps={shared.pop('steps', '250,500,1000,2000')}"])
-    axes = {name.replace("-", "_"): text for name, text in given.items()}
+    axes = options.pairs(f"{name.replace('-', '_')}={text}" for name, text in given.items())
+    if twice := sorted(axes.keys() & shared.keys()):
+        raise ValueError(f"{twice[0]} is given both in --grid and by itself: give it once")
+    if None not in workers.values():
+        raise ValueError("--jobs would have no effect with --scheduler: leave one out")
     values = {name: _values(name, text) for name, text in axes.items()}
     digest = zlib.crc32(repr((values, shared, seeds)).encode())
     out = out or Path(f"runs/sweep_{digest:08x}.csv")

@@ -1,6 +1,5 @@
 """``kerneltd train``."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,11 @@ from typing import Any
 import click
 
 from kerneltd.analysis.experiments.settings import Settings
-from kerneltd.scripts.options import COUNT, json_flag, report, settings_options
+from kerneltd.core.printing import shell_word
+from kerneltd.scripts.options import COUNT, Command, json_flag, report, settings_options
 
 
-@click.command()
+@click.command(cls=Command)
 @settings_options()
 @click.option("--seed", type=COUNT, help="The seed of the env and the policy. [default: 0]")
 @click.option(
@@ -48,6 +48,8 @@ def train(
 
     if resume is None:
         training = Training.fresh(Settings(**settings), seed or 0, logdir, name)
+    elif name is not None:
+        raise ValueError("a resumed run keeps its folder: leave --name out")
     else:
         training = Training.resumed(Path(resume or logdir), Settings(**settings), seed)
         click.echo(training.resumption(), err=True)
@@ -55,7 +57,7 @@ def train(
         summary = training.run(log_every)
     except KeyboardInterrupt:
         if training.checkpoints.step is not None:
-            again = f"kerneltd train --resume {shlex.quote(str(training.folder))}"
+            again = f"kerneltd train --resume {shell_word(training.folder)}"
             click.echo(f"saved step {training.checkpoints.step:,}; go on with: {again}", err=True)
         raise
     report(as_json, summary.as_dict(), str(summary))

@@ -52,6 +52,8 @@ class KernelTD(OnlineTD):
         array([1., 0.])
     """
 
+    _presets = presets.PLAIN_PRESETS
+
     def __init__(
         self,
         kernel: KernelLike,
@@ -145,6 +147,7 @@ class ProjectedKernelTD(OnlineTD):
         TypeError: if ``kernel`` is not a kernel.
     """
 
+    _presets = presets.PROJECTED_PRESETS
     _forgetting = 2.0
 
     def __init__(

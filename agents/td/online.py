@@ -22,6 +22,7 @@ from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
 from kerneltd.agents.td.averages import Averaging
+from kerneltd.agents.td.presets import PRESET_NAMES
 from kerneltd.agents.td.recursion import (
     DISCOUNT,
     REGULARIZATION,
@@ -47,6 +48,7 @@ class OnlineTD(Agent):
     radius = math.inf
     skip = 1
     trace_decay = 0.0
+    _presets: tuple[str, ...]
     _forgetting = 1.0  # the exponential average's decay is 1 − _forgetting·ρλ
     _learned = "_average", "_successor"
     _average: averages.Average | None = None
@@ -244,8 +246,11 @@ class OnlineTD(Agent):
             choice = "linear" if "features" in recipe.given else recipe.problem.kernel
         kernel = recipe.kernel(choice)
         options = recipe.arguments_of(cls, "kernel", "gamma") | {"seed": recipe.seed}
-        if recipe.problem.has_theory or "preset" in recipe.given:
-            options |= recipe.take("preset", "theta", "regularization_scale")
+        preset = recipe.given.get("preset")
+        if preset is not None and as_choice("preset", preset, PRESET_NAMES) in cls._presets:
+            options |= recipe.take("preset")  # otherwise it is for another of the evaluators
+        if recipe.problem.has_theory or "preset" in options:
+            options |= recipe.take("theta", "regularization_scale")
             options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
             return cls._from_preset(recipe, kernel, options)
         for name, argument in inspect.signature(cls).parameters.items():

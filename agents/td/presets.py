@@ -10,6 +10,16 @@ PlainPreset: TypeAlias = Literal["1a", "1b", "1c", "finite", "anytime"]
 ProjectedPreset: TypeAlias = Literal["2i", "2ii"]
 PLAIN_PRESETS, PROJECTED_PRESETS = get_args(PlainPreset), get_args(ProjectedPreset)
 
+PRESET_NAMES = {
+    "1a": "Theorem 1(a)",
+    "1b": "Theorem 1(b)",
+    "1c": "Theorem 1(c)",
+    "finite": "the finite-dimensional case",
+    "anytime": "Theorem 1(b) for a run of any length",
+    "2i": "Theorem 2(i)",
+    "2ii": "Theorem 2(ii)",
+}
+
 _OFFSETS = {"1a": 3, "1b": 2, "1c": 2, "2i": 2, "2ii": 4, "anytime": 2}
 
 

@@ -198,7 +198,7 @@ def compare(
     comparison = Comparison(yardstick.tag, points, results, folder)
     if folder is not None:
         write_csv(folder / "comparison.csv", list(comparison.rows[0]), comparison.rows)
-        comparison.figure().savefig(folder / "comparison.png")
+        figures.save(comparison.figure(), folder / "comparison.png")
     return comparison
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.kernels import SplineKernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.analysis.theory.circle import CircleTheory
 from kerneltd.analysis.theory.rates import known_exponent
@@ -41,6 +42,10 @@ class Defaults:
     def fixed_point_norm(self, kernel: Any, gamma: float, regularization: float) -> float:
         theory = CircleTheory(self._source, kernel, gamma)
         return theory.rkhs_norm(theory.fixed_point(regularization))
+
+    def error_floor(self, kernel: Any, gamma: float, regularization: float) -> float | None:
+        """The squared error of the regularised fixed point, where it can be computed."""
+        return None
 
     def _example(self) -> Any:
         return self._source.observation_space.sample()
@@ -86,6 +91,12 @@ class CircleDefaults(TorusDefaults):
     """The paper's own experiment."""
 
     agent, steps = "td", 2000
+
+    def error_floor(self, kernel: Any, gamma: float, regularization: float) -> float | None:
+        if not isinstance(kernel, SplineKernel) or callable(regularization):
+            return None
+        theory = CircleTheory(self._source, kernel, gamma)
+        return theory.squared_error(theory.fixed_point(regularization))
 
 
 _BY_SOURCE = {CircleChain: CircleDefaults, TorusChain: TorusDefaults, Transitions: LogDefaults}

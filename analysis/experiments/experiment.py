@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -15,14 +14,16 @@ from kerneltd.agents.base import build_agent
 from kerneltd.agents.contract import check_members
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.storage import EVALUATORS, evaluator_class
+from kerneltd.agents.td.presets import PRESET_NAMES
 from kerneltd.analysis.experiments.defaults import defaults_for
-from kerneltd.analysis.experiments.settings import EVALUATOR_SETTINGS, Settings
+from kerneltd.analysis.experiments.settings import CODE_SETTINGS, EVALUATOR_SETTINGS, Settings
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
 from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
-from kerneltd.core.plugins import importable, resolve
+from kerneltd.core.plugins import importable, names_code, resolve
 from kerneltd.envs.rewards import SmoothReward
+from kerneltd.experience.inspection.layers import is_from_library
 from kerneltd.experience.logs.datasets import load_dataset
 from kerneltd.experience.policies.loading import load_policy
 from kerneltd.experience.transitions import Transitions
@@ -55,6 +56,13 @@ class Experiment:
         with self.importable():
             return evaluate(agent, self.source, self.steps, self.policy, seed, callbacks, **options)
 
+    def users_code(self) -> list[Any]:
+        """The objects of the run that the user wrote."""
+        given = (getattr(self.settings, name) for name in CODE_SETTINGS if name != "policy")
+        code = [*(resolve(x) if names_code(x) else x for x in given), self.policy]
+        code.append(getattr(self.source, "unwrapped", None))
+        return [x for x in code if not (isinstance(x, str | None) or is_from_library(x))]
+
     def measures(self) -> dict[str, Any]:
         return {"truth": resolve(self.settings.truth), "rollouts": self.settings.rollouts or 0}
 
@@ -73,23 +81,38 @@ class Experiment:
     def unused(self) -> set[str]:
         """The evaluator's settings that were given, and that this evaluator does not read."""
         given = {name.partition(".")[0] for name in self.settings.given()}
-        return given & EVALUATOR_SETTINGS - self._used.read
+        return given & EVALUATOR_SETTINGS - self._built[0].read
 
     @property
     def preset(self) -> str | None:
         """The preset that the evaluator follows, if any."""
-        return self._used.preset
+        return self._built[0].preset
+
+    def preset_in_words(self) -> str | None:
+        """The preset's name and origin, with a warning of the error that it cannot go below."""
+        if (preset := self.preset) is None:
+            return None
+        text = f"{preset}, {PRESET_NAMES[preset]}"
+        agent = self._built[1]
+        floor = (
+            self.defaults.error_floor(agent.kernel, agent.gamma, agent.regularization)
+            if preset == "2ii"
+            else None
+        )
+        if floor is None:
+            return text
+        cost = f"whose strong regularisation alone gives an error of {floor:.2g}"
+        return f"{text}, {cost}: try --preset 2i"
 
     @cached_property
-    def _used(self) -> Recipe:
-        """The recipe after an evaluator has been built from it."""
+    def _built(self) -> tuple[Recipe, Any]:
+        """A recipe after an evaluator has been built from it, and that evaluator if it is ours."""
         recipe = self._recipe(0)
-        if self.is_builtin:
-            with self.importable(), warnings.catch_warnings(action="ignore"):  # the real one warns
-                build_agent(self._class, recipe)
-        else:
+        if not self.is_builtin:
             recipe.take("agent_args")
-        return recipe
+            return recipe, None
+        with self.importable(), warnings.catch_warnings(action="ignore"):  # the real one warns
+            return recipe, build_agent(self._class, recipe)
 
     def _recipe(self, seed: int) -> Recipe:
         given = {k: v for k, v in self.settings.given().items() if k in EVALUATOR_SETTINGS}
@@ -117,7 +140,12 @@ def _make_source(settings: Settings) -> Any:
         data = settings.dataset
         return data if isinstance(data, Transitions) else load_dataset(data)
     arguments = dict(settings.env_args)
-    arguments |= {name: given[name] for name in ("reward", "epsilon") if name in given}
+    own: dict[str, Any] = {
+        name: given[name] for name in ("reward", "epsilon", "max_episode_steps") if name in given
+    }
+    if twice := sorted(own.keys() & arguments.keys()):
+        raise ValueError(f"{twice[0]} is given both by itself and as an env argument: give it once")
+    arguments |= own
     if settings.smoothness is not None:
         if "reward" in arguments:
             raise ValueError("smoothness chooses the reward: give only one of the two")
@@ -126,12 +154,17 @@ def _make_source(settings: Settings) -> Any:
         arguments["reward"] = resolve(settings.reward)
     if settings.max_episode_steps is not None:
         arguments["max_episode_steps"] = as_count("max_episode_steps", settings.max_episode_steps)
-    name = settings.env or "KernelMRP-v0"
-    if ":" in name:  # Gymnasium imports the module, which may be in the working folder
-        module, _, env_id = name.rpartition(":")
-        name = resolve(f"{module}:__name__") + f":{env_id}"
+    name: Any = settings.env or "KernelMRP-v0"  # in a sweep's worker, the id's EnvSpec
+    if isinstance(name, str) and ":" in name:  # importing the module registers the id
+        module, _, name = name.rpartition(":")
+        resolve(f"{module}:__name__")
     try:
         return gym.make(name, **arguments)
+    except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
+        raise ValueError(
+            f"cannot make the env {name}: {error} If another package registers it, write "
+            f"package:{name}, and for one in your own file, file.py:{name}"
+        ) from error
     except (gym.error.Error, KeyError) as error:
         raise ValueError(f"cannot make the env {name}: {error}") from error
 
@@ -139,7 +172,7 @@ def _make_source(settings: Settings) -> Any:
 def _make_policy(settings: Settings) -> Any:
     policy = settings.policy
     if isinstance(policy, str | os.PathLike):
-        if ":" not in str(policy) or Path(policy).exists() or Path(policy).suffix == ".zip":
+        if not names_code(policy):
             return load_policy(policy, settings.vec_normalize, settings.deterministic)
         policy = resolve(policy)
     if settings.vec_normalize or settings.deterministic:

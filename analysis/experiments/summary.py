@@ -1,13 +1,12 @@
 """What ``kerneltd train`` reports, as text and as JSON."""
 
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kerneltd.agents.lstd.intervals import Interval
 from kerneltd.analysis.result import Result, describe
-from kerneltd.core.printing import labelled
+from kerneltd.core.printing import labelled, shell_word
 
 
 @dataclass(frozen=True)
@@ -15,6 +14,8 @@ class Summary:
     """``added`` is what the evaluator's ``run_summary`` gave."""
 
     evaluator: str
+    preset: str | None
+    preset_in_words: str | None
     added: dict[str, Any]
     result: Result
     seed: int
@@ -27,6 +28,7 @@ class Summary:
         added = {k: v._asdict() if isinstance(v, Interval) else v for k, v in self.added.items()}
         return {
             "evaluator": self.evaluator,
+            "preset": self.preset,
             "chosen": None,  # Readers of the JSON count on these two keys, whatever the evaluator.
             "start_value": None,
             **added,
@@ -36,6 +38,8 @@ class Summary:
             "held_out_error": result.held_out_error,
             "noise": result.noise,
             "measured_against": result.yardstick and result.yardstick.source,
+            "note": result.yardstick and result.yardstick.note,
+            "units": result.units,
             "run_dir": self.folder,
             "figure": self.figure,
             "checkpoint": self.checkpoint,
@@ -49,9 +53,9 @@ class Summary:
             for name, value in self.added.items()
         }
         return labelled(
-            {"evaluator": self.evaluator}
+            {"evaluator": self.evaluator, "preset": self.preset_in_words}
             | added
             | describe(self.result)
             | {"figure": self.figure, "checkpoint": self.checkpoint}
-            | {"to see curves": f"tensorboard --logdir {shlex.quote(str(self.folder.parent))}"}
+            | {"to see curves": f"tensorboard --logdir {shell_word(self.folder.parent)}"}
         )

@@ -9,9 +9,10 @@ from kerneltd.analysis.callbacks import Checkpoints, Progress
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.summary import Summary
-from kerneltd.analysis.reporting.figures import run_figure
+from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback
 from kerneltd.core.arguments import as_count
+from kerneltd.core.files import spare_path
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.experience.transitions import Transitions
 
@@ -37,7 +38,8 @@ class Training:
     @classmethod
     def resumed(cls, where: Path, given: Settings, seed: int | None) -> "Training":
         """From a checkpoint, or from the newest one in a folder. Only the steps may change."""
-        found = [where] if where.is_file() else list(where.glob(f"**/{_CHECKPOINT}"))
+        names = _CHECKPOINT, spare_path(Path(_CHECKPOINT)).name
+        found = [where] if where.is_file() else [x for name in names for x in where.rglob(name)]
         if not found:
             raise ValueError(
                 f"there is no checkpoint in {where}: give the folder that train printed "
@@ -95,10 +97,11 @@ class Training:
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
         figure = None
         if result.yardstick is not None:
-            figure = self.folder / "figure.png"
-            run_figure(agent, result.yardstick, result.history).savefig(figure)
+            drawn = figures.run_figure(agent, result.yardstick, result.history)
+            figure = figures.save(drawn, self.folder / "figure.png")
         with experiment.importable():
             added = agent.run_summary() if hasattr(agent, "run_summary") else {}
         name = repr(agent) if experiment.is_builtin else type(agent).__name__
-        checkpoint = self.folder / _CHECKPOINT if experiment.is_builtin else None
-        return Summary(name, added, result, self.seed, self.folder, figure, checkpoint)
+        checkpoint = self.checkpoints.file
+        preset = experiment.preset, experiment.preset_in_words()
+        return Summary(name, *preset, added, result, self.seed, self.folder, figure, checkpoint)

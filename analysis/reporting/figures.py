@@ -1,7 +1,9 @@
 """Figures, in colours and markers that colour-blind readers can tell apart."""
 
+import io
 import itertools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from matplotlib.figure import Figure
 
 from kerneltd.analysis.reporting.statistics import Estimate
 from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.core.files import write_bytes
 from kerneltd.core.types import Floats
 
 # Okabe and Ito's palette, without its yellow.
@@ -27,6 +30,12 @@ def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     figure = Figure(figsize=(6.2 * columns, 4.9 * rows), dpi=110, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def save(figure: Figure, path: Path) -> Path:
+    """Returns the file that was written, which is another if ``path`` is open in a viewer."""
+    figure.savefig(image := io.BytesIO(), format="png")
+    return write_bytes(path, image.getvalue())
 
 
 def draw_band(

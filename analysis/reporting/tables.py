@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kerneltd.core.files import atomic_write
+from kerneltd.core.files import write_bytes
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -32,10 +32,10 @@ def csv_line(values: Iterable[Any]) -> bytes:
     return line.getvalue().encode(errors="backslashreplace")
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    with atomic_write(path) as file:
-        file.write(csv_line(columns))
-        file.writelines(csv_line(row.get(column) for column in columns) for row in rows)
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Path:
+    """Returns the file that was written, which is another if ``path`` is open in a spreadsheet."""
+    lines = [csv_line(columns), *(csv_line(row.get(name) for name in columns) for row in rows)]
+    return write_bytes(path, b"".join(lines))
 
 
 def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None:

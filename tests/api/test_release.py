@@ -64,7 +64,7 @@ def test_a_sweep_resumes_from_its_csv_with_nothing_to_run(name, tmp_path, monkey
     path = shutil.copy(FIXTURES / f"{name}.csv", tmp_path)
     with open(path, encoding="utf-8") as file:
         stored = [(row["cell"], float(row["squared_error"])) for row in csv.DictReader(file)]
-    monkeypatch.setattr("joblib.Parallel", None)
+    monkeypatch.setattr("kerneltd.analysis.experiments.sweep.workers.run_cell", None)
     rows = ktd.sweep(seeds=2, out=path, jobs=1, **released.SWEEPS[name]).rows
     assert [(row["cell"], row["squared_error"]) for row in rows] == stored
 

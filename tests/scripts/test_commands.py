@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import sys
 
@@ -9,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from support import ROOT, curve, python, start_command, wait_until
+from tensorboard.backend.event_processing import plugin_event_accumulator
 
 import kerneltd as ktd
 from kerneltd.scripts.cli import main
@@ -82,7 +84,15 @@ def test_a_function_as_policy_and_a_dataset(run, tmp_path):
         ("train --agent sarsa", "td, projected"),
         ("train --agent nowhere:Class", "cannot import"),
         ("train --kernel cubic", "spline, gaussian"),
-        ("train --env Nowhere-v0", "Nowhere"),
+        ("train --env Nowhere-v0", "write package:Nowhere-v0"),
+        ("train --env some/Nowhere-v0", "write package:some/Nowhere-v0"),
+        ("train --steps 10 --steps 20", "--steps is given 2 times"),
+        ("train --agent td --agent lstd", "--agent is given 2 times"),
+        ("train --epsilon 0.5 --env-arg epsilon=0.2", "give it once"),
+        ("train --preset 2i", "no effect"),
+        ("compare --agents td,td", "named twice"),
+        ("sweep --grid steps=10,20 --steps 30", "give it once"),
+        ("sweep --grid step-size=1 --grid step_size=2", "each name once"),
         ("train --env CartPole-v1 --epsilon 0.5", "epsilon"),
         ("train --radius 2", "no effect"),
         ("train --policy missing.zip", "no saved model"),
@@ -228,3 +238,29 @@ def test_any_evaluator_can_add_to_the_summary(run, tmp_path):
     )
     assert run("train --agent chatty:Chatty --steps 30 --json")["rows_kept"] == 30
     assert re.search(r"rows kept +30", run("train --agent chatty:Chatty --steps 30"))
+
+
+def test_the_preset_is_named_with_its_floor(run):
+    assert re.search(r"preset +1b, Theorem 1\(b\)", run("train"))
+    text = run("compare --agents td,projected --seeds 3")
+    floor = float(re.search(r"2ii, Theorem 2\(ii\).* error of ([\d.]+): try --preset 2i", text)[1])
+    default, better = (
+        run(f"compare --agents td,projected --seeds 3 --json {flags}")["rows"]
+        for flags in ("", "--preset 2i")
+    )
+    assert [row["preset"] for row in better] == ["1b", "2i"]
+    assert default[1]["error"] == pytest.approx(floor, rel=0.25)
+    assert better[1]["error"] < floor / 5
+
+
+def test_a_first_resume_repeats_no_step_in_tensorboards_loader(run, tmp_path):
+    folder = tmp_path / run("train --preset anytime --steps 100 --json")["run_dir"]
+    early = (folder / "checkpoint.npz").read_bytes()
+    shutil.rmtree(folder)
+    run("train --preset anytime --steps 1000")
+    (folder / "checkpoint.npz").write_bytes(early)  # as if the run had been killed
+    run("train --resume --steps 1000")
+    loaded = plugin_event_accumulator.EventAccumulator(str(folder), {"tensors": 0}).Reload()
+    steps = [event.step for event in loaded.Tensors("error/l2_squared")]
+    assert steps == sorted(set(steps)) == curve(folder)[0]
+    assert {1, 100, 1000} <= set(steps)

@@ -9,10 +9,11 @@ from kerneltd.analysis.experiments.reproduce.studies import STUDIES
 from kerneltd.analysis.experiments.reproduce.study import WINDOW, Study
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.plan import Plan
-from kerneltd.analysis.experiments.sweep.workers import backend
+from kerneltd.analysis.experiments.sweep.workers import Workers
+from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.tables import write_csv
 from kerneltd.core.arguments import as_count
-from kerneltd.core.files import writable_folder
+from kerneltd.core.files import writable_folder, write_bytes
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.types import PathLike
@@ -53,17 +54,17 @@ def reproduce(
         for study in STUDIES
     ]
     total = sum(len(plan.pending) for plan in plans)
-    with backend(jobs, scheduler), progress_bar(total, "run", progress) as bar:
-        found = [plan.run(bar.update).curves for plan in plans]
+    with Workers(jobs, scheduler) as workers, progress_bar(total, "run", progress) as bar:
+        found = [plan.run(workers, bar.update).curves for plan in plans]
 
     slopes, sections = [], [_introduction(seeds, max_steps)]
     for study, curves in zip(STUDIES, found, strict=True):
-        study.figure(curves).savefig(folder / f"{study.name}.png")
+        figures.save(study.figure(curves), folder / f"{study.name}.png")
         slopes += study.slopes(curves, max_steps)
         sections += [f"## {study.title}", *study.tables(curves, max_steps)]
         sections.append(f"![{study.title}]({study.name}.png)")
     write_csv(folder / "slopes.csv", list(slopes[0]), slopes)
-    (folder / "report.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    write_bytes(folder / "report.md", ("\n\n".join(sections) + "\n").encode())
     return slopes
 
 

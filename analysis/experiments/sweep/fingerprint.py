@@ -15,9 +15,9 @@ from typing import Any
 import joblib
 import numpy as np
 
-from kerneltd.core.plugins import resolve
+from kerneltd.analysis.experiments.settings import CODE_SETTINGS
+from kerneltd.core.plugins import names_code, resolve
 
-_MAY_NAME_CODE = ("agent", "reward", "policy", "truth", "kernel", "features")
 _MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
 
 
@@ -28,7 +28,7 @@ def fingerprint(name: str, value: Any) -> str:
             if file.is_file():
                 with file.open("rb") as content:
                     return hashlib.file_digest(content, "sha256").hexdigest()
-        if name in _MAY_NAME_CODE and ":" in str(value):
+        if name in CODE_SETTINGS and names_code(value):
             return _describe(resolve(value))
     return _describe(value)
 

@@ -15,9 +15,9 @@ from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
 from kerneltd.analysis.experiments.sweep.ledger import Outcome, outcome_columns, read_outcomes
 from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
-from kerneltd.analysis.experiments.sweep.workers import backend, run_cells
+from kerneltd.analysis.experiments.sweep.workers import Workers
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
-from kerneltd.core.files import writable_folder
+from kerneltd.core.files import spare_path, writable_folder
 from kerneltd.core.limits import MAX_CELLS
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
@@ -63,8 +63,11 @@ def sweep(
         True
     """
     plan = Plan(grid, seeds, Settings().changed(settings), out)
-    with backend(jobs, scheduler), progress_bar(len(plan.pending), "run", progress) as bar:
-        return plan.run(bar.update)
+    with (
+        Workers(jobs, scheduler) as workers,
+        progress_bar(len(plan.pending), "run", progress) as bar,
+    ):
+        return plan.run(workers, bar.update)
 
 
 class Plan:
@@ -94,27 +97,30 @@ class Plan:
         names = dict.fromkeys(name for labels in self._labels.values() for name in labels)
         named = [name for name in names if name not in ("steps", "seed")]
         self._columns = [*named, "steps", "seed", *_RESULTS]
-        self._path, self._outcomes = None if out is None else Path(out), {}
+        self._path = None if out is None else Path(out)
+        self._outcomes: dict[str, Outcome] = {}
         if self._path is not None:
             writable_folder(self._path.parent)
-            self._outcomes = read_outcomes(self._path, self._cells, self._columns)
+            for path in (self._path, spare_path(self._path)):
+                self._outcomes |= read_outcomes(path, self._cells, self._columns)
         self.pending = {key: cell for key, cell in self._cells.items() if key not in self._outcomes}
 
-    def run(self, tick: Callable[[], Any]) -> SweepResult:
+    def run(self, workers: Workers, tick: Callable[[], Any]) -> SweepResult:
         with contextlib.ExitStack() as stack:
             file = None
             if self._path is not None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                write_csv(self._path, self._columns, map(self._row, self._outcomes))
-                file = stack.enter_context(self._path.open("ab", buffering=0))
-            for key, outcome in run_cells(self.pending):
+                written = write_csv(self._path, self._columns, map(self._row, self._outcomes))
+                with contextlib.suppress(PermissionError):  # then the results wait for the end
+                    file = stack.enter_context(written.open("ab", buffering=0))
+            for key, outcome in workers.run(self.pending):
                 self._outcomes[key] = outcome
                 if file is not None:
                     file.write(csv_line(map(self._row(key).get, self._columns)))
                 tick()
         result = self._collect()
-        if self._path is not None:
-            write_csv(self._path, self._columns, result.rows)
+        if self._path and write_csv(self._path, self._columns, result.rows) == self._path:
+            spare_path(self._path).unlink(missing_ok=True)
         return result
 
     def _row(self, key: str) -> dict[str, Any]:

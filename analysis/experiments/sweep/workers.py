@@ -1,22 +1,78 @@
-"""Run a sweep's cells on this machine or on a Dask cluster, with the same numbers either way."""
+"""Run a sweep's cells here, in new processes or on a Dask cluster, with the same numbers."""
 
 import contextlib
+import itertools
+import multiprocessing
+import os
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any, Self
 
-import joblib
+import numpy as np
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor
 
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.experiments.experiment import Experiment
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.ledger import Outcome
+from kerneltd.analysis.experiments.sweep.parcel import Parcel
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
+from kerneltd.core.generators import generators_of, reseed, rewound
+from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.threads import thread_limits
 
+_IN_FLIGHT = 256  # cells that are submitted and not yet finished
 
-def _run_cell(key: str, settings: Settings, seed: int) -> tuple[str, Outcome]:
+
+class Workers:
+    """By default there is a process for each core. They start with this sweep and end with it."""
+
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        self._jobs = cpu_count() if jobs in (None, -1) else as_count("jobs", jobs, high=1024)
+        self._scheduler, self._stack = scheduler, contextlib.ExitStack()
+        self._executor: Any = None
+
+    def __enter__(self) -> Self:
+        if self._scheduler is not None:
+            client = self._stack.enter_context(_connect(self._scheduler))
+            self._executor = client.get_executor(pure=False)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def run(self, cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Outcome]]:
+        """Each cell's outcome, as soon as it is known."""
+        if self._executor is None and (self._jobs == 1 or len(cells) < 2):
+            yield from ((key, run_cell(*cell)) for key, cell in cells.items())
+            return
+        self._executor = self._executor or self._start_processes(min(self._jobs, len(cells)))
+        waiting, packed = iter(cells.items()), None
+        running: dict[Any, str] = {}
+        while True:
+            for key, (settings, seed) in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+                if packed is None or packed[0] is not settings:
+                    packed = settings, Parcel.pack(settings)
+                running[self._executor.submit(_run_parcel, packed[1], seed)] = key
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+
+    def _start_processes(self, count: int) -> Any:
+        reader, writer = multiprocessing.Pipe(duplex=False)
+        self._stack.callback(reader.close)
+        self._stack.callback(writer.close)
+        executor = ProcessPoolExecutor(count, initializer=_end_with_parent, initargs=(reader,))
+        self._stack.callback(executor.shutdown, kill_workers=True)
+        return executor
+
+
+def run_cell(settings: Settings, seed: int) -> Outcome:
     # One BLAS thread, because the number of threads changes how sums are rounded.
     # Taking turns also protects the warning filter, which belongs to the process too.
     with (
@@ -26,35 +82,47 @@ def _run_cell(key: str, settings: Settings, seed: int) -> tuple[str, Outcome]:
     ):
         try:
             experiment = Experiment(settings)
-            result = experiment.run(experiment.make_agent(seed), seed)
+            # A user's policy or evaluator may hold a generator, which earlier cells have moved on.
+            code = experiment.users_code()
+            with rewound(generators := generators_of(*code) if code else []):
+                reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
+                result = experiment.run(experiment.make_agent(seed), seed)
         except DivergenceError as error:
-            return key, Outcome("diverged", cause=" ".join(str(error).split()))
+            return Outcome("diverged", cause=" ".join(str(error).split()))
         except Exception as error:
-            return key, Outcome("failed", cause=" ".join(repr(error).split())[:1000])
-    return key, Outcome("ok", result.squared_error, result.held_out_error)
+            return _failure(error)
+    return Outcome("ok", result.squared_error, result.held_out_error)
 
 
-@contextlib.contextmanager
-def backend(jobs: int | None, scheduler: str | None) -> Iterator[None]:
-    """The context for `run_cells`. By default every core is used."""
-    count = -1 if jobs in (None, -1) else as_count("jobs", jobs, high=1024)
-    if scheduler is None:
-        with joblib.parallel_config(n_jobs=count):
-            yield
-        return
+def _run_parcel(parcel: Parcel, seed: int) -> Outcome:
+    try:
+        with thread_limits(), parcel.opened() as settings:
+            return run_cell(settings, seed)
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Outcome:
+    return Outcome("failed", cause=" ".join(repr(error).split())[:1000])
+
+
+def _end_with_parent(reader: Any) -> None:
+    """The pipe closes when the sweep's process ends, however it ends."""
+
+    def watch() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            reader.recv()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _connect(scheduler: str) -> Any:
     distributed: Any = import_extra("distributed", "dask")
     try:
-        client = distributed.Client(scheduler, timeout=3)
+        return distributed.Client(scheduler, timeout=3)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"cannot reach a Dask scheduler at {scheduler}: start one with `dask scheduler`, and "
             "give the address that it prints"
         ) from error
-    with client, joblib.parallel_config("dask", n_jobs=-1):
-        yield
-
-
-def run_cells(cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Outcome]]:
-    """Each cell's outcome, as soon as it is known."""
-    tasks = (joblib.delayed(_run_cell)(key, *cell) for key, cell in cells.items())
-    return joblib.Parallel(return_as="generator_unordered")(tasks) if cells else iter(())

@@ -62,7 +62,7 @@ def test_a_csv_that_a_spreadsheet_saved_resumes_without_running_again(save, tmp_
     path = tmp_path / "sweep.csv"
     rows = ktd.sweep(GRID, 2, path, jobs=1).rows
     path.write_bytes(save(path.read_text()))
-    monkeypatch.setattr("kerneltd.analysis.experiments.sweep.workers._run_cell", None)
+    monkeypatch.setattr("kerneltd.analysis.experiments.sweep.workers.run_cell", None)
     assert ktd.sweep(GRID, 2, str(path), jobs=1).rows == rows
 
 
