@@ -39,7 +39,7 @@ from .analysis.truth.rollouts import MonteCarloValues as MonteCarloValues
 from .analysis.truth.rollouts import monte_carlo_values as monte_carlo_values
 from .analysis.truth.yardstick import Yardstick as Yardstick
 from .envs.rewards import SmoothReward as SmoothReward
-from .experience.logs.datasets import load_dataset as load_dataset
+from .experience.logs.loading import load_dataset as load_dataset
 from .experience.policies.loading import load_policy as load_policy
 from .experience.policies.model import ModelPolicy as ModelPolicy
 from .experience.streams import collect as collect

@@ -12,7 +12,7 @@ MOVED: dict[str, list[str]] = {
     "envs.transitions": ["experience.transitions"],
     "envs.streams": ["experience.streams"],
     "envs.sb3": ["experience.policies.model", "experience.policies.loading"],
-    "envs.datasets": ["experience.logs.datasets"],
+    "envs.datasets": ["experience.logs.loading"],
     "envs.exact": ["analysis.truth.exact"],
     "envs.rollouts": ["analysis.truth.rollouts"],
     "envs.held_out": ["analysis.truth.held_out"],

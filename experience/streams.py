@@ -16,7 +16,7 @@ from kerneltd.experience import stepping
 from kerneltd.experience.inspection.adjustments import frozen
 from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
 from kerneltd.experience.inspection.passthrough import runs_as_written
-from kerneltd.experience.logs.datasets import MinariDataset, is_minari, load_dataset
+from kerneltd.experience.logs.loading import MinariDataset, is_minari, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
 from kerneltd.experience.policies.base import Policy

@@ -24,7 +24,7 @@ from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, names_code, resolve
 from kerneltd.envs.rewards import SmoothReward
 from kerneltd.experience.inspection.layers import is_from_library
-from kerneltd.experience.logs.datasets import load_dataset
+from kerneltd.experience.logs.loading import load_dataset
 from kerneltd.experience.policies.loading import load_policy
 from kerneltd.experience.transitions import Transitions
 

@@ -244,7 +244,7 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
 def test_minari_episodes_that_lack_their_last_observation(terminated, kept):
     from minari import EpisodeData
 
-    from kerneltd.experience.logs.datasets import _from_episode
+    from kerneltd.experience.logs.loading import _from_episode
 
     flags = np.array([False, False, terminated])
     episode = EpisodeData(0, np.arange(3), np.zeros(3), np.ones(3), flags, np.zeros(3, bool), {})
