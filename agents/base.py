@@ -18,8 +18,20 @@ from kerneltd.agents.saving.storage import write_agent
 from kerneltd.core.arguments import as_finite, as_flag, as_number
 from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
-from kerneltd.experience.observations import Observations, as_batch, as_points, flatten, key_paths
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.logs.faults import LEAST_ROWS, inspect_log
+from kerneltd.experience.logs.loading import is_log, load_dataset
+from kerneltd.experience.logs.named import as_row, named_table, read_as
+from kerneltd.experience.logs.table import is_frame
+from kerneltd.experience.observations import (
+    Observations,
+    as_batch,
+    as_points,
+    flatten,
+    is_missing,
+    key_paths,
+)
+from kerneltd.experience.schema import Schema
+from kerneltd.experience.transitions import Transitions, conformed
 
 
 class Agent(ABC):
@@ -30,8 +42,15 @@ class Agent(ABC):
     """The transitions seen so far."""
     _width: int | None = None
     _keys: tuple[str, ...] = ()  # of dict observations; like the width, fixed by the first update
+    _schema: Schema | None = None  # the names of the columns, if the data had any
+    _warned: frozenset[str] = frozenset()  # the kinds of fault in the data that were reported
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
+
+    @property
+    def schema(self) -> Schema | None:
+        """The column names and category labels of the data that it learned from, if it had any."""
+        return self._schema
 
     def settings(self) -> dict[str, Any]:
         """Give the arguments that build a fresh evaluator like this one.
@@ -126,6 +145,11 @@ class Agent(ABC):
 
     def _read_points(self, observations: Observations, name: str = "observations") -> Floats:
         """Check observations to predict at."""
+        if (table := named_table(observations, self._schema)) is not None:
+            names = self._schema.names if self._schema else ()
+            by_keys = Schema(self._keys) if {*self._keys} & {*table.names} else None
+            if schema := (self._schema if names else by_keys):
+                observations = read_as(table, schema)
         batch = as_batch(name, observations)
         if self._keys and self._width:
             self._check_keys(batch)
@@ -138,6 +162,8 @@ class Agent(ABC):
         if self._is_row(observation) and self._is_row(next_observation):
             here, there = observation, next_observation
         else:
+            if next_observation is None and as_flag("terminated", terminated):
+                next_observation = observation
             here = flatten("observation", observation)
             there = flatten("next_observation", next_observation)
             if len(here) != len(there) or not len(here):
@@ -150,6 +176,8 @@ class Agent(ABC):
         # A sum in Python is the quickest test of a few numbers.
         if len(here) > 16 or not math.isfinite(sum(here.tolist() + there.tolist())):
             as_finite("observation", here)
+            if is_missing(there) and as_flag("terminated", terminated):
+                there = here  # it is never used
             as_finite("next_observation", there)
         if type(reward) is not float or not math.isfinite(reward):
             reward = as_number("reward", reward)
@@ -162,13 +190,32 @@ class Agent(ABC):
         """Whether an observation needs no conversion, as is usual after the first."""
         return type(x) is np.ndarray and x.shape == (self._width,) and x.dtype.char in "df"
 
-    def _read_batch(self, transitions: Transitions) -> Floats:
-        """Check a batch. States and their successors alternate in the result."""
+    def _as_batch_of_one(self, *transition: Any) -> Transitions | None:
+        """A transition whose observation is a DataFrame's row, which has to be read by name."""
+        here, reward, there, *flags = transition
+        if named_table(here := as_row(here)) is None:
+            return None
+        return Transitions(
+            here, reward, as_row(there) if is_frame(as_row(there)) else [there], *flags
+        )
+
+    def _inspected(self, transitions: Transitions) -> Transitions:
+        """The batch with its faults mended. Each kind is reported once."""
+        if len(transitions) < LEAST_ROWS:
+            return transitions
+        found = inspect_log(transitions)
+        found.warn(except_kinds=self._warned)
+        self._warned = self._warned.union(found.warnings)
+        return found.data
+
+    def _read_batch(self, transitions: Transitions) -> tuple[Transitions, Floats]:
+        """Check and mend a batch. Also gives its states and their successors, alternating."""
         if not isinstance(transitions, Transitions):
             raise TypeError(
-                "update_batch takes Transitions(observations, rewards, next_observations), "
-                f"got {type(transitions).__name__}"
+                "update_batch takes Transitions(observations, rewards, next_observations), or "
+                f"what load_dataset gives for a table, got {type(transitions).__name__}"
             )
+        transitions = self._inspected(conformed(transitions, self._schema))
         as_finite("rewards", transitions.rewards)
         here, there = transitions.points(self._width)
         if len(here):
@@ -176,12 +223,25 @@ class Agent(ABC):
             self._check_keys(transitions.observations, transitions.next_observations)
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
-        return points
+        if len(here):
+            self._schema = transitions.schema or self._schema
+        return transitions, points
 
 
 def build_agent(kind: type[Agent], recipe: Recipe) -> Agent:
     """The evaluator of this class that a command's settings describe."""
     return kind._from_recipe(recipe)
+
+
+def in_own_order(agent: object, source: Any) -> Any:
+    """A log with its columns and categories as the evaluator has them. An env is left as it is."""
+    is_named = isinstance(agent, Agent) and agent.schema is not None and is_log(source)
+    if not is_named:
+        return source
+    return conformed(
+        source if isinstance(source, Transitions) else load_dataset(source),
+        getattr(agent, "schema", None),
+    )
 
 
 def repeats_seed(agent: object, seed: int | None) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -58,7 +59,7 @@ class _Bench:
 
     def data(self) -> Transitions:
         """A copy of the trajectory."""
-        return self._data[np.arange(_STEPS)]
+        return copy.deepcopy(self._data)
 
     def trained(self, data: Transitions | None = None, after: Any = None) -> Any:
         """A fresh evaluator after an ``update`` on each transition, each followed by ``after``."""

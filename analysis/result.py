@@ -52,7 +52,8 @@ def _error(result: Result) -> dict[str, str]:
         return {"error": "not measured: ask for fewer steps, so that some data is held out"}
     against = f"against {SOURCES[result.yardstick.source]}"
     if result.squared_error is None:
-        caveat = "it includes their variance; rollouts estimate the true error"
-        return {"held-out error": f"{brief(result.held_out_error)} ({against}; {caveat})"}
+        return {
+            "held-out error": f"{brief(result.held_out_error)} ({against}, so with their variance)"
+        }
     noise = "" if result.noise is None else f"; {brief(result.noise)} of it is their noise"
     return {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import repeats_seed
+from kerneltd.agents.base import in_own_order, repeats_seed
 from kerneltd.agents.contract import Evaluator, check_members, feed
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, log_points
@@ -37,8 +37,8 @@ def evaluate(
 
     Args:
         agent: the evaluator that learns: one of ours, or any `Evaluator`.
-        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
-            `Transitions` or a Minari data set.
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data:
+            `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions to learn from. For logged data the default is all of them,
             and any that are left over are held out to measure the error.
         policy: a function of one observation, an (S, A) table of probabilities, or a
@@ -69,7 +69,7 @@ def evaluate(
         True
     """
     gamma, hooks = check_members(agent), Hooks(callbacks)
-    with Stream(env, steps, policy, seed) as stream:
+    with Stream(in_own_order(agent, env), steps, policy, seed, watch=True) as stream:
         start = as_count("start", start, 0, stream.steps)
         stops = log_points(stream.steps, start, log_steps, watched=bool(hooks))
         if hasattr(agent, "prepare"):

@@ -42,5 +42,6 @@ from .envs.rewards import SmoothReward as SmoothReward
 from .experience.logs.loading import load_dataset as load_dataset
 from .experience.policies.loading import load_policy as load_policy
 from .experience.policies.model import ModelPolicy as ModelPolicy
+from .experience.schema import Schema as Schema
 from .experience.streams import collect as collect
 from .experience.transitions import Transitions as Transitions

@@ -1,6 +1,7 @@
-"""Arrays that grow."""
+"""Arrays that grow, and rows taken from them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,3 +21,9 @@ def ensure_capacity(array: np.ndarray, rows: int, used: int | None = None) -> np
     grown = room[-room.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
     grown[: len(array[:used])] = array[:used]
     return grown
+
+
+def rows_of(array: np.ndarray, rows: Any) -> np.ndarray:
+    """``array[rows]``, which for an array of indices `take` gives several times faster."""
+    are_indices = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
+    return array.take(rows, axis=0) if are_indices else array[rows]

@@ -1,5 +1,6 @@
 """Read ``.npz`` files defensively, and write any file atomically."""
 
+import codecs
 import contextlib
 import math
 import os
@@ -10,7 +11,7 @@ import uuid
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -35,23 +36,52 @@ _DAMAGE = (
 )
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Every array in the file. Sizes are checked before allocating, and nothing is unpickled."""
+def check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} unpacks to at least {size / 2**30:.3g} GiB, over the limit of "
+            f"{MAX_BYTES / 2**30:.3g} GiB: split it, or keep only what is needed"
+        )
+
+
+def encoding_of(start: bytes) -> str:
+    """The encoding that a text file's first four bytes show, or else UTF-8."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def array_names(path: Path) -> list[str]:
+    with _archive(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist()]
+
+
+def read_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+    """These arrays, or all. Sizes are checked before allocating, and nothing is unpickled."""
+    with _archive(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+    check_size(path, sum(member.file_size for member in members.values()))
+    with _archive(path) as archive:
+        return {
+            name: _read(archive, members[name]) for name in (members if names is None else names)
+        }
+
+
+@contextlib.contextmanager
+def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                members = archive.infolist()
-                size = sum(member.file_size for member in members)
-                if size <= MAX_BYTES:
-                    return {m.filename.removesuffix(".npy"): _read(archive, m) for m in members}
+                yield archive
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is cut short, damaged, or not an .npz file of plain arrays ({error}): "
                 "copy or write it again"
             ) from None
-    raise ValueError(
-        f"{path} unpacks to {size / 2**30:.0f} GiB, over the limit of {MAX_BYTES // 2**30} GiB"
-    )
 
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
@@ -60,6 +90,8 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
         shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
             stream
         )
+        if dtype.hasobject:
+            raise ValueError(f"{member.filename} is a pickle, which could run code if opened")
         if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
             raise ValueError(f"{member.filename} is not the size that it claims")
         stream.seek(0)

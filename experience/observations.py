@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerneltd.core.arguments import as_array, as_finite
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Flags, Floats
 
 Observation: TypeAlias = ArrayLike | tuple[Any, ...] | Mapping[str, Any]
 """One observation, as an env emits it."""
@@ -18,6 +18,8 @@ Observations: TypeAlias = ArrayLike | Sequence[Observation] | Mapping[str, Any]
 
 def snapshot(observation: Any) -> Any:
     """A copy that stays as it is when the env reuses its arrays."""
+    if isinstance(observation, int | float | np.generic):
+        return observation
     return observation.copy() if type(observation) is np.ndarray else copy.deepcopy(observation)
 
 
@@ -57,6 +59,32 @@ def as_batch(name: str, observations: Any) -> np.ndarray:
         return stack(observations)
     except ValueError:
         raise ValueError(f"{name} has rows of different shapes: give all the same shape") from None
+
+
+def as_successors(successors: Any, observations: np.ndarray, terminated: Flags) -> np.ndarray:
+    """A new batch. A terminated row's own observation stands in for a successor that is missing."""
+    if len(terminated) == len(observations) and terminated.any():
+        is_listed = isinstance(successors, list | tuple) or getattr(
+            successors, "dtype", None
+        ) == np.dtype(object)
+        if is_listed and len(successors) == len(observations):
+            rows = zip(successors, observations, terminated, strict=True)
+            successors = [own if ended and is_missing(x) else x for x, own, ended in rows]
+        batch = as_batch("next_observations", successors).copy()
+        if (
+            batch.dtype.kind == "f"
+            and batch.size == observations.size
+            and len(batch) == len(terminated)
+        ):
+            missing = terminated & ~np.isfinite(batch).reshape(len(batch), -1).all(axis=1)
+            if missing.any():
+                batch[missing] = observations.reshape(batch.shape)[missing]
+        return batch
+    return as_batch("next_observations", successors).copy()
+
+
+def is_missing(observation: Any) -> bool:
+    return observation is None or not np.isfinite(flatten("next_observation", observation)).all()
 
 
 def flatten(name: str, observation: Any) -> Floats:

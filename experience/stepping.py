@@ -15,7 +15,8 @@ from kerneltd.experience.masks import action_masks
 from kerneltd.experience.observations import snapshot, unstack
 from kerneltd.experience.policies.base import Episode, Policy
 
-Row = tuple[Any, float, Any, bool, bool]
+# The arguments of `update`, then the action and its probability, which is None if it is not known.
+Row = tuple[Any, float, Any, bool, bool, Any, float | None]
 
 _LONGEST_PIECE = 4096
 
@@ -23,9 +24,11 @@ _LONGEST_PIECE = 4096
 def step_single(env: gym.Env[Any, Any], policy: Policy, seed: int | None) -> Iterator[Row]:
     here, episodes = snapshot(env.reset(seed=seed)[0]), [Episode()]
     while True:
-        there, reward, terminated, truncated, _ = env.step(_act(env, policy, [here], episodes)[0])
+        (action,) = _act(env, policy, [here], episodes)
+        kept = snapshot(action)  # an env may clip it in place
+        there, reward, terminated, truncated, _ = env.step(action)
         there = snapshot(there)
-        yield here, snapshot(reward), there, terminated, truncated
+        yield here, snapshot(reward), there, terminated, truncated, kept, episodes[0].probability
         if terminated or truncated:
             there, episodes = snapshot(env.reset()[0]), [Episode()]
         here = there
@@ -47,7 +50,18 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
         for i in live:
             replaced = mode == AutoresetMode.SAME_STEP and done[i]
             successor = snapshot(_final_observation(info, i)) if replaced else there[i]
-            yield i, (here[i], rewards[i], successor, terminated[i], truncated[i])
+            yield (
+                i,
+                (
+                    here[i],
+                    rewards[i],
+                    successor,
+                    terminated[i],
+                    truncated[i],
+                    chosen[i],
+                    episodes[i].probability,
+                ),
+            )
             if done[i]:
                 episodes[i] = Episode()
         if mode == AutoresetMode.NEXT_STEP:
@@ -63,12 +77,24 @@ def step_vec_env(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[i
     here = unstack(env.reset())
     episodes = [Episode() for _ in here]
     while True:
-        batch, rewards, done, infos = env.step(np.array(_act(env, policy, here, episodes)))
+        actions = _act(env, policy, here, episodes)
+        batch, rewards, done, infos = env.step(np.array(actions))
         there = unstack(batch)
         for i, info in enumerate(infos):
             truncated = done[i] and info.get("TimeLimit.truncated", False)
             successor = snapshot(info["terminal_observation"]) if done[i] else there[i]
-            yield i, (here[i], rewards[i], successor, done[i] and not truncated, truncated)
+            yield (
+                i,
+                (
+                    here[i],
+                    rewards[i],
+                    successor,
+                    done[i] and not truncated,
+                    truncated,
+                    actions[i],
+                    episodes[i].probability,
+                ),
+            )
             if done[i]:
                 episodes[i] = Episode()
         here = there

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import VectorEnv
 
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.experience import stepping
-from kerneltd.experience.inspection.adjustments import frozen
+from kerneltd.experience.inspection.adjustments import frozen, unshared
 from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
 from kerneltd.experience.inspection.passthrough import runs_as_written
-from kerneltd.experience.logs.loading import MinariDataset, is_minari, load_dataset
+from kerneltd.experience.logs.faults import inspect_live, inspect_log
+from kerneltd.experience.logs.loading import Log, is_log, load_dataset
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
-from kerneltd.experience.policies.base import Policy
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, changed
 from kerneltd.experience.units import warn_of_units
 from kerneltd.experience.vec_normalize import in_raw_units
+
+_WATCHED_STEPS = 20_000
 
 
 class VecEnv(Protocol):
@@ -33,7 +37,7 @@ class VecEnv(Protocol):
     def step_wait(self) -> Any: ...
 
 
-Source: TypeAlias = gym.Env[Any, Any] | VectorEnv | VecEnv | Transitions | MinariDataset
+Source: TypeAlias = gym.Env[Any, Any] | VectorEnv | VecEnv | Log
 """Anything that gives transitions."""
 
 
@@ -41,20 +45,26 @@ class Stream:
     """The first ``steps`` transitions of a source, the same however they are cut into batches.
 
     Take them inside ``with stream``, which keeps the env's normalising wrappers frozen. Nothing is
-    reset or stepped before the first `take`.
+    reset or stepped before the first `take`. With ``watch``, a live env's first steps are searched
+    for faults, as a log always is.
     """
 
-    def __init__(self, source: Any, steps: int | None, policy: Any, seed: int | None) -> None:
+    def __init__(
+        self, source: Any, steps: int | None, policy: Any, seed: int | None, watch: bool = False
+    ) -> None:
         source, self.policy = in_raw_units(source, policy)
-        self.source: Any = load_dataset(source) if is_minari(source) else source
+        self.source: Any = source
         self.seed = None if seed is None else as_count("seed", seed, 0)
         self.position = 0
         self.batch_size = 1024  # a fraction of a second's work, so that Ctrl-C is answered soon
         self.observation_space: gym.Space[Any] | None = None
         self._take: Callable[[int], Transitions]
+        self._watched: list[Transitions] | None = [] if watch else None
         self._open = contextlib.ExitStack()
-        if isinstance(self.source, Transitions):
-            self._open_data(self.source, steps)
+        if is_log(source):
+            self._open_data(
+                source if isinstance(source, Transitions) else load_dataset(source), steps
+            )
         else:
             self._open_env(self.source, steps)
 
@@ -73,6 +83,10 @@ class Stream:
 
     def take_all(self) -> Transitions:
         """All the transitions in one batch, if that fits in memory."""
+        if isinstance(self.source, Transitions):
+            return copy.deepcopy(
+                self.source[: self.steps] if self.steps < len(self.source) else self.source
+            )
         batches = [self.take(1)]
         size = self.steps * (2 * batches[0].points()[0].nbytes + 10)
         if size > MAX_BYTES:
@@ -82,7 +96,7 @@ class Stream:
             )
         while self.position < self.steps:
             batches.append(self.take(self.batch_size))
-        return Transitions.concatenate(batches)
+        return changed(Transitions.concatenate(batches), reported=True)
 
     def skip(self, position: int) -> None:
         """Drop the transitions before this one."""
@@ -95,13 +109,16 @@ class Stream:
         self.steps = as_count("steps", len(data) if steps is None else steps)
         if self.steps > len(data):
             raise ValueError(f"steps is {self.steps:,}, but there are only {len(data):,} logged")
-        self._take = lambda count: data[self.position : self.position + count]
+        found = inspect_log(data)
+        found.warn()
+        self.source, self.steps = found.data, max(int(found.kept.searchsorted(self.steps)), 1)
+        self._take = lambda count: found.data[self.position : self.position + count]
 
     def _open_env(self, env: Any, steps: int | None) -> None:
         if not is_env(env):
             raise TypeError(
                 "env must be a Gymnasium env (from gym.make), a vector env, a VecEnv, "
-                f"Transitions or a Minari data set, got {env!r:.60}"
+                f"Transitions or a log that load_dataset reads, got {env!r:.60}"
             )
         if steps is None:
             raise TypeError("an env needs a number of steps: pass steps=...")
@@ -116,15 +133,45 @@ class Stream:
             return
         else:
             rows = stepping.step_single(env, actor, self.seed)
-        self._take = lambda count: _gather(rows, count, actor)
+        self._take = lambda count: self._gather(rows, count)
 
     def _sample(self, count: int) -> Transitions:
         if self.position == 0:
             self.source.reset(seed=self.seed)
         limit = time_limit(self.source)
-        return self.source.unwrapped.sample_transitions(
-            count, limit, self.position % limit if limit else 0
-        )
+        age, space = self.position % limit if limit else 0, self.source.action_space
+        batch = self.source.unwrapped.sample_transitions(count, limit, age)
+        columns = {}
+        if batch.actions is None and getattr(space, "n", None) == 1:
+            columns = {
+                "actions": np.full(count, space.start),
+                "action_probabilities": np.ones(count),
+            }
+        return changed(batch, columns, vouched=True, reported=True)
+
+    def _gather(self, rows: Iterator[stepping.Row], count: int) -> Transitions:
+        with contextlib.ExitStack() as context:
+            context.enter_context(self.actor.acting())
+            if not isinstance(self.source, gym.Env):
+                context.enter_context(unshared(self.source))
+            here, rewards, there, ended, cut, actions, chances = zip(
+                *islice(rows, count), strict=True
+            )
+        columns = {"actions": _stacked_actions(actions)}
+        if columns["actions"] is not None and None not in chances:
+            columns["action_probabilities"] = np.array(chances, dtype=float)
+        batch = Transitions(stack(here), rewards, there, ended, cut)
+        batch = changed(batch, columns, vouched=True, reported=True)
+        if self._watched is not None:
+            self._watch(self._watched, batch)
+        return batch
+
+    def _watch(self, batches: list[Transitions], batch: Transitions) -> None:
+        batches.append(batch)
+        size = sum(part.observations.nbytes for part in batches)
+        if self.position + len(batch) >= min(self.steps, _WATCHED_STEPS) or size > 2**26:
+            inspect_live(Transitions.concatenate(batches))
+            self._watched = None
 
 
 @runtime_checkable
@@ -147,10 +194,13 @@ def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
     )
 
 
-def _gather(rows: Iterator[stepping.Row], count: int, actor: Policy) -> Transitions:
-    with actor.acting():
-        here, rewards, there, terminated, truncated = zip(*islice(rows, count), strict=True)
-    return Transitions(stack(here), rewards, stack(there), terminated, truncated)
+def _stacked_actions(actions: tuple[Any, ...]) -> np.ndarray | None:
+    """None for actions that make no array, as those of a Text or a Sequence space."""
+    try:
+        stacked = stack(actions)
+    except ValueError:
+        return None
+    return stacked if stacked.dtype.kind in "biufO" else None
 
 
 def collect(
@@ -159,15 +209,16 @@ def collect(
     """Run a policy, and keep the transitions that `evaluate` would see with the same arguments.
 
     Args:
-        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
-            `Transitions` or a Minari data set.
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data:
+            `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions. For logged data the default is all of them.
         policy: a function of one observation, an (S, A) table of probabilities, or a
             Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
         seed: the seed of the env and of the policy. A function has to seed itself.
 
     Returns:
-        The transitions. A vector env gives whole episodes in the order in which they finish, and
+        The transitions, with their actions, and their probabilities if the policy tells them.
+        A vector env gives whole episodes in the order in which they finish, and
         then the unfinished ones.
 
     Raises:
@@ -179,6 +230,6 @@ def collect(
         >>> ktd.collect(gym.make("Pendulum-v1"), steps=500)
         <Transitions: 500 steps, 0 terminated, 2 truncated>
     """
-    with Stream(env, steps, policy, seed) as stream:
+    with Stream(env, steps, policy, seed, watch=True) as stream:
         warn_of_units(stream.source)
         return stream.take_all()

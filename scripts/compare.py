@@ -10,7 +10,14 @@ import click
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.plugins import importable
 from kerneltd.core.printing import labelled, shell_word
-from kerneltd.scripts.options import Command, json_flag, report, seeds_option, settings_options
+from kerneltd.scripts.options import (
+    Command,
+    describe_log,
+    json_flag,
+    report,
+    seeds_option,
+    settings_options,
+)
 
 
 @click.command(cls=Command)
@@ -47,6 +54,7 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     experiments = {name: Experiment(dataclasses.replace(base, agent=name)) for name in names}
     refuse_unused(experiment.unused() for experiment in experiments.values())
     first, makers = experiments[names[0]], {k: v.make_agent for k, v in experiments.items()}
+    describe_log(first.log_facts, as_json)
     arguments = first.source, first.steps, first.policy, seeds, logdir
     with importable([*names, *settings.values()]):
         result = comparison.compare(makers, *arguments, progress=True, **first.measures())
@@ -58,7 +66,13 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     }
     report(
         as_json,
-        {"error": result.tag, "steps": first.steps, "rows": rows, "folder": result.folder},
+        {
+            "error": result.tag,
+            "steps": first.steps,
+            "rows": rows,
+            "folder": result.folder,
+            "dataset": first.log_facts,
+        },
         f"{first.steps:,} steps, {seeds} seeds\n\n{result}\n\n{labelled(lines)}",
     )
 

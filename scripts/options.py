@@ -107,5 +107,13 @@ def _arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
     return {name: literal(value) for name, value in pairs(items).items()}
 
 
+def describe_log(facts: dict[str, Any] | None, as_json: bool) -> None:
+    """Say what was understood of a log, before the work on it begins."""
+    from kerneltd.experience.logs.description import in_words
+
+    if facts is not None and not as_json:
+        click.echo(in_words(facts) + "\n")
+
+
 def report(as_json: bool, data: Any, text: str) -> None:
     click.echo(json.dumps(data, indent=2, default=str, allow_nan=False) if as_json else text)

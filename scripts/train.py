@@ -8,7 +8,14 @@ import click
 
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.printing import shell_word
-from kerneltd.scripts.options import COUNT, Command, json_flag, report, settings_options
+from kerneltd.scripts.options import (
+    COUNT,
+    Command,
+    describe_log,
+    json_flag,
+    report,
+    settings_options,
+)
 
 
 @click.command(cls=Command)
@@ -53,6 +60,7 @@ def train(
     else:
         training = Training.resumed(Path(resume or logdir), Settings(**settings), seed)
         click.echo(training.resumption(), err=True)
+    describe_log(facts := training.experiment.log_facts, as_json)
     try:
         summary = training.run(log_every)
     except KeyboardInterrupt:
@@ -60,7 +68,7 @@ def train(
             again = f"kerneltd train --resume {shell_word(training.folder)}"
             click.echo(f"saved step {training.checkpoints.step:,}; go on with: {again}", err=True)
         raise
-    report(as_json, summary.as_dict(), str(summary))
+    report(as_json, summary.as_dict() | {"dataset": facts}, str(summary))
 
 
 if __name__ == "__main__":

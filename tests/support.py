@@ -76,6 +76,15 @@ def assert_same_transitions(left, right):
         np.testing.assert_array_equal(getattr(left, name), getattr(right, name))
 
 
+def cartpole_step(x, push):
+    _, speed, angle, spin = x.astype(float).T
+    force = (10.0 * push + 0.05 * spin**2 * np.sin(angle)) / 1.1
+    turning = (9.8 * np.sin(angle) - np.cos(angle) * force) / (
+        0.5 * (4 / 3 - 0.1 * np.cos(angle) ** 2 / 1.1)
+    )
+    return x + 0.02 * np.c_[speed, force - 0.05 * turning * np.cos(angle) / 1.1, spin, turning]
+
+
 def events(folder):
     return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
 

@@ -33,7 +33,7 @@ from kerneltd.core.plugins import resolve
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, changed, notes_of
 
 
 class KernelLSTD(Agent):
@@ -74,6 +74,8 @@ class KernelLSTD(Agent):
     _learned = "_buffer", "_fit"
     _buffer: TransitionBuffer | None = None
     _fit: _Fit | None = None
+    _vouched = True  # whether all that is stored has been searched for faults, and as a whole
+    _mid_episode: tuple[int, ...] = ()  # the steps that follow a flag, but begin no episode
 
     def __init__(
         self,
@@ -128,10 +130,17 @@ class KernelLSTD(Agent):
             ValueError: if a number is not finite, or a shape differs from earlier ones. The
                 evaluator is then left as it was.
         """
+        if type(observation) is not np.ndarray and (
+            named := self._as_batch_of_one(
+                observation, reward, next_observation, terminated, truncated
+            )
+        ):
+            return self.update_batch(named)
         points, *outcome = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
         self._store(np.array([outcome]), points)
+        self._vouched = False
 
     def update_batch(self, transitions: Transitions) -> None:
         """Store many transitions, as `update` on each would, but faster.
@@ -143,10 +152,14 @@ class KernelLSTD(Agent):
             ValueError: if a number is not finite, or a shape differs from earlier ones. The
                 evaluator is then left as it was.
         """
-        points = self._read_batch(transitions)
+        mended, points = self._read_batch(transitions)
         if len(points):
-            outcomes = transitions.rewards, transitions.terminated, transitions.truncated
+            outcomes = mended.rewards, mended.terminated, mended.truncated
+            notes, before = notes_of(mended), self.steps
             self._store(np.column_stack(outcomes), points)
+            self._vouched &= notes_of(transitions).reported
+            if notes.mid_episode is not None:
+                self._mid_episode += tuple((before + np.flatnonzero(notes.mid_episode)).tolist())
 
     def predict(self, observations: Observations) -> Floats:
         """Estimate the values of states, fitting first if there is new data.
@@ -216,8 +229,7 @@ class KernelLSTD(Agent):
             data = fit.data
             if data.breaks().mean() > 0.5:
                 raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
-            first = np.r_[self.steps == len(data), (data.terminated | data.truncated)[:-1]]
-            points = data.observations[first]
+            points = data.observations[data.starts()]
         else:
             points = self._mapped(self._read_points(starts, "starts"))
         if len(points) < (2 if starts is None else 1):
@@ -322,8 +334,17 @@ class KernelLSTD(Agent):
             fixed = UserChoices(
                 self.kernel, scale, self.regularization, self.trace_decay, self.rank
             )
-            self._fit = _Fit(self._buffer.transitions(), self.gamma, fixed)
+            self._fit = _Fit(self._stored(self._buffer), self.gamma, fixed)
         return self._fit
+
+    def _stored(self, buffer: TransitionBuffer) -> Transitions:
+        """What to fit. A fault may show only once the batches are together."""
+        data = buffer.transitions()
+        dropped = self.steps - len(data)
+        mid_episode = np.isin(dropped + np.arange(len(data)), self._mid_episode)
+        mid_episode[0] |= dropped > 0
+        data = changed(data, mid_episode=mid_episode, vouched=self._vouched, reported=self._vouched)
+        return self._inspected(data)
 
     @staticmethod
     def _finite(values: Floats) -> Floats:
@@ -332,12 +353,18 @@ class KernelLSTD(Agent):
         return values
 
     def _state(self) -> State:
-        return {} if self._buffer is None else {"transitions": self._buffer.rows}
+        if self._buffer is None:
+            return {}
+        notes = {"mid_episode": np.array(self._mid_episode, np.int64)}
+        return {"transitions": self._buffer.rows, "vouched": np.array(self._vouched), **notes}
 
     def _restore(self, saved: Reader) -> None:
         if self.steps:
             rows = saved.array("transitions", min(self.steps, self.capacity), None)
             self._buffer = TransitionBuffer(self.capacity, rows)
+            self._vouched = "vouched" in saved and bool(saved.array("vouched", dtype=bool))
+            if "mid_episode" in saved:
+                self._mid_episode = tuple(saved.array("mid_episode", None, dtype=np.int64).tolist())
             self._check_inputs(self._buffer.transitions().observations.shape[1])
             require(self._width and (self.features or self._buffer.width == self._width), "width")
 

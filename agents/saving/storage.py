@@ -19,6 +19,7 @@ from kerneltd.core.arguments import as_count
 from kerneltd.core.files import atomic_write, read_arrays
 from kerneltd.core.limits import MAX_BYTES
 from kerneltd.core.types import PathLike
+from kerneltd.experience.schema import schema_from
 
 FORMAT, VERSION = "kerneltd-agent", 1
 
@@ -52,6 +53,7 @@ def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
         "steps": agent.steps,
         "width": agent._width,
         "keys": agent._keys if agent._width else (),
+        "schema": agent.schema and dataclasses.asdict(agent.schema),
         "extra": extra,
     }
     arrays = {"header": np.array(json.dumps(header)), **agent._state()}
@@ -128,6 +130,7 @@ class SavedAgent:
                 width = as_count("width", header["width"])
                 agent._check_width(width)
                 agent._width, agent._keys = width, tuple(map(str, header.get("keys", ())))
+            agent._schema = schema_from(header.get("schema"))
             agent._restore(Reader(self._arrays))
         except (KeyError, TypeError, ValueError) as error:
             remedy = "supply what it was saved with" if supplied else "copy or save it again"

@@ -120,6 +120,12 @@ class OnlineTD(Agent):
                 evaluator is then left as it was.
             DivergenceError: if the estimate blows up.
         """
+        if type(observation) is not np.ndarray and (
+            named := self._as_batch_of_one(
+                observation, reward, next_observation, terminated, truncated
+            )
+        ):
+            return self.update_batch(named)
         points, reward, terminated, truncated = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
@@ -147,8 +153,8 @@ class OnlineTD(Agent):
                 evaluator is then left as it was.
             DivergenceError: if the estimate blows up.
         """
-        points, count = self._read_batch(transitions), len(transitions)
-        if not count:
+        transitions, points = self._read_batch(transitions)
+        if not (count := len(transitions)):
             return
         width, used = points.shape[1], slice((-self.steps - 1) % self.skip, None, self.skip)
         steps = np.zeros((len(transitions.rewards[used]), STEP_COLUMNS))

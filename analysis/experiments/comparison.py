@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -118,8 +119,8 @@ def compare(
 
     Args:
         evaluators: by name, functions that each build a fresh evaluator. All must have one gamma.
-        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data as
-            `Transitions` or a Minari data set.
+        env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data:
+            `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions in each run.
         policy: a function of one observation, an (S, A) table of probabilities, or a
             Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
@@ -185,7 +186,7 @@ def compare(
                     else TensorBoardCallback(folder, f"{name}_seed{seed}", hyperparameters=about)
                 )
                 try:
-                    own = data[np.arange(len(data))]
+                    own = copy.deepcopy(data)
                     runs.append(
                         evaluate(
                             make(), own, None, None, seed, [log], truth=yardstick, log_steps=points
@@ -203,7 +204,7 @@ def compare(
 
 
 def _collect(first: Stream, seed: int) -> Transitions:
-    with Stream(first.source, first.steps, first.policy, seed) as stream:
+    with Stream(first.source, first.steps, first.policy, seed, watch=seed == first.seed) as stream:
         return stream.take_all()
 
 

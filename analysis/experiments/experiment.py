@@ -1,13 +1,11 @@
 """Build the env, the policy and the evaluator that some `Settings` describe."""
 
-import os
 import warnings
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents.base import build_agent
@@ -17,18 +15,13 @@ from kerneltd.agents.saving.storage import EVALUATORS, evaluator_class
 from kerneltd.agents.td.presets import PRESET_NAMES
 from kerneltd.analysis.experiments.defaults import defaults_for
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS, EVALUATOR_SETTINGS, Settings
+from kerneltd.analysis.experiments.sources import make_policy, make_source
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
 from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, names_code, resolve
-from kerneltd.envs.rewards import SmoothReward
 from kerneltd.experience.inspection.layers import is_from_library
-from kerneltd.experience.logs.loading import load_dataset
-from kerneltd.experience.policies.loading import load_policy
-from kerneltd.experience.transitions import Transitions
-
-_ENV = ("env", "env_args", "reward", "smoothness", "epsilon", "max_episode_steps", "policy")
 
 
 class Experiment:
@@ -37,7 +30,10 @@ class Experiment:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         with self.importable():
-            self.source, self.policy = _make_source(settings), _make_policy(settings)
+            if settings.dataset is not None and settings.policy is not None:
+                raise ValueError("a log cannot be run again under another policy: leave policy out")
+            self.source, self.log_facts = make_source(settings)
+            self.policy = make_policy(settings, settings.policy)
         self.defaults = defaults = defaults_for(self.source)
         self.steps = as_count("steps", _default(settings.steps, defaults.steps), high=MAX_STEPS)
         self.gamma = _default(settings.gamma, defaults.gamma(self.policy))
@@ -130,51 +126,3 @@ def refuse_unused(unused: Iterable[set[str]]) -> None:
 
 def _default(value: Any, default: Any) -> Any:
     return default if value is None else value
-
-
-def _make_source(settings: Settings) -> Any:
-    given = settings.given()
-    if settings.dataset is not None:
-        if clash := [name for name in given if name.partition(".")[0] in _ENV]:
-            raise ValueError(f"a dataset takes the place of env and policy: leave out {clash[0]}")
-        data = settings.dataset
-        return data if isinstance(data, Transitions) else load_dataset(data)
-    arguments = dict(settings.env_args)
-    own: dict[str, Any] = {
-        name: given[name] for name in ("reward", "epsilon", "max_episode_steps") if name in given
-    }
-    if twice := sorted(own.keys() & arguments.keys()):
-        raise ValueError(f"{twice[0]} is given both by itself and as an env argument: give it once")
-    arguments |= own
-    if settings.smoothness is not None:
-        if "reward" in arguments:
-            raise ValueError("smoothness chooses the reward: give only one of the two")
-        arguments["reward"] = SmoothReward(settings.smoothness)
-    elif isinstance(settings.reward, str) and ":" in settings.reward:
-        arguments["reward"] = resolve(settings.reward)
-    if settings.max_episode_steps is not None:
-        arguments["max_episode_steps"] = as_count("max_episode_steps", settings.max_episode_steps)
-    name: Any = settings.env or "KernelMRP-v0"  # in a sweep's worker, the id's EnvSpec
-    if isinstance(name, str) and ":" in name:  # importing the module registers the id
-        module, _, name = name.rpartition(":")
-        resolve(f"{module}:__name__")
-    try:
-        return gym.make(name, **arguments)
-    except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
-        raise ValueError(
-            f"cannot make the env {name}: {error} If another package registers it, write "
-            f"package:{name}, and for one in your own file, file.py:{name}"
-        ) from error
-    except (gym.error.Error, KeyError) as error:
-        raise ValueError(f"cannot make the env {name}: {error}") from error
-
-
-def _make_policy(settings: Settings) -> Any:
-    policy = settings.policy
-    if isinstance(policy, str | os.PathLike):
-        if not names_code(policy):
-            return load_policy(policy, settings.vec_normalize, settings.deterministic)
-        policy = resolve(policy)
-    if settings.vec_normalize or settings.deterministic:
-        raise ValueError("vec_normalize and deterministic are for a saved model: give it as policy")
-    return policy

@@ -21,11 +21,31 @@ class Settings:
 
     env: str | None = _setting(str, "A Gymnasium id. [default: KernelMRP-v0]")
     env_args: Mapping[str, Any] = _setting(dict, "An argument of the env. Can be repeated.")
-    reward: Any = _setting(str, "On the circle: abs, cos or module:function. [default: abs]")
+    reward: Any = _setting(
+        str,
+        "On the circle: abs, cos or module:function. [default: abs] For a log with no rewards: "
+        "module:function, of its DataFrame.",
+    )
     smoothness: float | None = _setting(float, "On the circle: a reward of this smoothness.")
     epsilon: float | None = _setting(float, "On the circle: the chance of a jump. [default: 0.8]")
-    max_episode_steps: int | None = _setting(int, "A time limit. 1 gives i.i.d. sampling.")
-    dataset: Any = _setting(str, "In place of an env: a local Minari id, or an .npz file.")
+    max_episode_steps: int | None = _setting(
+        int, "A time limit, of the env or in the log. 1 gives i.i.d. sampling."
+    )
+    dataset: Any = _setting(
+        str, "In place of an env: a CSV, JSON Lines, Parquet, HDF5 or .npz log, or a Minari id."
+    )
+    columns: Mapping[str, Any] = _setting(
+        dict,
+        "The log's column for a role, as in rewards=outcome or observations=pulse,pressure. The "
+        "roles are those, actions, episode, time, next_observations, terminated, truncated and "
+        "action_probabilities. Can be repeated.",
+    )
+    ends: Any = _setting(
+        str, "terminated or truncated: how the log's episodes end, if no flag says."
+    )
+    categories: Any = _setting(str, "The log's columns of numbers that are categories, as in a,b.")
+    date_format: str | None = _setting(str, "How the log's dates are written, as in %d/%m/%Y.")
+    encoding: str | None = _setting(str, "The log's code page, as in cp1251. [default: detected]")
     policy: Any = _setting(
         str, "module:function, or a saved Stable-Baselines3 model (unpickled!). [default: uniform]"
     )

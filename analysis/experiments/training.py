@@ -38,14 +38,7 @@ class Training:
     @classmethod
     def resumed(cls, where: Path, given: Settings, seed: int | None) -> "Training":
         """From a checkpoint, or from the newest one in a folder. Only the steps may change."""
-        names = _CHECKPOINT, spare_path(Path(_CHECKPOINT)).name
-        found = [where] if where.is_file() else [x for name in names for x in where.rglob(name)]
-        if not found:
-            raise ValueError(
-                f"there is no checkpoint in {where}: give the folder that train printed "
-                "(plugged-in evaluators have none)"
-            )
-        path = max(found, key=lambda file: file.stat().st_mtime_ns)
+        path = find_checkpoint(where)
         saved = SavedAgent(path)
         if not isinstance(saved.extra, dict):
             raise ValueError(f"{path} holds an agent but no run: open it with kerneltd.load")
@@ -105,3 +98,15 @@ class Training:
         checkpoint = self.checkpoints.file
         preset = experiment.preset, experiment.preset_in_words()
         return Summary(name, *preset, added, result, self.seed, self.folder, figure, checkpoint)
+
+
+def find_checkpoint(where: Path) -> Path:
+    """The file itself, or the newest checkpoint in a folder."""
+    names = _CHECKPOINT, spare_path(Path(_CHECKPOINT)).name
+    found = [where] if where.is_file() else [x for name in names for x in where.rglob(name)]
+    if not found:
+        raise ValueError(
+            f"there is no checkpoint in {where}: give the folder that train printed "
+            "(plugged-in evaluators have none)"
+        )
+    return max(found, key=lambda file: file.stat().st_mtime_ns)

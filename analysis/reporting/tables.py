@@ -1,15 +1,16 @@
 """CSV files that survive a spreadsheet, and tables for people to read."""
 
-import codecs
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kerneltd.core.files import write_bytes
+from kerneltd.core.files import encoding_of, write_bytes
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+_NUMBER = re.compile(r"-[\d.,]+([eE][+-]?\d+)?")
 
 
 def label(value: Any) -> str:
@@ -25,7 +26,8 @@ def csv_line(values: Iterable[Any]) -> bytes:
     for value in values:
         if value is not None and not isinstance(value, int | float):
             value = label(value)
-            value = f"'{value}" if value.lstrip(" ").startswith(_FORMULA) else value
+            is_formula = value.lstrip(" ").startswith(_FORMULA) and not _NUMBER.fullmatch(value)
+            value = f"'{value}" if is_formula else value
         cells.append(value)
     line = io.StringIO()
     csv.writer(line).writerow(cells)
@@ -34,8 +36,11 @@ def csv_line(values: Iterable[Any]) -> bytes:
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Path:
     """Returns the file that was written, which is another if ``path`` is open in a spreadsheet."""
-    lines = [csv_line(columns), *(csv_line(row.get(name) for name in columns) for row in rows)]
-    return write_bytes(path, b"".join(lines))
+    return write_bytes(path, csv_bytes(columns, rows))
+
+
+def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
+    return b"".join([csv_line(columns), *(csv_line(map(row.get, columns)) for row in rows)])
 
 
 def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None:
@@ -43,7 +48,9 @@ def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None
 
     The encoding, separator and line ending may be any that a spreadsheet writes.
     """
-    text = _decode(path.read_bytes()).replace("\0", "")
+    # In a code page, only text outside ASCII is spoilt, and no result depends on that.
+    data = path.read_bytes()
+    text = data.decode(encoding_of(data[:4]), "replace").replace("\0", "")
     for delimiter in ",;\t|":
         try:
             reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
@@ -58,17 +65,6 @@ def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None
                 body = (cells for cells in rows[index + 1 :] if cells != row)
                 return [blank | dict(zip(header, cells, strict=False)) for cells in body]
     return None
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    # In a code page, only text outside ASCII is spoilt, and no result depends on that.
-    return data.decode("utf-8-sig", "replace")
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,6 +1,5 @@
 """On-policy states that a run does not learn from, with their returns."""
 
-import warnings
 from dataclasses import dataclass
 
 import gymnasium as gym
@@ -38,8 +37,6 @@ def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
         rest = stream.source[stream.steps :]
         if not len(rest) and for_returns:
             return None
-        if for_returns:
-            _warn_of_breaks(stream.source)
         return _sample(rest if len(rest) else stream.source, gamma, None, live=False)
 
     env, seed = stream.source, derive_seed(stream.seed, Purpose.HELD_OUT)
@@ -80,25 +77,6 @@ def _sample(data: Transitions, gamma: float, limit: int | None, live: bool = Tru
     return HeldOut(
         data.observations[chosen], returns, leftover, data.next_observations[ends], final
     )
-
-
-def _warn_of_breaks(data: Transitions) -> None:
-    """A return that is cut is completed by the estimate itself, which flatters the estimate."""
-    breaks = data.breaks()
-    if breaks.mean() > 0.5:
-        text = (
-            "most logged transitions do not start where the one before ended, so the held-out "
-            "error is little more than a TD error, and too low: keep the rows in order, with "
-            "observations and next_observations of one dtype"
-        )
-    elif breaks.sum() > 2 and not (data.terminated | data.truncated).any():
-        text = (
-            f"the logged trajectories break {breaks.sum():,} times with no flag, and are taken to "
-            "go on for ever: pass terminated where episodes ended, or truncated where they were cut"
-        )
-    else:
-        return
-    warnings.warn(text, stacklevel=5)
 
 
 def _check_ends(data: Transitions, gamma: float, watcher: str | None = None) -> None:

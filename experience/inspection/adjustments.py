@@ -42,6 +42,21 @@ def unscaled(env: Any) -> AbstractContextManager[None]:
     return _adjusted(env, _unscale)
 
 
+def unshared(env: Any) -> AbstractContextManager[Any]:
+    """A member's last observation is copied, in case its reset overwrites the same array."""
+    return on_members(env, _copying_last)
+
+
+def _copying_last(member: Any) -> AbstractContextManager[None]:
+    step = member.step
+
+    def copying(action: Any) -> Any:
+        observation, *rest = step(action)
+        return copy.deepcopy(observation) if rest[1] or rest[2] else observation, *rest
+
+    return patched(member, step=copying)
+
+
 def writes_files(layer: Any) -> bool:
     return is_from_library(layer, *_FILE_WRITERS)
 

@@ -1,83 +1,188 @@
-"""Logged data: Minari data sets, and arrays in an ``.npz`` file."""
+"""Open a log, whatever holds it."""
 
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol, TypeGuard
+from typing import Any, Protocol, TypeAlias
 
-import numpy as np
-
+from kerneltd.core.compression import check_unpacked_size, inner_suffix, is_compressed
 from kerneltd.core.extras import import_extra
-from kerneltd.core.files import read_arrays
-from kerneltd.core.types import PathLike
-from kerneltd.experience.observations import stack, unstack
+from kerneltd.experience.logs import binary_files, libraries, saved
+from kerneltd.experience.logs.faults import inspect_log
+from kerneltd.experience.logs.libraries import MinariDataset, ReplayBuffer
+from kerneltd.experience.logs.mending import cut_at
+from kerneltd.experience.logs.options import Ends, LogOptions
+from kerneltd.experience.logs.roles import ColumnMap, Roles, assign_roles, recognises
+from kerneltd.experience.logs.table import Table, from_frame, from_mapping, is_frame
 from kerneltd.experience.transitions import Transitions
 
-_REQUIRED = ("observations", "rewards", "next_observations")
-_OPTIONAL = ("terminated", "truncated")
+_DELIMITED, _JSON = (".csv", ".tsv", ".tab", ".txt"), (".jsonl", ".ndjson", ".json")
+_BINARY = {
+    ".npz": binary_files.read_npz,
+    ".npy": binary_files.read_npy,
+    ".parquet": binary_files.read_parquet,
+    ".pq": binary_files.read_parquet,
+    ".hdf5": binary_files.read_hdf5,
+    ".h5": binary_files.read_hdf5,
+}
+_PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
-class MinariDataset(Protocol):
-    """Minari's data set, described here so that the library need not be installed."""
+class DataFrame(Protocol):
+    """A pandas DataFrame, described here so that type checkers need no stubs for it."""
 
-    def iterate_episodes(self) -> Iterable[Any]: ...
-
-
-def is_minari(value: Any) -> TypeGuard[MinariDataset]:
-    minari = sys.modules.get("minari")
-    return minari is not None and isinstance(value, minari.MinariDataset)
+    def itertuples(self) -> Any: ...
 
 
-def load_dataset(dataset: PathLike | MinariDataset) -> Transitions:
-    """Read logged transitions.
+Log: TypeAlias = (
+    Transitions | os.PathLike[str] | DataFrame | Mapping[str, Any] | MinariDataset | ReplayBuffer
+)
+"""Logged data, in memory or in a file."""
+
+
+def load_dataset(
+    dataset: Log | str,
+    *,
+    columns: ColumnMap | None = None,
+    ends: Ends | None = None,
+    max_episode_steps: int | None = None,
+    categories: Sequence[str] = (),
+    date_format: str | None = None,
+    encoding: str | None = None,
+) -> Transitions:
+    """Read logged episodes, in which a row holds a state, the action taken, and the reward after.
+
+    Faults that the rows show are mended where they have one reading, and always draw a warning.
+    Nothing is ever unpickled.
 
     Args:
-        dataset: a Minari data set, the id of a local one, or an ``.npz`` file whose arrays are
-            named as the arguments of `Transitions`.
+        dataset: a CSV, TSV, JSON Lines, Parquet, HDF5 or ``.npz`` file, a DataFrame, a dict of
+            arrays, a Stable-Baselines3 replay buffer, `Transitions`, or a Minari data set or its
+            id.
+        columns: the name, or a list of names, for each role whose columns are not named as in a
+            well-known tool. The roles are the arguments of `Transitions`, "episode" and "time".
+            "rewards" may also be a function of the whole DataFrame, and None leaves a role out.
+        ends: what an episode's last row means where no flag says: "terminated" if nothing can be
+            earned after it, or "truncated" if the episode would have gone on.
+        max_episode_steps: a time limit. Episodes that end at this length were cut, whatever
+            their flag says.
+        categories: the columns of numbers that are categories. Columns of text always are.
+        date_format: how the time column is written, such as "%d/%m/%Y", if that is ambiguous.
+        encoding: that of a text file, if it is a code page other than Western Windows'.
 
     Returns:
         The transitions, episode by episode.
 
     Raises:
-        ValueError: if the file is damaged, or its arrays have other names.
+        ValueError: if a column or a value is missing or unclear, nothing says how episodes end, or
+            the file is damaged, a pickle, or over 8 GiB once unpacked.
+        FileNotFoundError: if there is no such file.
         TypeError: if ``dataset`` is none of these.
-        ImportError: if it needs the ``minari`` extra, and that is not installed.
+        ImportError: if the format needs an extra that is not installed.
+
+    Example:
+        >>> import kerneltd as ktd
+        >>> log = {"patient": [1, 2, 1], "pulse": [80, 95, 72], "outcome": [0, -1, 1]}
+        >>> roles = {"episode": "patient", "observations": "pulse", "rewards": "outcome"}
+        >>> ktd.load_dataset(log, columns=roles, ends="terminated").episode_returns()
+        array([ 1., -1.])
     """
-    if isinstance(dataset, str | os.PathLike):
-        if Path(dataset).suffix == ".npz":
-            return _from_file(Path(dataset))
-        minari = import_extra("minari", "minari")
-        dataset = minari.load_dataset(str(dataset), download=False)
-    if not is_minari(dataset):
-        raise TypeError(f"expected a Minari data set, its id or an .npz file, got {dataset!r:.60}")
-    episodes = [_from_episode(episode) for episode in dataset.iterate_episodes()]
-    return Transitions.concatenate([episode for episode in episodes if len(episode)])
+    options = LogOptions(columns, ends, max_episode_steps, categories, date_format, encoding)
+    return read_log(dataset, options)[0]
 
 
-def _from_file(path: Path) -> Transitions:
-    arrays = read_arrays(path)
-    unknown = set(arrays) - {*_REQUIRED, *_OPTIONAL, "actions"}
-    if unknown or not set(_REQUIRED) <= set(arrays):
-        raise ValueError(
-            f"{path} holds {', '.join(arrays)}: name its arrays {', '.join(_REQUIRED)} "
-            f"and, if episodes end, {' and '.join(_OPTIONAL)}"
+def is_log(value: Any) -> bool:
+    """Whether `load_dataset` is for this. Text counts only if it names a file of a known kind."""
+    if isinstance(value, str):
+        return is_compressed(Path(value)) or Path(value).suffix.lower() in (
+            *_DELIMITED,
+            *_JSON,
+            *_BINARY,
         )
-    arrays.pop("actions", None)
-    return Transitions(**arrays)
+    is_object = is_frame(value) or libraries.is_minari(value) or libraries.is_replay_buffer(value)
+    return is_object or isinstance(value, Transitions | Mapping | os.PathLike)
 
 
-def _from_episode(episode: Any) -> Transitions:
-    states = stack(unstack(episode.observations))
-    steps = len(episode.rewards)
-    if len(states) == steps:  # Some published sets lack the last successor.
-        if episode.terminations[-1]:  # It is worth zero, so any state can stand in for it.
-            states = np.concatenate([states, states[-1:]])
-        else:
-            steps -= 1
-    terminated = np.array(episode.terminations[:steps], dtype=bool)
-    truncated = np.array(episode.truncations[:steps], dtype=bool)
-    truncated[-1:] |= ~terminated[-1:]
-    return Transitions(states[:-1], episode.rewards[:steps], states[1:], terminated, truncated)
+def read_log(source: Any, options: LogOptions) -> tuple[Transitions, Roles]:
+    """The transitions, and the role that each column was given."""
+    roles: Roles = {}
+    if isinstance(data := _open(source, options), Table):
+        from kerneltd.experience.logs.assembly import transitions_of  # which loads pandas
+
+        roles = assign_roles(data, options.columns, required=("observations", "rewards"))
+        data = transitions_of(data, roles, options)
+    else:
+        if unused := [k for k, v in vars(options).items() if v and k != "max_episode_steps"]:
+            raise ValueError(
+                f"{unused[0]} is for tables, and these are already transitions: leave it out"
+            )
+        found = inspect_log(data, ends_are_known=options.max_episode_steps is not None)
+        found.warn()
+        data = found.data
+    if options.max_episode_steps is not None:
+        data = cut_at(data, int(options.max_episode_steps))
+    if not len(data):
+        raise ValueError(
+            "no row has a successor, because each is a cut episode of its own: check the episode "
+            "column, or give ends='terminated' if episodes last one step"
+        )
+    return data, roles
+
+
+def open_table(path: Path, encoding: str | None, is_known: Callable[[str], bool]) -> Table:
+    """A file's columns. ``is_known`` tells a header row from a title."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    suffix = inner_suffix(path)
+    if suffix in _PICKLES:
+        raise ValueError(
+            f"{path} is a pickle, which could run code and is never opened: load it yourself if "
+            "you trust it, and pass the object"
+        )
+    if suffix not in (*_DELIMITED, *_JSON) and (suffix not in _BINARY or is_compressed(path)):
+        raise ValueError(
+            f"{path} is of no kind that can be read: save it as CSV, TSV or JSON Lines, which may "
+            "be compressed, or as Parquet, HDF5 or .npz"
+        )
+    check_unpacked_size(path)
+    if suffix in _BINARY:
+        return _BINARY[suffix](path)
+    from kerneltd.experience.logs import text_files  # which loads pandas
+
+    if suffix in _JSON:
+        return text_files.read_json_lines(path, encoding)
+    return text_files.read_delimited(path, encoding, is_known)
+
+
+def _open(source: Any, options: LogOptions) -> Table | Transitions:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        if path.is_file() or is_log(str(source)) or path.suffix.lower() in _PICKLES:
+            table = open_table(path, options.encoding, recognises(options.columns))
+            return saved.read_transitions(path) if saved.HEADER in table.names else table
+        source = _minari_by_id(str(source))
+    if isinstance(source, Transitions):
+        return source
+    if libraries.is_minari(source):
+        return libraries.from_minari(source)
+    if libraries.is_replay_buffer(source):
+        return libraries.from_replay_buffer(source)
+    if is_frame(source):
+        return from_frame(source)
+    if isinstance(source, Mapping):
+        return from_mapping(source)
+    raise TypeError(
+        f"expected a file, a DataFrame, a dict of arrays, a replay buffer or a Minari data set, "
+        f"got {source!r:.60}"
+    )
+
+
+def _minari_by_id(name: str) -> MinariDataset:
+    if not re.search(r"-v\d+$", name):
+        raise FileNotFoundError(
+            f"there is no file {name}, and a Minari id ends in a version, such as -v0"
+        )
+    return import_extra("minari", "minari").load_dataset(name, download=False)

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,10 +26,14 @@ class UniformPolicy(Policy):
         self._actions: Any = copy.deepcopy(actions)
         self._actions.seed(seed)
         self._count = int(actions.n) if isinstance(actions, spaces.Discrete) else None
+        self._chance = self._count and 1 / self._count
+        if isinstance(actions, spaces.Box) and actions.is_bounded() and actions.dtype.kind == "f":
+            volume = math.prod((actions.high.astype(float) - actions.low).ravel().tolist())
+            self._chance = 1 / volume if 1e-300 < volume < 1e300 else None
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         for episode in episodes:
-            episode.probability = self._count and 1 / self._count
+            episode.probability = self._chance
         return [self._actions.sample() for _ in observations]
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv
-from support import K2, Recorder, assert_same_transitions, curve, type_name
+from support import K2, Recorder, assert_same_transitions, cartpole_step, curve, type_name
 
 import kerneltd as ktd
 from kerneltd.envs.circle import CircleChain
@@ -88,15 +88,6 @@ def test_any_env_can_offer_bulk_sampling():
     patched.step = lambda action: Counter.step(patched, action)
     assert set(ktd.collect(Bulk(), 20).rewards) == {9}
     assert set(ktd.collect(patched, 20).rewards) == {5, 6}
-
-
-def cartpole_step(x, push):
-    _, speed, angle, spin = x.astype(float).T
-    force = (10.0 * push + 0.05 * spin**2 * np.sin(angle)) / 1.1
-    turning = (9.8 * np.sin(angle) - np.cos(angle) * force) / (
-        0.5 * (4 / 3 - 0.1 * np.cos(angle) ** 2 / 1.1)
-    )
-    return x + 0.02 * np.c_[speed, force - 0.05 * turning * np.cos(angle) / 1.1, spin, turning]
 
 
 def vectorised(mode, kind="sync"):
@@ -244,11 +235,11 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
 def test_minari_episodes_that_lack_their_last_observation(terminated, kept):
     from minari import EpisodeData
 
-    from kerneltd.experience.logs.loading import _from_episode
+    from kerneltd.experience.logs.libraries import from_episode
 
     flags = np.array([False, False, terminated])
     episode = EpisodeData(0, np.arange(3), np.zeros(3), np.ones(3), flags, np.zeros(3, bool), {})
-    data = _from_episode(episode)
+    data = from_episode(episode)
     assert len(data) == kept
     assert data.next_observations[:2].tolist() == [1, 2]
     assert (data.terminated[-1], data.truncated[-1]) == (terminated, not terminated)
@@ -264,7 +255,7 @@ def test_logged_arrays(data, tmp_path):
     with pytest.raises(ValueError, match="only 400"):
         ktd.evaluate(direct, data, 401)
     np.savez(tmp_path / "other.npz", obs=data.observations)
-    with pytest.raises(ValueError, match="name its arrays"):
+    with pytest.raises(ValueError, match=r"no column of rewards\. Its columns are 'obs'"):
         ktd.load_dataset(tmp_path / "other.npz")
 
 

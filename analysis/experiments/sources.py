@@ -1,0 +1,94 @@
+"""The env or the log, and the policy, that some `Settings` name."""
+
+import os
+from typing import Any
+
+import gymnasium as gym
+
+from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.core.arguments import as_count
+from kerneltd.core.plugins import names_code, resolve
+from kerneltd.envs.rewards import SmoothReward
+from kerneltd.experience.logs.description import facts_of
+from kerneltd.experience.logs.loading import read_log
+from kerneltd.experience.logs.options import LogOptions
+from kerneltd.experience.policies.loading import load_policy
+
+_ENV = ("env", "env_args", "smoothness", "epsilon")
+_LOG = ("columns", "ends", "categories", "date_format", "encoding")
+
+
+def make_source(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
+    """An env, or else a log with what was understood of it."""
+    if settings.dataset is None:
+        return make_env(settings), None
+    if clash := [name for name in settings.given() if name.partition(".")[0] in _ENV]:
+        raise ValueError(f"a dataset takes the place of an env: leave out {clash[0]}")
+    columns = {role.replace("-", "_"): _names(names) for role, names in settings.columns.items()}
+    if settings.reward is not None:
+        if "rewards" in columns:
+            raise ValueError("the rewards are given both as a column and as a function: give one")
+        columns["rewards"] = resolve(settings.reward)
+    options = LogOptions(
+        columns or None,
+        settings.ends,
+        settings.max_episode_steps,
+        _names(settings.categories) or (),
+        settings.date_format,
+        settings.encoding,
+    )
+    data, roles = read_log(settings.dataset, options)
+    return data, facts_of(data, roles)
+
+
+def _names(value: Any) -> Any:
+    """On the command line, commas separate names."""
+    return (
+        [name.strip() for name in value.split(",") if name.strip()]
+        if isinstance(value, str)
+        else value
+    )
+
+
+def make_env(settings: Settings) -> Any:
+    given = settings.given()
+    if clash := [name for name in given if name.partition(".")[0] in _LOG]:
+        raise ValueError(f"{clash[0]} describes a log: give a dataset, or leave it out")
+    arguments = dict(settings.env_args)
+    own: dict[str, Any] = {
+        name: given[name] for name in ("reward", "epsilon", "max_episode_steps") if name in given
+    }
+    if twice := sorted(own.keys() & arguments.keys()):
+        raise ValueError(f"{twice[0]} is given both by itself and as an env argument: give it once")
+    arguments |= own
+    if settings.smoothness is not None:
+        if "reward" in arguments:
+            raise ValueError("smoothness chooses the reward: give only one of the two")
+        arguments["reward"] = SmoothReward(settings.smoothness)
+    elif isinstance(settings.reward, str) and ":" in settings.reward:
+        arguments["reward"] = resolve(settings.reward)
+    if settings.max_episode_steps is not None:
+        arguments["max_episode_steps"] = as_count("max_episode_steps", settings.max_episode_steps)
+    name: Any = settings.env or "KernelMRP-v0"  # in a sweep's worker, the id's EnvSpec
+    if isinstance(name, str) and ":" in name:  # importing the module registers the id
+        module, _, name = name.rpartition(":")
+        resolve(f"{module}:__name__")
+    try:
+        return gym.make(name, **arguments)
+    except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
+        raise ValueError(
+            f"cannot make the env {name}: {error} If another package registers it, write "
+            f"package:{name}, and for one in your own file, file.py:{name}"
+        ) from error
+    except (gym.error.Error, KeyError) as error:
+        raise ValueError(f"cannot make the env {name}: {error}") from error
+
+
+def make_policy(settings: Settings, policy: Any) -> Any:
+    if isinstance(policy, str | os.PathLike):
+        if not names_code(policy):
+            return load_policy(policy, settings.vec_normalize, settings.deterministic)
+        policy = resolve(policy)
+    if settings.vec_normalize or settings.deterministic:
+        raise ValueError("vec_normalize and deterministic are for a saved model: give it as policy")
+    return policy

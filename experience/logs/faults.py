@@ -1,0 +1,333 @@
+"""Faults that a log's rows show. Each would give a confident wrong value.
+
+Those with one reading are mended, and all are reported. Every test asks for a pattern across
+episodes, because a single row can look faulty by chance.
+"""
+
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import bdtrc
+
+from kerneltd.core.types import Flags, Floats
+from kerneltd.experience.logs.mending import ages, without_rows, without_successors
+from kerneltd.experience.transitions import Transitions, changed, flat_views, follows_on, notes_of
+
+LEAST_ROWS = 20  # in a batch that is worth searching
+
+
+@dataclass(frozen=True)
+class Fault:
+    """``text`` has a place for the number of ``rows`` and the name of the first."""
+
+    kind: str
+    rows: Flags
+    text: str
+    mend: Callable[[Transitions, Flags], Transitions] | None = None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """A log once mended, which rows it kept, and a warning for each kind of fault."""
+
+    data: Transitions
+    kept: np.ndarray
+    warnings: dict[str, str]
+
+    def warn(self, except_kinds: Collection[str] = ()) -> None:
+        for kind, text in self.warnings.items():
+            if kind not in except_kinds:
+                warnings.warn(text, stacklevel=4)
+
+
+def inspect_log(
+    data: Transitions,
+    row_name: Callable[[int], str] = lambda row: f"row {row}",
+    *,
+    shifted: bool = False,
+    ends_are_known: bool = False,
+) -> Inspection:
+    """Search what has not been searched yet.
+
+    ``shifted`` says that the log had no successors, so that each is just the next row's
+    observation.
+    """
+    notes, kept, found = notes_of(data), np.arange(len(data)), {}
+    checks: list[Callable[[_Rows], Fault | None]] = []
+    if not notes.vouched:
+        checks += [_padding, _autoreset_rows, _rows_after_the_end]
+        checks += [] if shifted else [_cut_at_next_start]
+        checks += [] if ends_are_known else [_time_limit_as_end]
+    checks += [] if notes.reported else [_out_of_order]
+    rows = _Rows(data, shifted)
+    for check in checks:
+        if len(data) > 2 and (fault := check(rows)) is not None:
+            first = row_name(int(kept[fault.rows.argmax()]))
+            found[fault.kind] = fault.text.format(count=f"{fault.rows.sum():,}", first=first)
+            if fault.mend is not None:
+                data, kept = fault.mend(data, fault.rows), kept[~fault.rows]
+                rows = _Rows(data, shifted)
+    return Inspection(changed(data, vouched=True, reported=True), kept, found)
+
+
+def inspect_live(data: Transitions) -> None:
+    """We step a live env ourselves, so the only fault that it can have is in its own flags."""
+    if len(data) > 2 and (fault := _time_limit_as_end(_Rows(data, False))) is not None:
+        text = fault.text.partition(" If it is,")[0] + " If it is, the env should return truncated."
+        warnings.warn(
+            text.format(count=f"{fault.rows.sum():,}", first=f"step {fault.rows.argmax() + 1}"),
+            stacklevel=4,
+        )
+
+
+class _Rows:
+    def __init__(self, data: Transitions, shifted: bool) -> None:
+        self.data, self.shifted = data, shifted
+        self.here, self.there = flat_views(data)
+        self.flagged = data.terminated | data.truncated
+
+    @cached_property
+    def continued(self) -> Flags:
+        """Whether the next row starts where each one ended, or with no successors, plausibly so."""
+        continued = np.r_[follows_on(self.data), False]
+        if self.shifted:
+            rows = np.flatnonzero(self.flagged[:-1])
+            gaps = self.steps(rows)
+            near = gaps <= 1.5 * self.long_step
+            # Only resets that stand well apart from ordinary steps show which is which.
+            apart = (
+                near.any() and not near.all() and np.median(gaps[~near]) > 2.5 * gaps[near].max()
+            )
+            continued[rows] = near & apart
+        return continued
+
+    @cached_property
+    def scale(self) -> Floats:
+        spread = self.here[:: 1 + len(self.here) // 10_000].std(axis=0)
+        return np.where(spread > 0, spread, 1.0)
+
+    @cached_property
+    def long_step(self) -> float:
+        """A distance that nine in ten ordinary steps stay within."""
+        rows = _some(np.flatnonzero(~self.flagged))
+        return float(np.quantile(self.steps(rows), 0.9)) if len(rows) else 0.0
+
+    def distance(self, start: np.ndarray, end: np.ndarray) -> Floats:
+        return np.linalg.norm(np.subtract(end, start, dtype=float) / self.scale, axis=1)
+
+    def steps(self, rows: np.ndarray) -> Floats:
+        """The distance that each of these rows moves."""
+        ends = (
+            self.here[np.minimum(rows + 1, len(self.here) - 1)]
+            if self.shifted
+            else self.there[rows]
+        )
+        return self.distance(self.here[rows], ends)
+
+    def mask(self, rows: np.ndarray) -> Flags:
+        found = np.zeros(len(self.here), dtype=bool)
+        found[rows] = True
+        return found
+
+
+def _padding(rows: _Rows) -> Fault | None:
+    """Rows that do nothing and fill episodes up to one length."""
+    data = rows.data
+    idle = data.rewards == 0
+    idle[idle] = (rows.here[idle] == rows.there[idle]).all(axis=1)
+    if not (idle[1:] & ~(rows.continued & ~rows.flagged)[:-1]).any():
+        return None
+    first = np.r_[True, data.ends()[:-1]]
+    pieces = np.cumsum(first) - 1
+    padding = (np.bincount(pieces, ~idle) == 0)[pieces]
+    # The first row after a stretch of padding must begin one of the equal slots.
+    resumed = np.flatnonzero(padding[:-1] & ~padding[1:]) + 1
+    slot = int(np.gcd.reduce(resumed))
+    real = np.flatnonzero(first & ~padding)
+    if len(resumed) < 2 or slot < 3 or padding[::slot].any() or (real % slot).any():
+        return None
+    if np.ptp(np.bincount(pieces)[:-1]) == 0:  # whole episodes in which nothing happened
+        return None
+    text = f"{{count}} rows, from {{first}}, only pad episodes to {slot} steps, and are left out"
+    return Fault("padding", padding, text, _without_padding)
+
+
+def _without_padding(data: Transitions, padding: Flags) -> Transitions:
+    unflagged = np.r_[padding[1:], False] & ~data.terminated
+    return without_rows(changed(data, {"truncated": data.truncated | unflagged}), padding)
+
+
+def _autoreset_rows(rows: _Rows) -> Fault | None:
+    """A vector env's step from an episode's last state to the next one's first, which pays nothing.
+
+    A log that takes its successors from the next row looks the same if first steps pay nothing.
+    There the jump back to the start is in the flagged row, and here it is in the row after.
+    """
+    data, ends = rows.data, np.flatnonzero(rows.flagged[:-1])
+    blank = (data.rewards == 0) & ~rows.flagged
+    fits = blank[ends + 1] & (rows.shifted or rows.continued[ends])
+    if len(ends) < 2 or fits.mean() < 0.9:
+        return None
+    ends = ends[fits]
+    fake = ends + 1
+    if len(fake) < 10 and len(_distinct(rows.here[:2000])) < 10:  # it could be chance
+        return None
+    before, after = (np.median(rows.steps(_some(x))) for x in (ends, fake))
+    starts_there, starts_here = (
+        (x[fake] == rows.here[0]).all(axis=1).any() for x in (rows.there, rows.here)
+    )
+    text = (
+        "{count} rows, from {first}, start where an episode ended and pay nothing, as a vector "
+        "env's steps do when it resets"
+    )
+    mended = Fault("autoreset", rows.mask(fake), f"{text}. They are left out", without_rows)
+    if after > 3 * before and after > rows.long_step:
+        return mended
+    if before > 3 * after or (rows.shifted and (starts_here or blank[0])):
+        return None
+    one_start = len(_distinct(rows.there[fake])) == 1 < len(_distinct(rows.here[fake]))
+    if not blank[0] or (starts_there and (one_start or not starts_here)):
+        return mended if len(fake) >= 10 or not rows.shifted else None
+    if starts_here and len(_distinct(rows.here[fake])) == 1:
+        return None
+    if len(fake) >= 10 and np.delete(blank, fake).mean() < 0.5:
+        return mended
+    return Fault("autoreset", mended.rows, f"{text}. If that is what they are, remove them")
+
+
+def _rows_after_the_end(rows: _Rows) -> Fault | None:
+    """Rows that carry on from a terminated one, in a log whose episodes otherwise begin afresh."""
+    terminated = rows.data.terminated
+    if not (terminated & rows.continued).any() or terminated.all():
+        return None
+    first = np.r_[True, ~rows.continued[:-1] | (rows.data.truncated & ~terminated)[:-1]]
+    chains = np.cumsum(first) - 1
+    earlier: np.ndarray = np.cumsum(terminated) - terminated
+    after = earlier > earlier[first][chains]
+    begun = np.flatnonzero(after & ~np.r_[False, after[:-1]])
+    ended = np.count_nonzero(np.bincount(chains, terminated))
+    if len(begun) < (max(5, ended / 2) if rows.shifted else max(2, ended / 10)):
+        return None
+    starts = _distinct(rows.here[first])
+    if np.mean([state in starts for state in _keys(rows.here[_some(begun)])]) > 0.1:
+        return None
+    revived = np.count_nonzero(after[1:] & ~rows.flagged[1:] & terminated[:-1])
+    if revived > 3 * len(begun) or (
+        revived and np.median(rows.steps(_some(begun - 1))) > 2 * rows.long_step
+    ):
+        return None
+    text = (
+        "{count} rows, from {first}, carry on after their episode has terminated, and are left out"
+    )
+    return Fault("after the end", after, text, without_rows)
+
+
+def _cut_at_next_start(rows: _Rows) -> Fault | None:
+    """Cut episodes that end where the next begins, by a move that no ordinary step makes."""
+    cut = rows.data.truncated & ~rows.data.terminated
+    ends = np.flatnonzero(cut[:-1])
+    if len(ends) < 2 or rows.continued[ends].mean() < 0.9 or rows.flagged.all():
+        return None
+    ends, ordinary = _some(ends), _some(np.flatnonzero(~rows.flagged))
+    far = np.mean(rows.steps(ends) > rows.long_step)
+    one_start = len(ends) >= 5 and len(_distinct(rows.there[ends])) == 1
+    is_rare = (rows.there[ordinary] == rows.there[ends[0]]).all(axis=1).mean() ** len(ends) < 1e-4
+    # One in ten ordinary steps goes that far.
+    if bdtrc(round(far * len(ends)) - 1, len(ends), 0.1) > 0.011 / len(ends) and not (
+        one_start and is_rare
+    ):
+        return None
+    text = (
+        "{count} cut episodes, from {first}, have the next episode's first state as their last "
+        "successor. Those last steps now count only toward the episodes' returns"
+    )
+    return Fault("next start", cut & np.r_[rows.continued[:-1], True], text, without_successors)
+
+
+def _time_limit_as_end(rows: _Rows) -> Fault | None:
+    """Many terminations at the greatest length, in states that do not show an end coming."""
+    data = rows.data
+    if data.terminated.sum() < 3:
+        return None
+    age = ages(data)
+    limit = age.max()
+    last = data.terminated & (age == limit)
+    if limit < 2 or last.sum() < 3 or data.truncated[age == limit].any():
+        return None
+    # Without a limit, the greatest length would be no more common than those just below it.
+    lengths = min(limit, max(4, limit // 4))
+    nearly = np.count_nonzero(data.terminated & (age > limit - lengths))
+    if bdtrc(last.sum() - 1, nearly, 1 / lengths) > 1e-4:
+        return None
+    if _stand_apart(rows, last):
+        return None
+    text = (
+        f"{{count}} episodes, from {{first}}, terminate at exactly {limit} steps, the greatest "
+        "length, so the flag may be a time limit. If it is, load the log with "
+        f"max_episode_steps={limit}, or mark those rows as truncated"
+    )
+    return Fault("time limit", last, text)
+
+
+def _stand_apart(rows: _Rows, last: Flags) -> bool:
+    """Whether the states of these rows, or their successors, can be told from the other rows'."""
+    from scipy.spatial import KDTree  # slow to load, and seldom needed
+
+    chosen, others = _some(np.flatnonzero(last)), np.flatnonzero(~rows.data.terminated)
+    for points in (rows.here, rows.there):
+        own = points[last]
+        beyond = [
+            (own[:, j].min() > points[others, j].max())
+            or (own[:, j].max() < points[others, j].min())
+            for j in range(min(own.shape[1], 256))
+        ]
+        if any(beyond):
+            return True
+    pool = np.r_[chosen, others[:: 1 + (len(others) * len(chosen)) // (20_000 * last.sum())]]
+    states = rows.here[pool] / rows.scale
+    nearest = KDTree(states).query(states[: len(chosen)], 2)[0][:, 1]
+    return bool(
+        np.mean(KDTree(states[len(chosen) :]).query(states[: len(chosen)])[0] > nearest) > 0.75
+    )
+
+
+def _out_of_order(rows: _Rows) -> Fault | None:
+    breaks = ~rows.continued & ~rows.flagged
+    breaks[-1] = False
+    share = breaks.sum() / max(np.count_nonzero(~rows.flagged[:-1]), 1)
+    if breaks.sum() <= 2:
+        return None
+    if share > (0.2 if rows.flagged.any() else 0.4):
+        text = (
+            "{count} rows, from {first}, are not followed by the state that they led to, so the "
+            "log looks shuffled. It then holds no returns to tune on, and a held-out error is too "
+            "low: keep the rows in order, with observations and next_observations of one dtype, "
+            "or give episode and time columns"
+        )
+    elif not rows.flagged.any():
+        text = (
+            "the logged trajectories break {count} times with no flag, from {first}, and are taken "
+            "to go on for ever: pass terminated where episodes ended, or truncated where they "
+            "were cut"
+        )
+    else:
+        return None
+    return Fault("order", breaks, text)
+
+
+def _some(rows: np.ndarray) -> np.ndarray:
+    """A sample, drawn at random so that it cannot fall in step with the episodes."""
+    return (
+        rows if len(rows) <= 2000 else np.sort(np.random.default_rng(0).choice(rows, 2000, False))
+    )
+
+
+def _keys(points: np.ndarray) -> list[bytes]:
+    return [row.tobytes() for row in points + 0.0]
+
+
+def _distinct(points: np.ndarray) -> set[bytes]:
+    return set(_keys(points))

@@ -1,0 +1,177 @@
+"""Observations that come as named columns."""
+
+import re
+import sys
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kerneltd.core.arrays import rows_of
+from kerneltd.experience.logs.table import Table, from_frame, from_mapping, is_frame
+from kerneltd.experience.schema import Schema, merged_labels, name_key, positions, successor_keys
+
+
+def named_table(value: Any, schema: Schema | None = None) -> Table | None:
+    """The table of a DataFrame whose columns have names, or of a dict with a schema's columns."""
+    pandas = sys.modules.get("pandas")
+    if is_frame(value):
+        return (
+            from_frame(value.rename_axis(index=[None] * value.index.nlevels))
+            if any(isinstance(name, str) for name in value.columns)
+            else None
+        )
+    if schema is None or not schema.names:
+        return None
+    if pandas is not None and isinstance(value, pandas.Series) and value.name in schema.names:
+        return from_frame(value.to_frame())
+    if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        value = {key: [row.get(key) for row in value] for key in value[0]}
+    return from_mapping(value) if isinstance(value, Mapping) else None
+
+
+def as_row(observation: Any) -> Any:
+    """A frame of one row, for a row of a DataFrame. Anything else comes back as it is."""
+    pandas = sys.modules.get("pandas")
+    is_row = pandas is not None and isinstance(observation, pandas.Series)
+    return observation.to_frame().T.infer_objects() if is_row else observation
+
+
+class Block:
+    """Several columns side by side, as numbers with one name for each dimension."""
+
+    def __init__(
+        self, table: Table, columns: Mapping[str, Any], categories: Collection[str] = ()
+    ) -> None:
+        from kerneltd.experience.logs.cells import Cells  # which loads pandas
+
+        self.cells = [Cells(table, name, values) for name, values in columns.items()]
+        self.parts, names = [], []
+        labels: dict[str, tuple[str, ...]] = {}
+        for cells in self.cells:
+            part, found = cells.numbers_or_labels(cells.name in categories)
+            self.parts.append(part)
+            width = int(np.prod(part.shape[1:]))
+            names += (
+                [cells.name] if part.ndim == 1 else [f"{cells.name}[{i}]" for i in range(width)]
+            )
+            labels |= {cells.name: found} if found else {}
+        self.schema = Schema(tuple(names), labels)
+
+    def array(self, rows: Any = slice(None)) -> np.ndarray:
+        """A new array. A single column keeps its own shape."""
+        if len(self.parts) == 1:
+            return np.array(self.parts[0][rows])
+        count, width = len(self.parts[0]), len(self.schema.names)
+        joined = np.empty((count, width), np.result_type(*self.parts))
+        for start in range(0, count, 8192):  # in pieces, which stay in the cache
+            pieces = [part[start : start + 8192] for part in self.parts]
+            np.concatenate(
+                [x.reshape(len(x), -1) for x in pieces], axis=1, out=joined[start : start + 8192]
+            )
+        return rows_of(joined, rows)
+
+    def require_complete(self, rows: Any = slice(None)) -> None:
+        for cells, part in zip(self.cells, self.parts, strict=True):
+            cells.require_complete(part, rows)
+
+
+def read_named(table: Table) -> tuple[np.ndarray, Schema]:
+    """All the columns as observations, with any missing cell as NaN."""
+    block = Block(table, table.read(table.names, ()))
+    values = block.array()
+    return values.reshape(len(values), len(block.schema.names)), block.schema
+
+
+def read_successors(table: Table, schema: Schema) -> tuple[np.ndarray, Schema]:
+    """Next observations: by name where the names allow, and otherwise in order."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            names = _matching(table, schema)
+        except ValueError:
+            names = table.names
+    return recoded(_block(table, names, schema), schema)
+
+
+def read_as(table: Table, schema: Schema) -> np.ndarray:
+    """The columns that a schema names, in its order and with its categories' numbers."""
+    block = _block(table, _matching(table, schema), schema)
+    block.require_complete()
+    values, extended = recoded(block, schema)
+    for name, labels in extended.categories.items():
+        known, place = schema.categories.get(name, ()), schema.names.index(name)
+        if (new := values[:, place] >= len(known)).any():
+            cells = next(cells for cells in block.cells if cells.name == block.schema.names[place])
+            label, listed = (
+                labels[int(values[new.argmax(), place])],
+                ", ".join(map(repr, known[:20])),
+            )
+            raise cells.error(new.argmax(), f"{label!r} was not in the data, which had {listed}")
+    return values
+
+
+def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
+    """A block's values with a schema's numbers of categories, and that schema with any new ones."""
+    if len(block.schema.names) != len(schema.names):
+        raise block.cells[0].error(
+            0,
+            f"there are {len(block.schema.names)} dimensions, where observations have "
+            f"{len(schema.names)}",
+        )
+    values, categories = block.array(), dict(schema.categories)
+    values = values.reshape(len(values), len(schema.names))
+    for place, (own, name) in enumerate(zip(block.schema.names, schema.names, strict=True)):
+        if labels := block.schema.categories.get(own):
+            if name not in categories:
+                next(
+                    cells for cells in block.cells if cells.name == own
+                ).numbers()  # names the cell
+            categories[name], codes = merged_labels(categories[name], labels)
+            present = values[:, place] == values[:, place]
+            values[present, place] = codes[values[present, place].astype(int)]
+    return values, replace(schema, categories=categories)
+
+
+def _block(table: Table, names: Sequence[str], schema: Schema) -> Block:
+    wanted = (
+        dict(zip(_columns(schema), names, strict=True))
+        if len(names) == len(_columns(schema))
+        else {}
+    )
+    text = [wanted[name] for name in schema.categories if name in wanted]
+    return Block(table, table.read(names, ()), text)
+
+
+def _columns(schema: Schema) -> list[str]:
+    """The columns behind the dimensions: ``obs`` for ``obs[0]`` and ``obs[1]``."""
+    return list(dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in schema.names))
+
+
+def _matching(table: Table, schema: Schema) -> Sequence[str]:
+    """The table's columns for a schema's, or those of their next values."""
+    keys = {name_key(name): name for name in table.names}
+    for wanted in (_columns(schema), schema.names):
+        places = positions(wanted, table.names)
+        if None not in places:
+            return [table.names[place] for place in places if place is not None]
+    following = [
+        next((keys[k] for k in successor_keys(name) if k in keys), None)
+        for name in _columns(schema)
+    ]
+    if None not in following:
+        return [name for name in following if name]
+    places = positions(_columns(schema), table.names)
+    if len(table.names) == len(schema.names) and set(places) == {None}:
+        warnings.warn(
+            f"none of the columns {', '.join(table.names)} has the name of one in the data, so "
+            f"they are taken in order as {', '.join(schema.names)}: rename them to be sure",
+            stacklevel=5,
+        )
+        return table.names
+    missing = _columns(schema)[places.index(None)]
+    raise ValueError(
+        f"{table.origin} has no column {missing!r}. Its columns are "
+        f"{', '.join(map(repr, table.names))}"
+    )
