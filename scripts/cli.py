@@ -1,5 +1,6 @@
 """The ``kerneltd`` command, and the one place where errors become a line of text."""
 
+import functools
 import io
 import os
 import sys
@@ -11,6 +12,7 @@ import click
 import gymnasium as gym
 
 from kerneltd.scripts.compare import compare
+from kerneltd.scripts.predict import predict
 from kerneltd.scripts.reproduce import reproduce
 from kerneltd.scripts.sweep import sweep
 from kerneltd.scripts.train import train
@@ -19,7 +21,7 @@ _EXPECTED = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.e
 
 
 @click.group(
-    commands=[train, compare, reproduce, sweep],
+    commands=[train, predict, compare, reproduce, sweep],
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
@@ -37,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no Greek
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             kerneltd.main(arguments, "kerneltd", standalone_mode=False)
     except click.Abort:
         _leave("interrupted", 130)
@@ -49,8 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _leave(f"error: {error}", 1)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    click.echo(f"warning: {message}", err=True)
+def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:  # a log is read once for each evaluator
+        shown.add(str(message))
+        click.echo(f"warning: {message}", err=True)
 
 
 def _leave(message: str, code: int) -> NoReturn:
