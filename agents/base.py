@@ -44,6 +44,7 @@ class Agent(ABC):
     _keys: tuple[str, ...] = ()  # of dict observations; like the width, fixed by the first update
     _schema: Schema | None = None  # the names of the columns, if the data had any
     _warned: frozenset[str] = frozenset()  # the kinds of fault in the data that were reported
+    _mends = False  # whether it leaves faulty rows out of what it learns from
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
@@ -203,19 +204,19 @@ class Agent(ABC):
         """The batch with its faults mended. Each kind is reported once."""
         if len(transitions) < LEAST_ROWS:
             return transitions
-        found = inspect_log(transitions)
+        found = inspect_log(transitions, will_mend=self._mends)
         found.warn(except_kinds=self._warned)
         self._warned = self._warned.union(found.warnings)
         return found.data
 
     def _read_batch(self, transitions: Transitions) -> tuple[Transitions, Floats]:
-        """Check and mend a batch. Also gives its states and their successors, alternating."""
+        """A checked batch in our order of columns. Also its states and successors, alternating."""
         if not isinstance(transitions, Transitions):
             raise TypeError(
                 "update_batch takes Transitions(observations, rewards, next_observations), or "
                 f"what load_dataset gives for a table, got {type(transitions).__name__}"
             )
-        transitions = self._inspected(conformed(transitions, self._schema))
+        transitions = conformed(transitions, self._schema)
         as_finite("rewards", transitions.rewards)
         here, there = transitions.points(self._width)
         if len(here):
@@ -224,6 +225,7 @@ class Agent(ABC):
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
         if len(here):
+            self._inspected(transitions)
             self._schema = transitions.schema or self._schema
         return transitions, points
 

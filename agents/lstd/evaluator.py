@@ -74,6 +74,7 @@ class KernelLSTD(Agent):
     _learned = "_buffer", "_fit"
     _buffer: TransitionBuffer | None = None
     _fit: _Fit | None = None
+    _mends = True
     _vouched = True  # whether all that is stored has been searched for faults, and as a whole
     _mid_episode: tuple[int, ...] = ()  # the steps that follow a flag, but begin no episode
 
@@ -152,12 +153,12 @@ class KernelLSTD(Agent):
             ValueError: if a number is not finite, or a shape differs from earlier ones. The
                 evaluator is then left as it was.
         """
-        mended, points = self._read_batch(transitions)
+        transitions, points = self._read_batch(transitions)
         if len(points):
-            outcomes = mended.rewards, mended.terminated, mended.truncated
-            notes, before = notes_of(mended), self.steps
+            outcomes = transitions.rewards, transitions.terminated, transitions.truncated
+            notes, before = notes_of(transitions), self.steps
             self._store(np.column_stack(outcomes), points)
-            self._vouched &= notes_of(transitions).reported
+            self._vouched &= notes.reported
             if notes.mid_episode is not None:
                 self._mid_episode += tuple((before + np.flatnonzero(notes.mid_episode)).tolist())
 

@@ -16,6 +16,7 @@ from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.logs.mending import ages, without_rows, without_successors
 from kerneltd.experience.transitions import Transitions, changed, flat_views, follows_on, notes_of
 
+_NOT_MENDED = "This evaluator learns every row that it is given: mend them with load_dataset(data)"
 LEAST_ROWS = 20  # in a batch that is worth searching
 
 
@@ -27,6 +28,7 @@ class Fault:
     rows: Flags
     text: str
     mend: Callable[[Transitions, Flags], Transitions] | None = None
+    mended: str = "They are left out"
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,13 @@ def inspect_log(
     *,
     shifted: bool = False,
     ends_are_known: bool = False,
+    will_mend: bool = True,
 ) -> Inspection:
     """Search what has not been searched yet.
 
     ``shifted`` says that the log had no successors, so that each is just the next row's
     observation.
+    ``will_mend`` says whether the caller is going to use the mended log.
     """
     notes, kept, found = notes_of(data), np.arange(len(data)), {}
     checks: list[Callable[[_Rows], Fault | None]] = []
@@ -68,6 +72,7 @@ def inspect_log(
             first = row_name(int(kept[fault.rows.argmax()]))
             found[fault.kind] = fault.text.format(count=f"{fault.rows.sum():,}", first=first)
             if fault.mend is not None:
+                found[fault.kind] += f". {fault.mended if will_mend else _NOT_MENDED}"
                 data, kept = fault.mend(data, fault.rows), kept[~fault.rows]
                 rows = _Rows(data, shifted)
     return Inspection(changed(data, vouched=True, reported=True), kept, found)
@@ -151,7 +156,7 @@ def _padding(rows: _Rows) -> Fault | None:
         return None
     if np.ptp(np.bincount(pieces)[:-1]) == 0:  # whole episodes in which nothing happened
         return None
-    text = f"{{count}} rows, from {{first}}, only pad episodes to {slot} steps, and are left out"
+    text = f"{{count}} rows, from {{first}}, only pad episodes to {slot} steps"
     return Fault("padding", padding, text, _without_padding)
 
 
@@ -183,7 +188,7 @@ def _autoreset_rows(rows: _Rows) -> Fault | None:
         "{count} rows, from {first}, start where an episode ended and pay nothing, as a vector "
         "env's steps do when it resets"
     )
-    mended = Fault("autoreset", rows.mask(fake), f"{text}. They are left out", without_rows)
+    mended = Fault("autoreset", rows.mask(fake), text, without_rows)
     if after > 3 * before and after > rows.long_step:
         return mended
     if before > 3 * after or (rows.shifted and (starts_here or blank[0])):
@@ -203,13 +208,15 @@ def _rows_after_the_end(rows: _Rows) -> Fault | None:
     terminated = rows.data.terminated
     if not (terminated & rows.continued).any() or terminated.all():
         return None
-    first = np.r_[True, ~rows.continued[:-1] | (rows.data.truncated & ~terminated)[:-1]]
+    first = np.r_[True, ~rows.continued[:-1]]
     chains = np.cumsum(first) - 1
     earlier: np.ndarray = np.cumsum(terminated) - terminated
     after = earlier > earlier[first][chains]
     begun = np.flatnonzero(after & ~np.r_[False, after[:-1]])
     ended = np.count_nonzero(np.bincount(chains, terminated))
     if len(begun) < (max(5, ended / 2) if rows.shifted else max(2, ended / 10)):
+        return None
+    if rows.flagged[after & ~rows.continued].mean() < 0.6:  # flags along one endless trajectory
         return None
     starts = _distinct(rows.here[first])
     if np.mean([state in starts for state in _keys(rows.here[_some(begun)])]) > 0.1:
@@ -219,9 +226,9 @@ def _rows_after_the_end(rows: _Rows) -> Fault | None:
         revived and np.median(rows.steps(_some(begun - 1))) > 2 * rows.long_step
     ):
         return None
-    text = (
-        "{count} rows, from {first}, carry on after their episode has terminated, and are left out"
-    )
+    text = "{count} rows, from {first}, carry on after their episode has terminated"
+    if revived > len(begun):  # The flags may mark lost lives, after each of which a new one begins.
+        return Fault("after the end", after, f"{text}. If they are no new episodes, remove them")
     return Fault("after the end", after, text, without_rows)
 
 
@@ -242,9 +249,11 @@ def _cut_at_next_start(rows: _Rows) -> Fault | None:
         return None
     text = (
         "{count} cut episodes, from {first}, have the next episode's first state as their last "
-        "successor. Those last steps now count only toward the episodes' returns"
+        "successor"
     )
-    return Fault("next start", cut & np.r_[rows.continued[:-1], True], text, without_successors)
+    mended = "Those last steps now count only toward the episodes' returns"
+    last = cut & np.r_[rows.continued[:-1], True]
+    return Fault("next start", last, text, without_successors, mended)
 
 
 def _time_limit_as_end(rows: _Rows) -> Fault | None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from stable_baselines3.common import vec_env
 from support import Recorder, assert_same_transitions
-from toy_envs import Steady, Walk
+from toy_envs import Ending, Steady, Walk
 
 import kerneltd as ktd
 
@@ -151,12 +151,7 @@ def test_a_done_flag_that_is_a_time_limit_is_reported_with_its_fix():
 
 
 def test_a_live_env_whose_terminated_is_a_time_limit_is_reported():
-    class OldStyle(gym.Wrapper):
-        def step(self, action):
-            observation, reward, terminated, truncated, info = self.env.step(action)
-            return observation, reward, terminated or truncated, False, info
-
-    env = OldStyle(gym.make("Pendulum-v1", max_episode_steps=20))
+    env = Ending(gym.make("Pendulum-v1", max_episode_steps=20))
     with pytest.warns(UserWarning, match="exactly 20 steps.*should return truncated"):
         ktd.evaluate(Recorder(), env, 300, log_steps=7)
     ktd.evaluate(Recorder(), Walk(), 300)  # its observation shows the end coming
@@ -214,3 +209,17 @@ def test_shuffled_rows_always_draw_a_warning(name, use):
     data = ktd.collect(gym.make(name, **ENVS[name]), 400)
     with pytest.warns(UserWarning, match="looks shuffled"):
         use(data[np.random.default_rng(0).permutation(400)])
+
+
+def test_td_mends_through_evaluate_and_only_warns_when_it_is_fed_directly():
+    states = np.tile(np.minimum(np.arange(20), 10), 200)
+    data = ktd.Transitions(
+        states, states == 10, np.roll(states, -1), None, np.arange(4000) % 20 == 19
+    )
+    direct, run = (ktd.KernelTD(ktd.DiracKernel(), 0.9, 0, 0.5, "last") for _ in range(2))
+    with pytest.warns(UserWarning, match="mend them with load_dataset"):
+        direct.update_batch(data)
+    with pytest.warns(UserWarning, match="count only toward"):
+        ktd.evaluate(run, data)
+    assert (direct.steps, run.steps) == (4000, 3800)
+    assert run.predict([0])[0] == pytest.approx(0.9**10 / 0.1)
