@@ -1,5 +1,6 @@
 """What an object can reach through its attributes, closures and the globals that its code names."""
 
+import dis
 import functools
 import sysconfig
 from collections import deque
@@ -12,7 +13,7 @@ import numpy as np
 
 _DEPTH = 8
 _LONGEST_CONTAINER = 128  # a longer one is data, such as a table of transitions
-_PLAIN = (int, float, complex, str, bytes, np.ndarray, np.generic, ModuleType, type(None))
+_PLAIN = (int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -24,7 +25,7 @@ def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> I
     seen, queue = {}, deque((root, 0) for root in roots)
     while queue:
         value, depth = queue.popleft()
-        if id(value) not in seen and not issubclass(type(value), _PLAIN):
+        if id(value) not in seen and not _is_inert(value):
             seen[id(value)] = value
             yield value
             if depth < _DEPTH and not opaque(value):
@@ -36,7 +37,35 @@ def is_users_file(path: str | None) -> bool:
     return path is not None and not path.startswith((*_INSTALLED, str(Path(__file__).parents[1])))
 
 
+def mentioned(code: CodeType) -> set[str]:
+    """The names and the strings in some code, and in the functions nested in it."""
+    parts = (x for nested in _with_nested(code) for x in (*nested.co_names, *nested.co_consts))
+    return {part for part in parts if isinstance(part, str)}
+
+
+@functools.lru_cache(4096)
+def names_in(code: CodeType, operation: str) -> list[str]:
+    """The names that some code applies one bytecode operation to, such as "STORE_ATTR"."""
+    steps = (step for nested in _with_nested(code) for step in dis.get_instructions(nested))
+    return [step.argval for step in steps if step.opname == operation]
+
+
+def _with_nested(code: CodeType) -> list[CodeType]:
+    nested = (
+        x for part in code.co_consts if isinstance(part, CodeType) for x in _with_nested(part)
+    )
+    return [code, *nested]
+
+
+def _is_inert(value: Any) -> bool:
+    if isinstance(value, ModuleType):
+        return not is_users_file(vars(value).get("__file__"))
+    return issubclass(type(value), _PLAIN)
+
+
 def _parts(value: Any) -> list[Any]:
+    if isinstance(value, ModuleType):  # only what a function names in it counts
+        return []
     if isinstance(value, dict | list | tuple | set | frozenset | deque):
         items = value.values() if isinstance(value, dict) else value
         return list(items) if len(value) <= _LONGEST_CONTAINER else []
@@ -62,13 +91,12 @@ def _captured(function: FunctionType) -> list[Any]:
         except ValueError:  # not assigned yet
             continue
     if is_users_file(function.__code__.co_filename):
-        found += [function.__globals__.get(name) for name in _names(function.__code__)]
+        found += map(function.__globals__.get, names_in(function.__code__, "LOAD_GLOBAL"))
+        for value in found:  # which grows, to follow package.module.name
+            if isinstance(value, ModuleType) and not _is_inert(value):
+                named = map(vars(value).get, sorted(mentioned(function.__code__)))
+                found += [x for x in named if not any(x is known for known in found)]
     return found
-
-
-def _names(code: CodeType) -> list[str]:
-    nested = (name for c in code.co_consts if isinstance(c, CodeType) for name in _names(c))
-    return [*code.co_names, *nested]
 
 
 def _users_methods(kind: type) -> list[Any]:

@@ -65,6 +65,14 @@ class Bonus(gym.Wrapper):
         return observation, reward + self.bonus * bool(self.when(observation)), *rest
 
 
+class Ending(gym.Wrapper):
+    """It reports the time limit as a termination."""
+
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated or truncated, False, info
+
+
 def plain_returns(env, policy, gamma, episodes):
     """The states of some episodes, and the discounted return from each, by a plain loop."""
     states, returns = [], []

@@ -69,8 +69,8 @@ def make_env(settings: Settings) -> Any:
         arguments["reward"] = resolve(settings.reward)
     if settings.max_episode_steps is not None:
         arguments["max_episode_steps"] = as_count("max_episode_steps", settings.max_episode_steps)
-    name: Any = settings.env or "KernelMRP-v0"  # in a sweep's worker, the id's EnvSpec
-    if isinstance(name, str) and ":" in name:  # importing the module registers the id
+    name = settings.env or "KernelMRP-v0"
+    if ":" in name:  # importing the module registers the id
         module, _, name = name.rpartition(":")
         resolve(f"{module}:__name__")
     try:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
@@ -12,11 +13,16 @@ from scipy.special import chdtrc
 
 from kerneltd.core.generators import Positions, generators_of, rewound
 from kerneltd.core.patching import patched
+from kerneltd.core.references import mentioned
 from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.inspection.adjustments import lengthened
 from kerneltd.experience.inspection.clock import time_watcher
-from kerneltd.experience.inspection.layers import is_library_class
-from kerneltd.experience.inspection.passthrough import altering_layer
+from kerneltd.experience.inspection.layers import chain, is_library_class
+from kerneltd.experience.inspection.passthrough import (
+    altering_layer,
+    passes_through,
+    runs_as_written,
+)
 from kerneltd.experience.masks import action_masks
 
 _MOST_OUTCOMES = 250_000  # that are checked one by one
@@ -135,6 +141,15 @@ class _Checker:
         self._env, self._suspect = env, suspect
         self._base: Any = env.unwrapped
         self._name = _state_attribute(env)
+        self._doubted = [
+            (w, {"env", "_cached_spec"}) for w in chain(env)[:-1] if not passes_through(w)
+        ]
+        if suspect and not runs_as_written(self._base, "P"):
+            stock = (
+                vars(kind).values() for kind in type(self._base).__mro__ if is_library_class(kind)
+            )
+            code = (x.__code__ for members in stock for x in members if isinstance(x, FunctionType))
+            self._doubted.append((self._base, {"P", *_STATE_NAMES}.union(*map(mentioned, code))))
 
     def check(self, size: int) -> None:
         self._walk()
@@ -175,7 +190,11 @@ class _Checker:
             for share in (1e-6, 1 - 1e-6) if chance > 0 else ():
                 self._place(state)
                 generator.value, generator.draws = below + share * chance, 0
-                found = self._step(state, action)
+                before, found = self._memory(), self._step(state, action)
+                if changed := [
+                    name for name, value in self._memory().items() if before.get(name) != value
+                ]:
+                    raise self._departure(f"{changed[0]} remembers earlier steps, and P does not")
                 obeyed &= found == (successor, reward, done) and generator.draws <= 1
             below += chance
         return obeyed
@@ -207,6 +226,15 @@ class _Checker:
             state, _, done = self._step(state, int(actions.sample()))
             if done or step % 500 == 499:
                 state = self._env.reset()[0]
+
+    def _memory(self) -> dict[str, str]:
+        """What the layers that are in doubt keep, beside the state that the table's env has."""
+        return {
+            f"{type(layer).__name__}.{name}": repr(value)
+            for layer, own in self._doubted
+            for name, value in vars(layer).items()
+            if name not in own
+        }
 
     def _place(self, state: int) -> None:
         self._env.reset()

@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.core.generators import generators_of, rewound
-from kerneltd.core.references import reachable
 from kerneltd.experience.inspection.adjustments import lengthened
 from kerneltd.experience.inspection.hosting import ask_members
-from kerneltd.experience.inspection.layers import chain, is_env, is_from_library, time_limit
+from kerneltd.experience.inspection.layers import chain, is_from_library, time_limit
 from kerneltd.experience.inspection.probing import Attribute, Probe
+from kerneltd.experience.inspection.readers import reads_an_env
 
 _PROBE_STEPS = 24
 _LATE = 10_000  # the step to pretend to be at, where no time limit says when episodes end
@@ -27,14 +27,6 @@ def time_watcher(env: Any) -> str | None:
 def first_time_limit(env: Any) -> int | None:
     """The time limit of an env, or of a vector env's first member."""
     return next(iter(ask_members(env, time_limit)), None) or time_limit(env)
-
-
-def reads_an_env(function: Any) -> bool:
-    """Whether this code holds a reference to an env, and so may read its state.
-
-    An env that is held by a library's object, as a model holds its own, does not count.
-    """
-    return any(map(is_env, reachable(function, opaque=is_from_library)))
 
 
 def _member_watcher(env: gym.Env[Any, Any]) -> str | None:
@@ -63,8 +55,9 @@ def _probed_watcher(env: gym.Env[Any, Any]) -> str | None:
         return "its episodes do not repeat under a seed, so it cannot be shown to ignore the time"
     if _observations_count(probes):
         return "the observations count the steps"
-    with lengthened(env, length - limit if limit else 0):
-        if not probe.repeats():
+    going = length - int(probe.steps[-1][-1])  # at a terminated step, a limit would not show
+    with lengthened(env, going - limit if limit and going else 0):
+        if not probe.repeats(length=going):
             return "the last step of an episode is treated differently"
     shift = max((limit or _LATE) - length // 2, 1)
     late = {name: probe.attributes[0][name] + shift * by for name, by in _counters(probes).items()}
@@ -73,11 +66,14 @@ def _probed_watcher(env: gym.Env[Any, Any]) -> str | None:
 
 
 def _observations_count(probes: list[Probe]) -> bool:
-    """Whether some dimensions go through the same new values in every episode, whatever is done."""
+    """Whether in every episode, whatever is done, a dimension grows evenly or a one moves along."""
     shortest = min(len(probe.steps) for probe in probes)
     seen = np.array([probe.steps[:shortest] for probe in probes])[..., :-2]
     scheduled = seen[0][:, (seen == seen[0]).all(axis=(0, 1))]
-    return not (scheduled[:-1] == scheduled[-1]).all(axis=1).any()
+    growth = np.diff(scheduled, axis=0)
+    even = (growth[0] != 0) & np.isclose(growth, growth[0], rtol=1e-3, atol=0).all(axis=0)
+    binary = scheduled[:, np.isin(scheduled, (0, 1)).all(axis=0)]
+    return bool(even.any() or len(np.unique(binary, axis=0)) == shortest > 3)
 
 
 def _counters(probes: list[Probe]) -> dict[Attribute, Any]:
@@ -87,7 +83,7 @@ def _counters(probes: list[Probe]) -> dict[Attribute, Any]:
         rows: list[list[Any]] = [[step.get(name) for step in probe.attributes] for probe in probes]
         if any(np.shape(x) != np.shape(first) or x is None for row in rows for x in row):
             continue
-        if np.asarray(first).dtype.kind == "b":
+        if isinstance(first, list) or np.asarray(first).dtype.kind == "b":
             continue
         by = rows[0][1] - first
         on_time = (np.allclose(x, first + t * by) for row in rows for t, x in enumerate(row))

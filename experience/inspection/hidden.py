@@ -28,19 +28,24 @@ def hidden_state(env: gym.Env[Any, Any]) -> str | None:
             others = [probe.attributes[0][name] for probe in probes[:8]]
             long = Probe.run(env, 0, _LONG)
             if long.repeats() and not all(long.repeats({name: other}) for other in others):
-                return (
-                    f"{type(stack[name[0]]).__name__}.{name[1]} is drawn at reset and not observed"
-                )
+                path = ".".join([type(stack[name[0]]).__name__, *name[1:]])
+                return f"{path} is drawn at reset and not observed"
     return None
 
 
 def _is_unseen_draw(name: Attribute, probes: list[Probe], seen: np.ndarray) -> bool:
-    """Whether an attribute is fixed within an episode, varies between them, and is not on show."""
-    ends: list[list[Any]] = [[probe.attributes[i].get(name) for i in (0, -1)] for probe in probes]
-    if any(x is None or np.shape(x) != np.shape(ends[0][0]) for pair in ends for x in pair):
+    """Whether an attribute varies between episodes and is not on show.
+
+    One that changes with each step may be shown in some other form, unless it is too large to be.
+    """
+    first: list[Any] = [probe.attributes[0].get(name) for probe in probes]
+    if any(x is None for x in first):
         return False
-    first, last = np.array(ends, float).reshape(len(probes), 2, -1).transpose(1, 0, 2)
-    if not (np.isfinite(first).all() and np.array_equal(first, last) and np.ptp(first, 0).any()):
+    size, last = min(map(np.size, first)), [probe.attributes[-1].get(name, ()) for probe in probes]
+    if size < seen.shape[1] and not all(map(np.array_equal, first, last)):
         return False
-    unexplained = first - seen @ np.linalg.lstsq(seen, first)[0]
-    return bool(np.square(unexplained).sum() > 0.01 * len(first) * first.var(axis=0).sum())
+    drawn = np.array([np.ravel(x)[:size] for x in first], float)
+    if not (np.isfinite(drawn).all() and np.ptp(drawn, axis=0).any()):
+        return False
+    unexplained = drawn - seen @ np.linalg.lstsq(seen, drawn)[0]
+    return bool(np.square(unexplained).sum() > 0.01 * len(drawn) * drawn.var(axis=0).sum())

@@ -36,7 +36,7 @@ def altering_layer(env: Any, member: str | None = None) -> str | None:
     for layer in chain(env):
         if member is not None and defines(layer, member):
             return None if runs_as_written(layer, member) else type(layer).__name__
-        if layer is not chain(env)[-1] and not _passes_through(layer):
+        if layer is not chain(env)[-1] and not passes_through(layer):
             return type(layer).__name__
     return None
 
@@ -66,11 +66,13 @@ def runs_as_written(env: Any, member: str, notes_allowed: bool = True) -> bool:
     return True
 
 
-def _passes_through(wrapper: Any) -> bool:
+def passes_through(wrapper: Any) -> bool:
     if any(name in vars(wrapper) for name in _BEHAVIOUR):
         return is_muted(wrapper)
     if is_from_library(wrapper, *_HARMLESS):
         return True
+    if is_from_library(wrapper, "FlattenObservation"):
+        return bool(wrapper.observation_space == wrapper.env.observation_space)
     if not isinstance(wrapper, gym.Wrapper | VectorWrapper):
         return False
     written = (vars(kind).get(name) for kind in type(wrapper).__mro__ for name in _BEHAVIOUR)

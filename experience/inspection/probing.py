@@ -3,16 +3,17 @@
 import copy
 import numbers
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from kerneltd.core.generators import Positions, generators_of, reseed, rewound
-from kerneltd.experience.inspection.layers import chain
+from kerneltd.experience.inspection.layers import chain, is_env, is_from_library
 from kerneltd.experience.observations import flatten
 
-Attribute = tuple[int, str]  # the depth of a layer, and a name
+Attribute = tuple[Any, ...]  # the depth of a layer, then the names that lead to a value
 Step = list[float]  # the flattened observation, the reward, and whether it terminated
 
 
@@ -42,15 +43,17 @@ class Probe:
                 break
         return probe
 
-    def repeats(self, changes: dict[Attribute, Any] | None = None) -> bool:
+    def repeats(
+        self, changes: dict[Attribute, Any] | None = None, length: int | None = None
+    ) -> bool:
         """Whether the same seed and actions give the same steps, despite these changes."""
         self._positions.restore()
         self.env.reset(seed=self.seed)
-        for (depth, name), value in (changes or {}).items():
-            vars(chain(self.env)[depth])[name] = value
         try:
-            again = (as_step(*self.env.step(action)[:3]) for action in self.actions)
-            return all(new == old for new, old in zip(again, self.steps[1:], strict=True))
+            for (depth, *names), value in (changes or {}).items():
+                _assign(chain(self.env)[depth], names, copy.copy(value))
+            again = (as_step(*self.env.step(action)[:3]) for action in self.actions[:length])
+            return all(new == old for new, old in zip(again, self.steps[1:], strict=False))
         except Exception:  # the change made the env fail
             if not changes:
                 raise
@@ -78,11 +81,38 @@ def _legal_action(env: gym.Env[Any, Any], space: Any) -> Any:
 
 
 def _numbers(env: gym.Env[Any, Any]) -> dict[Attribute, Any]:
-    """A copy of every attribute that is a number, or a small array of them."""
+    """A copy of each number, or small array or list of them, that a layer holds."""
     found = {}
+
+    def add(path: Attribute, value: Any) -> None:
+        is_list = isinstance(value, list) and all(isinstance(x, numbers.Real) for x in value[:4096])
+        is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+        if isinstance(value, numbers.Real | np.bool_) or (
+            (is_list or is_array) and 0 < np.size(value) <= 4096
+        ):
+            found[path] = copy.copy(value)
+        elif len(path) == 1 or (len(path) < 4 and not is_env(value) and not is_from_library(value)):
+            for name, part in _parts(value).items():
+                add((*path, name), part)
+
     for depth, layer in enumerate(chain(env)):
-        for name, value in vars(layer).items():
-            is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-            if isinstance(value, numbers.Real | np.bool_) or (is_array and 0 < value.size <= 4096):
-                found[depth, name] = copy.copy(value)
+        add((depth,), layer)
     return found
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    if isinstance(value, dict):
+        return value if len(value) <= 32 and all(isinstance(key, str) for key in value) else {}
+    if isinstance(value, type | ModuleType):
+        return {}
+    has_clock = isinstance(getattr(type(value), "time", None), property)  # as MuJoCo's data has
+    return {"time": value.time} if has_clock else getattr(value, "__dict__", {})
+
+
+def _assign(owner: Any, names: list[Any], value: Any) -> None:
+    for name in names[:-1]:
+        owner = _parts(owner)[name]
+    if isinstance(owner, dict):
+        owner[names[-1]] = value
+    else:
+        object.__setattr__(owner, names[-1], value)

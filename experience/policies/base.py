@@ -28,7 +28,7 @@ class Policy(ABC):
 
     needs_masks = False
     reads_env = False
-    """Whether it holds a reference to an env, whose state it may read."""
+    """Whether it may read the state of an env that it holds."""
     has_memory = False
     """Whether its actions depend on earlier steps, as far as is known yet."""
 
@@ -47,5 +47,5 @@ class Policy(ABC):
     def time_watcher(self) -> str | None:
         """How the policy could see the time, in words, or None if it cannot."""
         if self.reads_env:
-            return "the policy refers to an env, whose clock it may read"
+            return "the policy reads the env's state, which may hold a clock"
         return "the policy has a memory" if self.has_memory else None

@@ -13,7 +13,7 @@ from gymnasium import Space, spaces
 from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.seeds import draw_index
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.clock import reads_an_env
+from kerneltd.experience.inspection.readers import reads_an_env
 from kerneltd.experience.observations import snapshot, stack
 from kerneltd.experience.policies.base import Episode, Policy
 from kerneltd.experience.policies.networks import evaluation_mode, networks_in

@@ -146,3 +146,16 @@ def test_contrib_models_are_audited(algorithm):
     illegal = [there[0] < here[0] and here[1] % 2 for here, _, there, *_ in seen.seen]
     assert len(illegal) == 64
     assert not (algorithm is MaskablePPO and any(illegal))
+
+
+class Shaped(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, 2 * reward, *rest
+
+
+def test_a_global_named_env_is_not_taken_for_a_closure(monkeypatch):
+    monkeypatch.setitem(globals(), "env", Shaped(Steady()))
+    audit = ktd.CriticAuditCallback(99, 50, small)
+    A2C("MlpPolicy", globals()["env"], gamma=0.5).learn(5, audit)
+    assert audit.history[0]["audit/estimate_mean"] == pytest.approx(4, rel=1e-3)

@@ -1,6 +1,7 @@
 """A cell's settings, packed with what another process needs to read them as this one does."""
 
 import contextlib
+import copy
 import dataclasses
 import os
 import pickle
@@ -31,51 +32,63 @@ class Parcel:
         with importable(vars(settings).values()):
             given = {name: getattr(settings, name) for name in CODE_SETTINGS}
             code = {name: resolve(value) for name, value in given.items() if names_code(value)}
-            if (spec := _users_spec(settings.env)) is not None:
-                code["env"] = spec
-            content = dataclasses.replace(settings, **code)
+            if isinstance(settings.env, str) and ":" in settings.env:
+                module, _, code["env"] = settings.env.rpartition(":")
+                resolve(f"{module}:__name__")
+            content = dataclasses.replace(settings, **code), _registry()
             try:
-                with _by_value(_users_modules(content)):
+                with _by_value(_users_modules(vars(content[0]), *content[1])):
                     packed = cloudpickle.dumps(content)
             except Exception:  # Such code can only be imported again.
-                packed = cloudpickle.dumps(content)
+                packed = cloudpickle.dumps((content[0], list(filter(_can_travel, content[1]))))
             return Parcel(packed, os.getcwd(), list(sys.path))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Settings]:
         """On another machine, the folders that are not there are passed over."""
-        before = list(sys.path)
+        before, registry = list(sys.path), dict(gym.registry)
         sys.path += [
             folder for folder in self.path if folder not in before and is_users_file(folder)
         ]
         try:
             with contextlib.chdir(self.folder if os.path.isdir(self.folder) else os.curdir):
-                yield pickle.loads(self.content)
+                settings, specs = pickle.loads(self.content)
+                gym.registry.update({spec.id: spec for spec in specs})
+                yield settings
         finally:
             sys.path[:] = before
+            gym.registry.clear()
+            gym.registry.update(registry)
 
 
-def _users_spec(name: Any) -> EnvSpec | None:
-    """The registration of an env, which a new process would not have."""
-    if not isinstance(name, str):
-        return None
-    module, _, env_id = name.rpartition(":")
-    if module:
-        resolve(f"{module}:__name__")
-    versions = [spec for key, spec in gym.registry.items() if key.rpartition("-v")[0] == env_id]
-    spec = gym.registry.get(env_id) or max(versions, key=lambda spec: spec.version or 0)
-    creator: Any = (
-        load_env_creator(spec.entry_point)
-        if isinstance(spec.entry_point, str)
-        else spec.entry_point
-    )
-    return dataclasses.replace(spec, entry_point=creator)
+def _registry() -> list[EnvSpec]:
+    """Every registration, as a new process has only the libraries'. The user's hold their class."""
+    specs = []
+    for spec in gym.registry.values():
+        name = spec.entry_point.partition(":")[0] if isinstance(spec.entry_point, str) else ""
+        if name == "__main__" or is_users_file(getattr(sys.modules.get(name), "__file__", None)):
+            with contextlib.suppress(AttributeError):
+                creator: Any = load_env_creator(str(spec.entry_point))
+                spec = copy.copy(spec)
+                spec.entry_point = creator
+        specs.append(spec)
+    return specs
 
 
-def _users_modules(settings: Settings) -> set[ModuleType]:
-    """The user's own modules in which the code of these settings is defined."""
-    code = (x for x in reachable(vars(settings)) if isinstance(x, type | FunctionType))
-    modules = (sys.modules.get(x.__module__) for x in code if x.__module__ != "__main__")
+def _can_travel(spec: EnvSpec) -> bool:
+    try:
+        return bool(cloudpickle.dumps(spec))
+    except Exception:
+        return False
+
+
+def _users_modules(*roots: Any) -> set[ModuleType]:
+    """The user's own modules that this code is defined in, or refers to."""
+    found = [x for x in reachable(*roots) if isinstance(x, type | FunctionType | ModuleType)]
+    names = {x.__name__ if isinstance(x, ModuleType) else x.__module__ for x in found} - {
+        "__main__"
+    }
+    modules = map(sys.modules.get, names)
     return {m for m in modules if m and is_users_file(getattr(m, "__file__", None))}
 
 

@@ -56,14 +56,23 @@ def test_with_an_env_registered_in_the_script_and_a_policy_that_holds_a_generato
             return self.np_random.random(1), float(action), False, False, {}
 
     (tmp_path / "lucky.py").write_text(CODE.format(1))
-    gym.register("Paid-v0", Paid, max_episode_steps=20)
+    gym.register("Inner-v0", Paid)
+    gym.register("Paid-v0", lambda: gym.make("Inner-v0"), max_episode_steps=20)
     settings = {"env": "Paid-v0", "policy": f"{tmp_path}/lucky.py:policy", "gamma": 0.5, "rank": 9}
     try:
         serial = errors(1, **settings)
         assert errors(2, **settings) == serial
     finally:
-        del gym.registry["Paid-v0"]
+        del gym.registry["Paid-v0"], gym.registry["Inner-v0"]
     assert serial[0] != serial[1]
+
+
+def test_with_a_setting_that_the_script_made_in_another_module(tmp_path, monkeypatch):
+    (tmp_path / "tuned.py").write_text("SCALE = 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    tuned = importlib.import_module("tuned")
+    tuned.SCALE = 100
+    assert errors(2, reward=lambda x: tuned.SCALE * x) == errors(1, reward=lambda x: 100 * x)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="reads the states of processes")

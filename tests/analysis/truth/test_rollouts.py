@@ -158,3 +158,17 @@ def test_hidden_state_behind_observations_that_never_recur_draws_a_warning():
     blind = gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda x: x[::2], space)
     with pytest.warns(UserWarning, match="drops part"):
         ktd.monte_carlo_values(blind, states=2, rollouts=2)
+
+
+def test_a_deck_that_is_shuffled_at_reset_is_hidden_state():
+    class Deck(Steady):
+        def reset(self, **options):
+            start = super().reset(**options)
+            self.deck = self.np_random.normal(size=8).tolist()
+            return start
+
+        def step(self, action):
+            return self.np_random.random(1), self.deck.pop(), not self.deck, False, {}
+
+    with pytest.warns(UserWarning, match=r"Deck\.deck is drawn at reset"):
+        ktd.monte_carlo_values(Deck(), states=2, rollouts=2)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text import FrozenLakeEnv
 from support import Recorder
-from toy_envs import Bonus
+from toy_envs import Bonus, Ending
 
 import kerneltd as ktd
 from kerneltd.envs.circle import CircleChain
@@ -58,6 +58,19 @@ class Sticky(gym.Wrapper):
         return self.env.step(action)
 
 
+class Key(gym.Wrapper):
+    """The goal pays more after a visit to a far corner."""
+
+    def reset(self, **options):
+        self.has_key = False
+        return self.env.reset(**options)
+
+    def step(self, action):
+        state, reward, *rest = self.env.step(action)
+        self.has_key |= state == 56
+        return state, reward * (10 if self.has_key else 1), *rest
+
+
 class Counting(gym.Wrapper):
     steps, total = 0, 0.0
 
@@ -108,6 +121,8 @@ ALTERED = {
     "other_chances": Firm,
     "private_luck": lambda: Lottery(lake()),
     "history": lambda: Sticky(lake()),
+    "rare_history": lambda: Key(lake()),
+    "limit_ends": lambda: Ending(gym.make("FrozenLake-v1")),
     "teleport": lambda: Teleporting(gym.make("KernelMRP-v0")),
     "circle_subclass": Doubled,
     "changing_state": Drifting,
@@ -133,6 +148,7 @@ def test_an_altered_env_does_not_get_the_originals_values(make):
     ("make", "name"),
     [
         (lambda: Counting(gym.make("KernelMRP-v0")), "KernelMRP-v0"),
+        (lambda: gym.wrappers.FlattenObservation(gym.make("KernelMRP-v0")), "KernelMRP-v0"),
         (Logging, "KernelMRP-v0"),
         (lambda: Counting(lake()), "FrozenLake8x8-v1"),
         (lambda: gym.wrappers.ClipReward(lake(), -1, 1), "FrozenLake8x8-v1"),
@@ -153,28 +169,32 @@ def test_what_changes_nothing_keeps_the_truth(make, name):
     np.testing.assert_allclose(yardstick.targets, expected)
 
 
+def test_a_policy_may_read_what_never_changes_in_its_env():
+    env = gym.make("FrozenLake-v1")
+    found = ktd.exact_values(env, lambda s: 1 + (s % env.unwrapped.ncol < 3) % env.action_space.n)
+    np.testing.assert_array_equal(found, ktd.exact_values(env, lambda s: 1 + (s % 4 < 3)))
+    with pytest.raises(ValueError, match="may read the env"):
+        ktd.exact_values(env, lambda _: 1 + (env.unwrapped.s % 4 < 3))
+
+
 def test_an_edited_table_is_the_envs_own():
     env = gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False)
     env.unwrapped.P[1][2] = [(1.0, 2, 7.0, True)]
     np.testing.assert_allclose(ktd.exact_values(env, lambda _: 2, 0.5), [3.5, 7, 0])
 
 
-class LateBonus(gym.RewardWrapper):
-    """It changes only after more steps than any check takes."""
-
-    calls = 0
-
-    def reward(self, reward):
-        self.calls += 1
-        return reward + (self.calls > 20_000)
-
-
 def test_a_table_is_withdrawn_when_the_run_contradicts_it():
-    env = LateBonus(gym.make("FrozenLake-v1"))
+    calls = [0]
+
+    def late_bonus(reward):  # after more steps than any check takes, and in no attribute
+        calls[0] += 1
+        return reward + (calls[0] > 20_000)
+
+    env = gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), late_bonus)
     with pytest.warns(UserWarning, match="table rules out"):
         result = ktd.evaluate(Recorder(0.5), env, 25_000, log_steps=5000)
     assert result.squared_error is None
     assert "error/l2_squared" not in result.history
     assert result.held_out_error > 2
-    env.calls = 0
+    calls[0] = 0
     assert ktd.compare({"zero": Recorder}, env, 12_000, seeds=2).tag == "held_out/return_mse"

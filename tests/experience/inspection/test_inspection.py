@@ -1,6 +1,7 @@
 """The env that was given is the one that is measured, and it is left as it was."""
 
 import copy
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium import wrappers
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 from support import Recorder
-from toy_envs import Steady, plain_returns
+from toy_envs import Ending, Steady, plain_returns
 
 import kerneltd as ktd
 
@@ -86,6 +87,30 @@ class Phase(Steady):
         return np.array([next(self.ticks) / 40]), 1.0, False, False, {}
 
 
+class Nested(Steady):
+    """It counts its steps inside another object, and pays only up to the limit."""
+
+    def reset(self, **options):
+        self.state = types.SimpleNamespace(t=0)
+        return super().reset(**options)
+
+    def step(self, action):
+        self.state.t += 1
+        return self.np_random.random(1), float(self.state.t <= 40), False, False, {}
+
+
+class Cooling(Steady):
+    """Its state always goes the same way, but is no clock."""
+
+    def reset(self, **options):
+        self.heat = np.ones(1)
+        return self.heat, {}
+
+    def step(self, action):
+        self.heat = 0.9 * self.heat
+        return self.heat, 1.0, False, False, {}
+
+
 def limited(env=None):
     return wrappers.TimeLimit(env or Steady(), 40)
 
@@ -100,11 +125,13 @@ WATCHERS = {
     "own_observation": lambda: limited(Phase()),
     "schedule": lambda: Clock(limited(), lambda t, x, r, *rest: (x, np.ones(41)[t], *rest)),
     "end_bonus": lambda: Clock(limited(), lambda t, x, r, a, b, i: (x, r + 1e-9 * b, a, b, i)),
+    "nested": lambda: limited(Nested()),
     "closure": reading_the_limit,
     "in_a_vector": lambda: gym.vector.SyncVectorEnv([lambda: limited(Phase())] * 2),
 }
 BLIND = {
     "own_env": limited,
+    "cooling": lambda: limited(Cooling()),
     "idle_counter": lambda: Clock(limited(), lambda t, *outcome: outcome),
     "frames": lambda: vec_env.VecFrameStack(vec_env.DummyVecEnv([lambda: Monitor(limited())]), 2),
     "worker": lambda: gym.vector.AsyncVectorEnv([limited]),
@@ -133,6 +160,25 @@ def test_a_time_limit_is_lengthened_only_if_nothing_sees_the_time(name):
 def test_a_policy_that_reads_the_envs_clock_never_sees_past_the_limit():
     env, plan = limited(), np.zeros(40, int)
     assert held_out(env, lambda _: plan[env._elapsed_steps], 0.95).targets.max() < 18
+
+
+@pytest.mark.filterwarnings("ignore:.*may be a time limit")
+def test_a_limit_that_ends_the_task_is_kept_although_random_episodes_end_sooner():
+    env = Ending(gym.make("InvertedPendulum-v5", max_episode_steps=30))
+    assert held_out(env, lambda x: [3 * x[1] + 0.3 * x[3]], 0.99).targets.max() < 30
+
+
+def test_a_reward_that_reads_mujocos_clock_sees_the_time():
+    class Timed(gym.RewardWrapper):
+        def reward(self, reward):
+            return self.unwrapped.data.time
+
+    assert held_out(Timed(gym.make("Reacher-v5")), gamma=0.5).targets.max() < 2
+
+
+def test_a_policy_that_only_samples_the_envs_actions_does_not_see_the_time():
+    env = limited()
+    assert held_out(env, lambda _: env.action_space.sample(), 0.95).targets.min() > 19
 
 
 def test_monitors_record_the_run_and_nothing_else():

@@ -2,6 +2,7 @@
 
 import copy
 import random
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -216,3 +217,11 @@ def test_a_policy_whose_two_methods_disagree_is_refused():
 
     with pytest.raises(ValueError, match="describe one policy"):
         ktd.collect(Steady(), 5, TwoFaced())
+
+
+def test_a_network_in_another_module_of_the_users_runs_in_evaluation_mode(tmp_path):
+    helper = types.ModuleType("helper")
+    helper.__file__, helper.net = str(tmp_path / "helper.py"), torch.nn.Dropout(0.9)
+    actions = ktd.collect(Echo(), 20, lambda _: helper.net(torch.ones(1)).numpy()).rewards
+    assert set(actions) == {1}
+    assert helper.net.training
