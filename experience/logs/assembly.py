@@ -10,7 +10,7 @@ import pandas as pd
 
 from kerneltd.core.types import Flags
 from kerneltd.experience.logs.cells import Cells, missing_rows
-from kerneltd.experience.logs.episodes import after_the_end, order_rows, read_flags
+from kerneltd.experience.logs.episodes import after_the_end, done_means_cut, order_rows, read_flags
 from kerneltd.experience.logs.faults import inspect_log
 from kerneltd.experience.logs.mending import without_successors
 from kerneltd.experience.logs.named import Block, recoded
@@ -147,12 +147,11 @@ class _Assembly:
     def _flags(self, closing: np.ndarray | None) -> tuple[Flags, Flags]:
         """Both flags, once the rows after an episode's end are out."""
         episodes, roles = self._episodes, self._roles
-        flags = [
-            x == 1 for x in read_flags(self._cells, roles, episodes.rows, self._options).values()
-        ]
+        is_cut = done_means_cut(self._cells, episodes, self._options)
+        flags = [x == 1 for x in read_flags(self._cells, roles, episodes.rows, is_cut).values()]
         if closing is not None:
             for own, late in zip(
-                flags, read_flags(self._cells, roles, closing, self._options).values(), strict=True
+                flags, read_flags(self._cells, roles, closing, is_cut).values(), strict=True
             ):
                 own[episodes.last] |= late == 1
         if episodes.last is not None and any(role in roles for role in _FLAGS):
@@ -161,6 +160,12 @@ class _Assembly:
             )
             if after.any():
                 first = self._table.row_name(episodes.rows[after.argmax()])
+                if "time" not in roles and np.mean(np.diff(episodes.rows) != 1) > 0.5:
+                    raise ValueError(
+                        f"{self._table.origin} looks shuffled: its episodes are mixed together, "
+                        f"and {first} comes after the end of its own. Name a time column, or keep "
+                        "the rows in order"
+                    )
                 warnings.warn(
                     f"{after.sum():,} rows, from {first}, come after the end of their episode, and "
                     "are left out. If they are new episodes, give each its own name",

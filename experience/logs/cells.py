@@ -19,7 +19,20 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", 
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero", "vero", "waar")
 _FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso", "onwaar")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
-_LIST = re.compile(r"(array\()?\[|\([^,]*, |\([^,]*,\)")
+_LIST = re.compile(r"(array\(|tensor\()?\[|\([^,]*, |\([^,]*,\)")
+_TIGHT_TUPLE = re.compile(r"\(-?[\d.]+(,-?[\d.]+)+\)")  # or a negative with a decimal comma
+_WRAPPED = re.compile(r"(?:np\.\w+|tensor)\(([^()\[\],]*)\)")  # as NumPy and torch print a number
+_WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s?-?[\d.,]+|[-+]?[\d.,]*\d\s?[%$€£¥]")
+_BLANKS = {
+    "",
+    "NA",
+    "N/A",
+    "#N/A",
+    "NULL",
+    "<NA>",
+    "NaN",
+    "nan",
+}  # how programs write an empty cell
 _DEBRIS = re.compile(r"\x00|\x1b\[[\d;]*m")  # padding, and a terminal's colour codes
 _DIGITS = re.compile(r"\d+")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
@@ -93,14 +106,17 @@ class Cells:
         codes, texts = self._texts
         keys = list(map(_natural, texts))
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        return np.array([*(ranks[key] if key[1] else -1 for key in keys), -1])[codes]
+        return np.array([*(-1 if key[1] in _BLANKS else ranks[key] for key in keys), -1])[codes]
 
     def times(self, date_format: str | None) -> np.ndarray:
         """Numbers in the order of the times, which are NaN where one is missing."""
         if self.values.dtype.kind in "mM":
             return _ranks(self.values)
         if isinstance(self.values, np.ndarray) or (date_format is None and self._looks_numeric()):
-            return self.scalars()
+            found = self.scalars()
+            if date_format is None and _are_months(found):
+                raise self.error(0, f"{found[0]:.4f} looks like a month and a year: write 2024-01")
+            return found
         codes, texts = self._texts
         if date_format is None:
             texts = self._unambiguous(codes, texts)
@@ -172,7 +188,11 @@ class Cells:
                 "log again as plain numbers (in RLlib, with output_compress_columns=[])",
             )
         codes, texts = self._texts
-        if any(_LIST.match(x) and isinstance(_listed(x), list) for x in texts[:5]):
+        texts = [_WRAPPED.sub(r"\1", x) if ")" in x else x for x in texts]
+        are_tuples = self.table.decimal_mark != "," and all(
+            _TIGHT_TUPLE.fullmatch(x) for x in texts if x
+        )
+        if any((are_tuples or _LIST.match(x)) and isinstance(_listed(x), list) for x in texts[:5]):
             rows = [*map(_listed, texts), None]
             return self._stacked([rows[code] for code in codes])
         if {text.casefold() for text in texts} <= {"true", "false", ""}:
@@ -195,6 +215,7 @@ class Cells:
                 ]
             )
             if may_be_text and is_number[codes].mean() < 0.5:
+                self._check_categories(codes, texts)
                 return None
             text = texts[odd[0]]
             fix = ", or list the column in categories if it is one" if may_be_text else ""
@@ -205,6 +226,20 @@ class Cells:
         if may_be_text and all(x is None for x in numbers) and any(texts):
             return None  # such as a column of "none"
         return np.array([*numbers, None], dtype=float)[codes]
+
+    def _check_categories(self, codes: np.ndarray, texts: list[str]) -> None:
+        """Text is taken to be categories, unless it is more likely to be something else."""
+        fix = "or list the column in categories if it is one"
+        for index, text in enumerate(texts):
+            if text in _BLANKS - {"", "NA", "N/A"}:  # which may be a place, or "not applicable"
+                problem = f"{text!r} marks a missing value: fill it in, {fix}"
+            elif _WITH_UNIT.fullmatch(text):
+                problem = f"{text!r} is a number with a unit: remove the unit, {fix}"
+            elif len(texts) > max(50, len(codes) / 2):
+                problem = f"cells such as {text!r:.60} hardly recur: write numbers, {fix}"
+            else:
+                continue
+            raise self.error(np.argmax(codes == index), problem)
 
     def _stacked(self, rows: list[Any]) -> np.ndarray:
         try:
@@ -262,6 +297,14 @@ class Cells:
     def _unambiguous(self, codes: np.ndarray, texts: list[str]) -> list[str]:
         """Dates such as 31/01/2024 with the year first, if the column shows which is the day."""
         matches = [_DAY_AND_MONTH.fullmatch(text) for text in texts]
+        for index, (text, match) in enumerate(zip(texts, matches, strict=True)):
+            has_year = re.search(r"\d{4}", text) or (match and match[2] != "-")
+            if not has_year and re.search(r"\d", text):
+                raise self.error(
+                    np.argmax(codes == index),
+                    f"{text!r} does not show its year, so the order of the times is in doubt: give "
+                    "date_format, such as '%b-%y', or write 2024-01-31",
+                )
         found = [(index, m) for index, m in enumerate(matches) if m]
         day_first = any(int(m[1]) > 12 or m[2] == "." for _, m in found)
         month_first = any(int(m[3]) > 12 for _, m in found)
@@ -291,11 +334,23 @@ def decimal_mark_in(texts: list[str]) -> str | None:
     return None
 
 
+def looks_numeric(text: str) -> bool:
+    return any(_number(text, mark) is not None for mark in ",.")
+
+
 def missing_rows(values: np.ndarray) -> Flags:
     """The rows that hold a NaN or an infinity."""
     if values.dtype.kind != "f":
         return np.zeros(len(values), dtype=bool)
     return ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+
+
+def _are_months(numbers: np.ndarray) -> bool:
+    """Whether they are dates such as 11.2022, of more than one year."""
+    if numbers.dtype.kind != "f" or not 1 < numbers.min() <= numbers.max() < 13:
+        return False
+    years = numbers % 1 * 1e4
+    return bool(np.allclose(years, years.round().clip(1900, 2100), 0, 1e-6) and np.ptp(years) > 0.5)
 
 
 def _is_ambiguous(text: str) -> bool:
@@ -321,7 +376,7 @@ def _number(text: str, mark: str | None) -> float | None:
 
 def _listed(text: str) -> Any:
     """The numbers in ``[1, 2]``, ``[1 2]`` or ``(1, 2)``. Anything else comes back as it is."""
-    inside = re.sub(r"^array|, dtype=\w+", "", text)
+    inside = re.sub(r"^array|^tensor|, dtype=[\w.]+", "", text)
     words = {"True": "1", "False": "0"}
     try:
         return [float(words.get(x, x)) for x in re.split(r"[\s,;()\[\]]+", inside) if x]

@@ -68,7 +68,7 @@ def order_rows(read: Reader, count: int, options: LogOptions) -> Episodes:
 
 
 def read_flags(
-    read: Reader, roles: Roles, rows: np.ndarray, options: LogOptions
+    read: Reader, roles: Roles, rows: np.ndarray, done_is_cut: bool
 ) -> dict[str, np.ndarray]:
     """``terminated`` and ``truncated`` for these rows, in which a missing cell is NaN."""
     found = {
@@ -80,13 +80,33 @@ def read_flags(
         found.get(role, np.zeros(len(rows), bool)) for role in ("terminated", "truncated")
     )
     if "slot_end" in found:
+        _check_slots(read("slot_end")[0], read("done")[0].name if "done" in roles else "done")
         truncated = found["slot_end"]
     if "done" in found:
-        if "terminated" in found or (options.ends == "truncated" and len(found) == 1):
+        if "terminated" in found or (done_is_cut and len(found) == 1):
             truncated = np.maximum(truncated, found["done"] * (1 - terminated))
         else:
             terminated = found["done"] * (1 - truncated)
     return {"terminated": terminated, "truncated": truncated}
+
+
+def done_means_cut(read: Reader, episodes: Episodes, options: LogOptions) -> bool:
+    """``ends`` is for rows with no flag. If ``done`` leaves none, it can only describe ``done``."""
+    if options.ends != "truncated" or not read("done"):
+        return False
+    if episodes.last is None:
+        return True
+    return bool((read("done")[0].flags()[episodes.rows[episodes.last][:-1]] != 0).all())
+
+
+def _check_slots(cells: Cells, done: str) -> None:
+    """SCOPE-RL's ``terminal`` marks the end of slots of one length. Others mean other things."""
+    if len(np.unique(np.diff(np.flatnonzero(np.r_[True, cells.flags() == 1])))) > 1:
+        raise ValueError(
+            f"{cells.table.origin} has both {done!r} and {cells.name!r}, and programs use those "
+            "names in opposite ways: say which marks a true end, as in "
+            f"columns={{'terminated': {cells.name!r}}}"
+        )
 
 
 def after_the_end(episodes: Episodes, terminated: Flags, truncated: Flags, unpaid: Flags) -> Flags:

@@ -20,6 +20,13 @@ _NOT_MENDED = "This evaluator learns every row that it is given: mend them with 
 LEAST_ROWS = 20  # in a batch that is worth searching
 
 
+_AUTORESET = (
+    "{count} rows, from {first}, start where an episode ended and pay nothing, as a vector env's "
+    "steps do when it resets"
+)
+_IF_SO = ". If that is what they are, remove them"
+
+
 @dataclass(frozen=True)
 class Fault:
     """``text`` has a place for the number of ``rows`` and the name of the first."""
@@ -62,7 +69,7 @@ def inspect_log(
     notes, kept, found = notes_of(data), np.arange(len(data)), {}
     checks: list[Callable[[_Rows], Fault | None]] = []
     if not notes.vouched:
-        checks += [_padding, _autoreset_rows, _rows_after_the_end]
+        checks += [_padding, _autoreset_rows, _scattered_autoreset_rows, _rows_after_the_end]
         checks += [] if shifted else [_cut_at_next_start]
         checks += [] if ends_are_known else [_time_limit_as_end]
     checks += [] if notes.reported else [_out_of_order]
@@ -119,6 +126,16 @@ class _Rows:
         """A distance that nine in ten ordinary steps stay within."""
         rows = _some(np.flatnonzero(~self.flagged))
         return float(np.quantile(self.steps(rows), 0.9)) if len(rows) else 0.0
+
+    @cached_property
+    def states_recur(self) -> bool:
+        """If they do not, two equal states in a log are one and the same visit."""
+        sample = self.here[:2000]
+        return len(_distinct(sample)) < 0.9 * len(sample)
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        return np.flatnonzero(np.r_[True, self.flagged[:-1]])
 
     def distance(self, start: np.ndarray, end: np.ndarray) -> Floats:
         return np.linalg.norm(np.subtract(end, start, dtype=float) / self.scale, axis=1)
@@ -184,11 +201,7 @@ def _autoreset_rows(rows: _Rows) -> Fault | None:
     starts_there, starts_here = (
         (x[fake] == rows.here[0]).all(axis=1).any() for x in (rows.there, rows.here)
     )
-    text = (
-        "{count} rows, from {first}, start where an episode ended and pay nothing, as a vector "
-        "env's steps do when it resets"
-    )
-    mended = Fault("autoreset", rows.mask(fake), text, without_rows)
+    mended = Fault("autoreset", rows.mask(fake), _AUTORESET, without_rows)
     if after > 3 * before and after > rows.long_step:
         return mended
     if before > 3 * after or (rows.shifted and (starts_here or blank[0])):
@@ -200,7 +213,25 @@ def _autoreset_rows(rows: _Rows) -> Fault | None:
         return None
     if len(fake) >= 10 and np.delete(blank, fake).mean() < 0.5:
         return mended
-    return Fault("autoreset", mended.rows, f"{text}. If that is what they are, remove them")
+    return Fault("autoreset", mended.rows, _AUTORESET + _IF_SO)
+
+
+def _scattered_autoreset_rows(rows: _Rows) -> Fault | None:
+    """The same where episodes are sorted by name, so that each follows one of another env."""
+    first, blank = rows.first, (rows.data.rewards == 0) & ~rows.flagged
+    if rows.shifted or len(first) < 5 or blank[first].mean() < 0.5:
+        return None
+    if rows.continued[first[1:] - 1].mean() >= 0.9:
+        return None
+    finals = rows.there[rows.flagged]
+    fake = first[blank[first] & _among(rows.here[first], finals) & (first > 0)]
+    if not rows.states_recur and len(fake) >= len(first) / 2:
+        jumps = np.median(rows.steps(_some(fake))) > rows.long_step
+        return Fault("autoreset", rows.mask(fake), _AUTORESET, without_rows) if jumps else None
+    is_odd = np.delete(blank, first).mean() < 0.5 and len(_distinct(rows.here[fake])) > 5
+    if is_odd and len(fake) >= max(0.9 * len(first), 20):
+        return Fault("autoreset", rows.mask(fake), _AUTORESET + _IF_SO)
+    return None
 
 
 def _rows_after_the_end(rows: _Rows) -> Fault | None:
@@ -236,8 +267,16 @@ def _cut_at_next_start(rows: _Rows) -> Fault | None:
     """Cut episodes that end where the next begins, by a move that no ordinary step makes."""
     cut = rows.data.truncated & ~rows.data.terminated
     ends = np.flatnonzero(cut[:-1])
-    if len(ends) < 2 or rows.continued[ends].mean() < 0.9 or rows.flagged.all():
+    if len(ends) < 2 or rows.flagged.all():
         return None
+    last = cut & np.r_[rows.continued[:-1], True]
+    if last[ends].mean() < 0.9:  # The next episode of its env may stand anywhere.
+        if rows.states_recur:
+            return None
+        last[cut] = _among(rows.there[cut], rows.here[rows.first])
+        if last[cut].mean() < 0.5:
+            return None
+        ends = np.flatnonzero(last)
     ends, ordinary = _some(ends), _some(np.flatnonzero(~rows.flagged))
     far = np.mean(rows.steps(ends) > rows.long_step)
     one_start = len(ends) >= 5 and len(_distinct(rows.there[ends])) == 1
@@ -252,7 +291,6 @@ def _cut_at_next_start(rows: _Rows) -> Fault | None:
         "successor"
     )
     mended = "Those last steps now count only toward the episodes' returns"
-    last = cut & np.r_[rows.continued[:-1], True]
     return Fault("next start", last, text, without_successors, mended)
 
 
@@ -340,3 +378,8 @@ def _keys(points: np.ndarray) -> list[bytes]:
 
 def _distinct(points: np.ndarray) -> set[bytes]:
     return set(_keys(points))
+
+
+def _among(points: np.ndarray, others: np.ndarray) -> Flags:
+    known = _distinct(others.astype(np.float64))
+    return np.array([key in known for key in _keys(points.astype(np.float64))], dtype=bool)

@@ -141,7 +141,7 @@ def _block(table: Table, names: Sequence[str], schema: Schema) -> Block:
         else {}
     )
     text = [wanted[name] for name in schema.categories if name in wanted]
-    return Block(table, table.read(names, ()), text)
+    return Block(table, table.read(names, text), text)
 
 
 def _columns(schema: Schema) -> list[str]:

@@ -18,7 +18,7 @@ import pandas as pd
 
 from kerneltd.core.compression import is_compressed, opened
 from kerneltd.core.files import encoding_of
-from kerneltd.experience.logs.cells import decimal_mark_in
+from kerneltd.experience.logs.cells import decimal_mark_in, looks_numeric
 from kerneltd.experience.logs.table import Columns, Table, from_frame, unique_name
 
 _HEAD = 200  # lines in which to find the separator and the decimal mark
@@ -50,7 +50,7 @@ def read_delimited(path: Path, encoding: str | None, is_known: Callable[[str], b
     for place, cell in enumerate(rows[header]):
         if cell:
             names[unique_name(cell, names)] = place
-    mark = decimal_mark_in([cell for row in rows[header + 1 :] for cell in row])
+    mark = _decimal_mark(rows[header + 1 :], separator)
     body = [row for row in rows[header + 1 :] if len(row) >= len(rows[header])]
     lines = np.zeros(0, int)
 
@@ -78,6 +78,15 @@ def read_delimited(path: Path, encoding: str | None, is_known: Callable[[str], b
     return Table(
         str(path), list(names), read, lambda row: f"row {lines[row]}", True, mark, check, whole
     )
+
+
+def _decimal_mark(rows: list[list[str]], separator: str) -> str | None:
+    """The file's, as its columns of numbers show it. With None, each column is judged alone."""
+    columns = (list(filter(None, x)) for x in itertools.zip_longest(*rows, fillvalue=""))
+    marks = {decimal_mark_in(x) for x in columns if 2 * sum(map(looks_numeric, x)) > len(x)}
+    if "," in marks:  # Between commas, a quoted "3,7" says little about the other columns.
+        return None if separator == "," else ","
+    return "." if "." in marks else None
 
 
 def read_json_lines(path: Path, encoding: str | None) -> Table:
