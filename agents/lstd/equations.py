@@ -25,37 +25,44 @@ class Solution:
     held_out: list[Floats]
 
 
-class LSTDEquations:
-    """``inputs`` holds what the kernel sees of each fold's points.
+def whitened(basis: Basis, inputs: list[Floats]) -> list[np.ndarray]:
+    """The basis's features of each array of points, and last a constant.
 
-    Features are whitened in double precision. They are then well scaled, so the large products
-    can be taken in single precision, at twice the speed.
+    They are whitened in double precision. They are then well scaled, so the large products can be
+    taken in single precision, at twice the speed.
     """
+    size = len(basis)
+    whitening = lapack.dtrtri(basis.factor, lower=1)[0].T if size else basis.factor
 
-    def __init__(self, folds: list[Fold], inputs: list[Floats], basis: Basis) -> None:
-        self.folds, self.basis = folds, basis
-        self.steps = sum(map(len, folds))
-        self._whitening = lapack.dtrtri(basis.factor, lower=1)[0].T if len(basis) else basis.factor
-        self.features = parallel_map(self._features, inputs)
-        self._differences = parallel_map(Fold.differences, folds, self.features)
-        self._matrices: dict[float, tuple[Floats, Floats]] = {}
-
-    def _features(self, inputs: Floats) -> np.ndarray:
-        size = len(self.basis)
-        features = np.ones((len(inputs), size + 1), np.float32)
-        for row in range(0, len(inputs) if size else 0, 512):
-            gram = self.basis.kernel.gram(inputs[row : row + 512], self.basis.centres)
+    def of(points: Floats) -> np.ndarray:
+        features = np.ones((len(points), size + 1), np.float32)
+        for row in range(0, len(points) if size else 0, 512):
+            gram = basis.kernel.gram(points[row : row + 512], basis.centres)
             for start in range(0, size, 128):  # by blocks, to skip the triangle of zeros
                 stop = min(start + 128, size)
-                block = gram[:, :stop] @ self._whitening[:stop, start:stop]
-                features[row : row + 512, start:stop] = block
+                features[row : row + 512, start:stop] = (
+                    gram[:, :stop] @ whitening[:stop, start:stop]
+                )
         flush_tiny(features.reshape(-1))
         return features
+
+    return parallel_map(of, inputs)
+
+
+class Equations:
+    """For each fold, its features φ, whose last is a constant, and the differences φ − γφ'."""
+
+    def __init__(
+        self, folds: list[Fold], features: list[np.ndarray], differences: list[np.ndarray]
+    ) -> None:
+        self.folds, self.features, self._differences = folds, features, differences
+        self.steps, self.size = sum(map(len, folds)), features[0].shape[1]
+        self._matrices: dict[float, tuple[Floats, Floats]] = {}
 
     def matrices(self, trace_decay: float) -> tuple[Floats, Floats]:
         """A = Σ z(φ − γφ')ᵀ and b = Σ z·r, for each fold and then for all."""
         if trace_decay not in self._matrices:
-            count, size = len(self.folds) + 1, len(self.basis) + 1
+            count, size = len(self.folds) + 1, self.size
             A, b = np.empty((count, size, size)), np.empty((count, size))
 
             def fill(i: int) -> None:
@@ -74,7 +81,7 @@ class LSTDEquations:
         The constant goes free, unless nothing else pins it down: at γ = 1, before any episode ends.
         """
         free = 1e-9 * contraction if contraction > 1e-9 else 1.0
-        return np.r_[np.full(len(self.basis), self.steps * max(regularization, 1e-13)), free]
+        return np.r_[np.full(self.size - 1, self.steps * max(regularization, 1e-13)), free]
 
     def weights(
         self,
@@ -92,6 +99,14 @@ class LSTDEquations:
             vector -= b[without]
         matrix.flat[:: len(vector) + 1] += self.penalty(regularization, matrix[-1, -1])
         return np.linalg.solve(matrix, vector)
+
+
+class LSTDEquations(Equations):
+    """Those of state values. ``inputs`` holds what the kernel sees of each fold's points."""
+
+    def __init__(self, folds: list[Fold], inputs: list[Floats], basis: Basis) -> None:
+        self.basis, features = basis, whitened(basis, inputs)
+        super().__init__(folds, features, parallel_map(Fold.differences, folds, features))
 
     def discounted_sums(
         self, signals: list[Floats], trace_decay: float, regularization: float

@@ -20,7 +20,7 @@ class Fold:
     successors: np.ndarray  # rows of ``points``
     rewards: Floats
     discounts: Floats  # zero on termination
-    continues: Flags  # whether the next transition is in the same trajectory
+    continues: np.ndarray  # whether the next transition is in the same trajectory
 
     def __len__(self) -> int:
         return len(self.rewards)

@@ -82,6 +82,13 @@ def select(folds: list[Fold], fixed: UserChoices) -> Selection:
     return Selection(Model(best.scaling, best.expansion, second), best)
 
 
+def telling_scaling(folds: list[Fold]) -> Scaling:
+    """A scaling that stretches the directions in which the value of these trajectories changes."""
+    best = _Search(folds, UserChoices(None, None, None, None, _TRIAL_RANK)).best_small()
+    states = at_states(folds, [fold.points for fold in folds])
+    return Scaling.along_slopes(states, Model(best.scaling, best.expansion))
+
+
 class _Search:
     def __init__(self, folds: list[Fold], fixed: UserChoices) -> None:
         self._folds, self._fixed = folds, fixed
