@@ -1,6 +1,7 @@
 """Observations as envs emit them, and as the rows of numbers that kernels read."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -126,3 +127,32 @@ def key_paths(observation: Any) -> list[str]:
     if isinstance(observation, tuple):
         return [path for part in observation for path in key_paths(part)]
     return []
+
+
+def layout_of(observation: Any) -> Any:
+    """What `unflatten` needs to rebuild observations like this one, as JSON."""
+    if isinstance(observation, Mapping):
+        return {
+            "dict": [[key, layout_of(observation[key])] for key in sorted(observation, key=str)]
+        }
+    if isinstance(observation, tuple):
+        return {"tuple": [layout_of(part) for part in observation]}
+    return {"shape": list(np.shape(observation)), "dtype": np.asarray(observation).dtype.name}
+
+
+def unflatten(points: Floats, layout: Any) -> list[Any]:
+    """The observations that `as_points` made these rows of."""
+    taken = 0
+
+    def build(part: Any) -> Any:
+        nonlocal taken
+        if "dict" in part:
+            return {key: build(item) for key, item in part["dict"]}
+        if "tuple" in part:
+            return tuple(map(build, part["tuple"]))
+        first, taken = taken, taken + math.prod(part["shape"])
+        values = points[:, first:taken].reshape(len(points), *part["shape"])
+        is_lossy = np.dtype(part["dtype"]).kind != "f" and (values % 1).any()
+        return values if is_lossy else values.astype(part["dtype"])
+
+    return unstack(build(layout))
