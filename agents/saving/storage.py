@@ -30,6 +30,7 @@ EVALUATORS = {
     "skip": ("td.evaluators", "SkipKernelTD"),
     "lstd": ("lstd.evaluator", "KernelLSTD"),
     "mc": ("lstd.monte_carlo", "KernelMonteCarlo"),
+    "lstdq": ("lstdq.evaluator", "KernelLSTDQ"),
 }
 _VALUES = KERNELS | SCHEDULES
 _USERS_CODE = {"type": "callable"}
@@ -49,7 +50,10 @@ def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
         "format": FORMAT,
         "version": VERSION,
         "evaluator": names[0],
-        "settings": {name: _encode(value) for name, value in agent.settings().items()},
+        "settings": {
+            name: _USERS_CODE if name == "policy" else _encode(value)
+            for name, value in agent.settings().items()
+        },
         "steps": agent.steps,
         "width": agent._width,
         "keys": agent._keys if agent._width else (),
@@ -71,7 +75,7 @@ def load(path: PathLike, **supplied: Callable[..., object]) -> Any:
 
     Args:
         path: the ``.npz`` file, or a run's ``checkpoint.npz``.
-        **supplied: a file holds no code, so each setting that was your own function has to be
+        **supplied: a file holds no code, so each policy or function of your own has to be
             passed again under its name, as in ``load(path, kernel=my_kernel)``.
 
     Returns:

@@ -1,0 +1,1 @@
+"""Kernel LSTD-Q: the values of one policy, from the transitions of another."""

@@ -1,0 +1,143 @@
+"""A log made ready for any number of policies, and the choice between counts and kernels."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kerneltd.agents.lstdq.episodes import LoggedEpisodes
+from kerneltd.agents.lstdq.fits import Fit
+from kerneltd.agents.lstdq.kernel_model import KernelFit, KernelModel, KernelStates
+from kerneltd.agents.lstdq.table_model import States, TableFit
+from kerneltd.core.limits import MAX_LSTD_WIDTH
+from kerneltd.core.types import Floats
+from kerneltd.experience.observations import as_points
+from kerneltd.experience.policies.logged_actions import LoggedActions
+from kerneltd.experience.policies.target import Chooser, Target
+from kerneltd.experience.transitions import Transitions, flat_views
+
+RANK = 800
+MOST_KERNEL_STEPS = 50_000  # their features are all held in memory
+_MOST_STATES = 20_000
+_MOST_COUNTED, _MOST_CONTRASTED = 2000, 100  # discrete actions, with counts and with kernels
+_WELL_COVERED = 0.98
+
+NO_ACTIONS = (
+    "this log has no actions, so it cannot tell what another policy would earn: pass actions= to "
+    "Transitions, or name their column with columns={'actions': ...} or --column actions=NAME"
+)
+
+
+class LogModel:
+    """``layout`` is that of the observations, as a policy expects them.
+
+    A log that is too long for the kernel's memory is thinned to whole episodes from all through it.
+    """
+
+    def __init__(self, data: Transitions, gamma: float, layout: Any, rank: int = RANK) -> None:
+        self.layout, self._rank = layout, rank
+        self.is_countable = _states_recur(data)
+        self.data = data if self.is_countable and not _is_continuous(data) else _thinned(data)
+        self.episodes = LoggedEpisodes(self.data, gamma)
+
+    def require_starts(self) -> None:
+        """Values of states do without them, but a policy's value is a mean over first states."""
+        if not self.data.starts().any() or self.data.breaks().mean() > 0.5:
+            raise ValueError(
+                "this log does not show where episodes start, as its rows are shuffled or begin in "
+                "mid-episode: keep them in order, or name the episode and time columns"
+            )
+
+    @cached_property
+    def space(self) -> LoggedActions:
+        schema, most = self.data.schema, _MOST_COUNTED if self.is_countable else _MOST_CONTRASTED
+        return LoggedActions.of(_action_rows(self.data), most, schema.actions if schema else ())
+
+    @cached_property
+    def logged(self) -> np.ndarray:
+        return self.space.numbered(_action_rows(self.data))
+
+    def target(self, policy: Any, seed: int | None) -> Chooser:
+        return Target(policy, self.layout, self.space, seed).choices
+
+    def fit(self, choose: Chooser, horizon: int | None = None) -> Fit:
+        """Counts assume nothing, so they come first. A kernel can fill the gaps that they leave."""
+        if self.is_countable and self.space.count is not None:
+            table = TableFit(self._states, self.logged, choose)
+            if not self._can_smooth or table.finding(horizon).coverage >= _WELL_COVERED:
+                return table
+        return KernelFit(self._kernel_model, choose)
+
+    def fit_logger(self) -> Fit:
+        """The policy that wrote the log, for which the actions do not matter."""
+        same = np.zeros(len(self.data), np.intp)
+        if self.is_countable:
+            return TableFit(self._states, same, _only_action)
+        return KernelFit(KernelModel(self._kernel_states, same, 1), _only_action)
+
+    @cached_property
+    def _states(self) -> States:
+        return States(self.episodes)
+
+    @cached_property
+    def _kernel_states(self) -> KernelStates:
+        if (width := flat_views(self.data)[0].shape[1]) > MAX_LSTD_WIDTH:
+            raise ValueError(
+                f"observations have {width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: log a "
+                "few features of them, and give the policy as a function of those"
+            )
+        return KernelStates(self.episodes, self._rank)
+
+    @cached_property
+    def _kernel_model(self) -> KernelModel:
+        return KernelModel(self._kernel_states, self.logged, self.space.count)
+
+    @cached_property
+    def _can_smooth(self) -> bool:
+        """Whether near states are alike: they are not ids, as steps lead to near ones."""
+        data, states = self.data, self._states
+        moved = states.here != states.there
+        is_small = len(data) <= MOST_KERNEL_STEPS and states.points.shape[1] <= MAX_LSTD_WIDTH
+        is_small &= (self.space.count or 0) <= _MOST_CONTRASTED
+        if not is_small or not moved.any() or (data.schema and data.schema.categories):
+            return False
+        points = states.points / np.maximum(states.points[states.here].std(axis=0), 1e-12)
+        others = np.random.default_rng(0).permutation(states.here)
+        step, apart = (
+            np.quantile(np.linalg.norm(points[states.here] - points[to], axis=1)[moved], 0.75)
+            for to in (states.there, others)
+        )
+        return bool(step <= 0.15 * apart)
+
+
+def _only_action(points: Floats) -> Floats:
+    return np.ones((len(points), 1))
+
+
+def _action_rows(data: Transitions) -> Floats:
+    if data.actions is None:
+        raise ValueError(NO_ACTIONS)
+    return as_points("actions", data.actions)
+
+
+def _is_continuous(data: Transitions) -> bool:
+    return (
+        data.actions is not None
+        and LoggedActions.of(_action_rows(data), _MOST_COUNTED).count is None
+    )
+
+
+def _states_recur(data: Transitions) -> bool:
+    """Whether nearly every step is from a state that is seen again, of not too many."""
+    counts = np.unique(flat_views(data)[0], axis=0, return_counts=True)[1]
+    return len(counts) <= _MOST_STATES and (counts == 1).sum() <= 0.2 * len(data)
+
+
+def _thinned(data: Transitions) -> Transitions:
+    if len(data) <= MOST_KERNEL_STEPS:
+        return data
+    episode = np.cumsum(data.starts())
+    order = np.random.default_rng(0).permutation(episode[-1] + 1)
+    kept = order[np.cumsum(np.bincount(episode)[order]) <= MOST_KERNEL_STEPS]
+    rows = np.isin(episode, kept)
+    return data[rows] if rows.sum() > MOST_KERNEL_STEPS // 2 else data[:MOST_KERNEL_STEPS]
