@@ -28,6 +28,7 @@ class Run:
         step: the number of transitions that the agent has been given so far.
         yardstick: what the error is measured against, or None if there is nothing.
         settled: false if the run stopped inside an update, so that the agent may be past ``step``.
+        start_value: the policy's value at the latest measurement, as in `Result`.
     """
 
     agent: Any
@@ -37,6 +38,7 @@ class Run:
     step: int
     yardstick: Yardstick | None
     settled: bool = True
+    start_value: float | None = None
 
 
 class Callback:

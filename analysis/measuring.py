@@ -11,6 +11,7 @@ import numpy as np
 
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.callbacks import Run
+from kerneltd.analysis.first_states import FirstStates
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, contradiction
@@ -28,6 +29,7 @@ class Meter:
         self._doubt: str | None = None
         self._run, self._learning, self._measuring, self._largest_reward = run, 0.0, 0.0, 1.0
         self._records: list[dict[str, float]] = []
+        self.first_states = FirstStates()
 
     @contextlib.contextmanager
     def learning(self, batch: Transitions) -> Iterator[None]:
@@ -36,6 +38,7 @@ class Meter:
         if doubt := contradiction(run.yardstick, batch):
             self._withdraw_truth(doubt)
         self._largest_reward = max(self._largest_reward, np.abs(batch.rewards).max())
+        self.first_states.note(batch)
         with interrupt_deferred():
             run.settled, began = False, time.perf_counter()
             yield
@@ -60,6 +63,7 @@ class Meter:
             if not math.isfinite(value):
                 raise self._blown_up(tag, value)
         self._measuring = time.perf_counter() - began
+        self._run.start_value = self.first_states.mean(agent.predict)
         self._records.append({"step": self._run.step, **scalars})
         return scalars
 
@@ -75,7 +79,9 @@ class Meter:
                 raise self._blown_up(yardstick.tag, last[yardstick.tag])
         errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
         noise, seconds = yardstick.noise if yardstick else None, self._learning + self._measuring
-        return Result(run.step, *errors, noise, seconds, self._history(), yardstick, units)
+        return Result(
+            run.step, *errors, noise, seconds, self._history(), yardstick, units, run.start_value
+        )
 
     def _withdraw_truth(self, doubt: str) -> None:
         warnings.warn(

@@ -26,6 +26,8 @@ class Result:
         yardstick: what the errors were measured against. None if there was nothing.
         units: where a wrapper normalises rewards, the units of the values in words. None means
             the rewards that the env emits.
+        start_value: the policy's value: the mean estimate at the first states of the run's
+            episodes. It is None if fewer than two began. `policy_value` gives an interval.
     """
 
     steps: int
@@ -36,6 +38,7 @@ class Result:
     history: dict[str, Floats]
     yardstick: Yardstick | None
     units: str | None = None
+    start_value: float | None = None
 
     def __repr__(self) -> str:
         return labelled(describe(self) | {"seconds": f"{self.seconds:.3g}"})
@@ -49,7 +52,7 @@ def describe(result: Result) -> dict[str, str | None]:
 
 def _error(result: Result) -> dict[str, str]:
     if result.yardstick is None:
-        return {"error": "not measured: ask for fewer steps, so that some data is held out"}
+        return {"error": "not measured: give truth, or fewer steps of the policy's own log"}
     against = f"against {SOURCES[result.yardstick.source]}"
     if result.squared_error is None:
         return {

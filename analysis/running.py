@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import in_own_order, repeats_seed
 from kerneltd.agents.contract import Evaluator, check_members, feed
+from kerneltd.agents.lstdq.evaluator import KernelLSTDQ
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
@@ -75,15 +76,17 @@ def evaluate(
         if hasattr(agent, "prepare"):
             agent.prepare(stream.observation_space, stream.steps - start)
         find = functools.partial(find_yardstick, stream, gamma, truth, rollouts)
-        run = Run(agent, env, stream.seed, stream.steps, start, find())
+        # The returns and the true values of the data's policy say nothing of another one's.
+        is_other = isinstance(agent, KernelLSTDQ) and agent.policy is not policy and truth is None
+        run = Run(agent, env, stream.seed, stream.steps, start, None if is_other else find())
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)
         meter = Meter(run, find)
         with hooks.around(run):
-            stream.skip(start)
+            for batch in stream.until(start):
+                meter.first_states.note(batch)
             for stop in stops:
-                while run.step < stop:
-                    batch = stream.take(min(stream.batch_size, stop - run.step))
+                for batch in stream.until(stop):
                     with meter.learning(batch):
                         feed(agent, batch)
                     hooks.notify("on_batch", run)

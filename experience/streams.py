@@ -98,10 +98,10 @@ class Stream:
             batches.append(self.take(self.batch_size))
         return changed(Transitions.concatenate(batches), reported=True)
 
-    def skip(self, position: int) -> None:
-        """Drop the transitions before this one."""
+    def until(self, position: int) -> Iterator[Transitions]:
+        """The transitions before this one, in batches."""
         while self.position < position:
-            self.take(min(self.batch_size, position - self.position))
+            yield self.take(min(self.batch_size, position - self.position))
 
     def _open_data(self, data: Transitions, steps: int | None) -> None:
         if self.policy is not None:

@@ -32,6 +32,7 @@ class Summary:
             "chosen": None,  # Readers of the JSON count on these two keys, whatever the evaluator.
             "start_value": None,
             **added,
+            "policy_value": result.start_value,
             "steps": result.steps,
             "seed": self.seed,
             "squared_error": result.squared_error,
@@ -55,6 +56,7 @@ class Summary:
         return labelled(
             {"evaluator": self.evaluator, "preset": self.preset_in_words}
             | added
+            | ({} if added.get("start value") else {"start value": self.result.start_value})
             | describe(self.result)
             | {"figure": self.figure, "checkpoint": self.checkpoint}
             | {"to see curves": f"tensorboard --logdir {shell_word(self.folder.parent)}"}

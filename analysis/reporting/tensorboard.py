@@ -85,6 +85,7 @@ class TensorBoardCallback(Callback):
 
     def on_log(self, run: Run, scalars: dict[str, float]) -> None:
         speed = (run.step - self._began[1]) / (time.perf_counter() - self._began[0])
+        scalars = scalars | ({} if run.start_value is None else {"value/start": run.start_value})
         values = [
             Summary.Value(tag=tag, simple_value=max(-_LARGEST, min(value, _LARGEST)))
             for tag, value in (scalars | {"time/steps_per_second": speed}).items()

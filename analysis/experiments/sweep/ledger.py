@@ -43,21 +43,28 @@ class Outcome(NamedTuple):
         return call_text(self, self._asdict() | {"cause": self.cause or None})
 
 
-def outcome_columns(outcome: Outcome, key: str) -> dict[str, Any]:
-    checksum = zlib.crc32(ascii(tuple(outcome)).encode())
-    return outcome._asdict() | {"cell": f"{key}-{checksum:08x}"}
+class Entry(NamedTuple):
+    """A row's results. Programs unpack an `Outcome`, so it cannot take more fields."""
+
+    outcome: Outcome
+    start_value: float | None = None
 
 
-def read_outcomes(
-    path: Path, keys: Collection[str], columns: Collection[str]
-) -> dict[str, Outcome]:
+def entry_columns(entry: Entry, key: str) -> dict[str, Any]:
+    """A row with no start value has the checksum that it has in a file without that column."""
+    outcome, value = entry
+    checksum = zlib.crc32(ascii((*outcome, *([] if value is None else [value]))).encode())
+    return outcome._asdict() | {"start_value": value, "cell": f"{key}-{checksum:08x}"}
+
+
+def read_entries(path: Path, keys: Collection[str], columns: Collection[str]) -> dict[str, Entry]:
     """The finished cells in the file. Failed ones are left out, to be tried again."""
     if not path.exists() or not path.stat().st_size:
         return {}
     rows = read_csv(path, ["cell", *Outcome._fields])
     if rows is None:
         raise ValueError(f"{path} is not a sweep's CSV, and would be lost: choose another file")
-    outcomes = {}
+    entries = {}
     for number, row in enumerate(rows, 1):
         match = _CELL.fullmatch(row["cell"].lower())
         if match is None and number == len(rows):
@@ -70,9 +77,10 @@ def read_outcomes(
             )
         errors = _number(row["squared_error"]), _number(row["held_out_error"])
         outcome = Outcome(cast(Status, row["status"].lower()), *errors, row["cause"])
-        if outcome.status != "failed" and outcome_columns(outcome, match[1])["cell"] == match[0]:
-            outcomes[match[1]] = outcome
-    return outcomes
+        entry = Entry(outcome, _number(row.get("start_value", "")))
+        if outcome.status != "failed" and entry_columns(entry, match[1])["cell"] == match[0]:
+            entries[match[1]] = entry
+    return entries
 
 
 def _number(text: str) -> float | None:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
-from kerneltd.analysis.experiments.sweep.ledger import Outcome, outcome_columns, read_outcomes
+from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome, entry_columns, read_entries
 from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
 from kerneltd.analysis.experiments.sweep.workers import Workers
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
@@ -25,7 +25,7 @@ from kerneltd.core.types import PathLike
 
 Grid: TypeAlias = Mapping[str, object]
 
-_RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "cell")
+_RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "start_value", "cell")
 
 
 def sweep(
@@ -98,23 +98,23 @@ class Plan:
         named = [name for name in names if name not in ("steps", "seed")]
         self._columns = [*named, "steps", "seed", *_RESULTS]
         self._path = None if out is None else Path(out)
-        self._outcomes: dict[str, Outcome] = {}
+        self._entries: dict[str, Entry] = {}
         if self._path is not None:
             writable_folder(self._path.parent)
             for path in (self._path, spare_path(self._path)):
-                self._outcomes |= read_outcomes(path, self._cells, self._columns)
-        self.pending = {key: cell for key, cell in self._cells.items() if key not in self._outcomes}
+                self._entries |= read_entries(path, self._cells, self._columns)
+        self.pending = {key: cell for key, cell in self._cells.items() if key not in self._entries}
 
     def run(self, workers: Workers, tick: Callable[[], Any]) -> SweepResult:
         with contextlib.ExitStack() as stack:
             file = None
             if self._path is not None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                written = write_csv(self._path, self._columns, map(self._row, self._outcomes))
+                written = write_csv(self._path, self._columns, map(self._row, self._entries))
                 with contextlib.suppress(PermissionError):  # then the results wait for the end
                     file = stack.enter_context(written.open("ab", buffering=0))
-            for key, outcome in workers.run(self.pending):
-                self._outcomes[key] = outcome
+            for key, entry in workers.run(self.pending):
+                self._entries[key] = entry
                 if file is not None:
                     file.write(csv_line(map(self._row(key).get, self._columns)))
                 tick()
@@ -124,7 +124,7 @@ class Plan:
         return result
 
     def _row(self, key: str) -> dict[str, Any]:
-        return self._labels[key] | outcome_columns(self._outcomes[key], key)
+        return self._labels[key] | entry_columns(self._entries[key], key)
 
     def _collect(self) -> SweepResult:
         curves, rows = [], []
@@ -133,7 +133,7 @@ class Plan:
             keys = [[_key(name, n, seed) for seed in self._seeds] for n in steps]
             settings = {k: v for k, v in points[steps[0]].given().items() if k != "steps"}
             curves.append(
-                Curve(settings, steps, [[self._outcomes[k] for k in row] for row in keys])
+                Curve(settings, steps, [[self._entries[k].outcome for k in row] for row in keys])
             )
             slope = curves[-1].slope() or (None, None, None)
             fitted = dict(zip(("slope", "slope_low", "slope_high"), slope, strict=True))

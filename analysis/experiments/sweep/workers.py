@@ -17,7 +17,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.experiments.experiment import Experiment
 from kerneltd.analysis.experiments.settings import Settings
-from kerneltd.analysis.experiments.sweep.ledger import Outcome
+from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome
 from kerneltd.analysis.experiments.sweep.parcel import Parcel
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
@@ -45,7 +45,7 @@ class Workers:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def run(self, cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Outcome]]:
+    def run(self, cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Entry]]:
         """Each cell's outcome, as soon as it is known."""
         if self._executor is None and (self._jobs == 1 or len(cells) < 2):
             yield from ((key, run_cell(*cell)) for key, cell in cells.items())
@@ -72,7 +72,7 @@ class Workers:
         return executor
 
 
-def run_cell(settings: Settings, seed: int) -> Outcome:
+def run_cell(settings: Settings, seed: int) -> Entry:
     # One BLAS thread, because the number of threads changes how sums are rounded.
     # Taking turns also protects the warning filter, which belongs to the process too.
     with (
@@ -88,13 +88,13 @@ def run_cell(settings: Settings, seed: int) -> Outcome:
                 reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
                 result = experiment.run(experiment.make_agent(seed), seed)
         except DivergenceError as error:
-            return Outcome("diverged", cause=" ".join(str(error).split()))
+            return Entry(Outcome("diverged", cause=" ".join(str(error).split())))
         except Exception as error:
             return _failure(error)
-    return Outcome("ok", result.squared_error, result.held_out_error)
+    return Entry(Outcome("ok", result.squared_error, result.held_out_error), result.start_value)
 
 
-def _run_parcel(parcel: Parcel, seed: int) -> Outcome:
+def _run_parcel(parcel: Parcel, seed: int) -> Entry:
     try:
         with thread_limits(), parcel.opened() as settings:
             return run_cell(settings, seed)
@@ -102,8 +102,8 @@ def _run_parcel(parcel: Parcel, seed: int) -> Outcome:
         return _failure(error)
 
 
-def _failure(error: Exception) -> Outcome:
-    return Outcome("failed", cause=" ".join(repr(error).split())[:1000])
+def _failure(error: Exception) -> Entry:
+    return Entry(Outcome("failed", cause=" ".join(repr(error).split())[:1000]))
 
 
 def _end_with_parent(reader: Any) -> None:
