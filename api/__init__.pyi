@@ -10,6 +10,7 @@ from .agents.kernels.spline import SplineKernel as SplineKernel
 from .agents.lstd.evaluator import KernelLSTD as KernelLSTD
 from .agents.lstd.intervals import Interval as Interval
 from .agents.lstd.monte_carlo import KernelMonteCarlo as KernelMonteCarlo
+from .agents.lstdq.evaluator import KernelLSTDQ as KernelLSTDQ
 from .agents.saving.storage import load as load
 from .agents.td.evaluators import KernelTD as KernelTD
 from .agents.td.evaluators import ProjectedKernelTD as ProjectedKernelTD
@@ -38,6 +39,10 @@ from .analysis.truth.exact import exact_values as exact_values
 from .analysis.truth.rollouts import MonteCarloValues as MonteCarloValues
 from .analysis.truth.rollouts import monte_carlo_values as monte_carlo_values
 from .analysis.truth.yardstick import Yardstick as Yardstick
+from .analysis.value.estimation import compare_policies as compare_policies
+from .analysis.value.estimation import policy_value as policy_value
+from .analysis.value.results import PolicyValue as PolicyValue
+from .analysis.value.results import Ranking as Ranking
 from .envs.rewards import SmoothReward as SmoothReward
 from .experience.logs.loading import load_dataset as load_dataset
 from .experience.policies.loading import load_policy as load_policy

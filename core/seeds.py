@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     ROLLOUT_STARTS = 4
     MEMBERS = 5
     USERS_CODE = 6
+    EPISODES = 7
 
 
 def derive_seed(seed: int | None, purpose: Purpose) -> int:

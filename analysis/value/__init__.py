@@ -1,0 +1,1 @@
+"""A policy's value with an interval and a verdict, from an env or from a log."""

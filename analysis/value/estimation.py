@@ -1,0 +1,128 @@
+"""`policy_value` and `compare_policies`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from kerneltd.analysis.value.on_env import value_on_env
+from kerneltd.analysis.value.on_log import LogStudy
+from kerneltd.analysis.value.results import PolicyValue, Ranking, Valued, ranked
+from kerneltd.core.arguments import as_count, as_discount, as_number
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.experience.logs.loading import is_log
+from kerneltd.experience.policies.adapters import PolicyLike
+from kerneltd.experience.streams import Source
+
+_LONGEST_HORIZON = 100_000
+
+
+def policy_value(
+    source: Source,
+    policy: PolicyLike | None = None,
+    gamma: float = 0.99,
+    horizon: int | None = None,
+    confidence: float = 0.9,
+    *,
+    steps: int | None = None,
+    seed: int | None = 0,
+) -> PolicyValue:
+    """Estimate what a policy earns from the start of an episode, and say whether to trust that.
+
+    Args:
+        source: an env, vector env or ``VecEnv``, on which the policy is run. Or a log of any
+            policy: `Transitions`, or what `load_dataset` reads with no further arguments.
+        policy: a function of one observation, an (S, A) table of probabilities, a
+            Stable-Baselines3 model, or an object with ``probabilities(observations)`` or
+            ``sample(observations, rng)``. None means uniform actions on an env, and on a log the
+            policy that wrote it.
+        gamma: the discount factor γ, in [0, 1].
+        horizon: count only this many rewards. With the env's time limit and ``gamma=1``, that is
+            the usual episode return. With None, the value goes on through time limits.
+        confidence: the chance that a reliable interval holds the true value, in (0, 1).
+        steps: on an env, episodes are begun until this many steps are taken; by default 20,000, and
+            at least 30 episodes. Of a log, only the first so many are used; by default all.
+        seed: the seed of the env and of the policy. A function has to seed itself.
+
+    Returns:
+        The estimate, its interval, and a verdict with its reasons.
+
+    Raises:
+        ValueError: if the log has no actions or a probability of zero, if the policy does not fit,
+            or if ``gamma`` is 1 with neither terminations nor a horizon.
+        TypeError: if an argument is of the wrong kind.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> log = ktd.collect(gym.make("FrozenLake-v1", is_slippery=False), steps=50_000)
+        >>> route = {0: 1, 4: 1, 8: 2, 9: 1, 13: 2, 14: 2}  # six steps to the goal
+        >>> value = ktd.policy_value(log, lambda state: route.get(state, 0), gamma=0.9)
+        >>> round(value.estimate, 3), value.reliable  # 0.9⁵
+        (0.59, True)
+    """
+    question = checked(gamma, horizon, confidence)
+    if not is_log(source):
+        return value_on_env(source, policy, *question, steps, seed).value
+    return _on_log(LogStudy(source, *question, steps, seed), policy).value
+
+
+def compare_policies(
+    source: Source,
+    policies: Mapping[str, PolicyLike | None],
+    gamma: float = 0.99,
+    horizon: int | None = None,
+    confidence: float = 0.9,
+    *,
+    steps: int | None = None,
+    seed: int | None = 0,
+) -> Ranking:
+    """Estimate the values of several policies from the same log, or from the same seeds of an env.
+
+    Args:
+        source: an env or a log, as in `policy_value`.
+        policies: the policies by name, each as in `policy_value`.
+        gamma: the discount factor γ, in [0, 1].
+        horizon: count only this many rewards. With None, values go on through time limits.
+        confidence: the chance that a reliable interval holds the true value, in (0, 1).
+        steps: as in `policy_value`, for each policy.
+        seed: the seed of the env and of the policies. A function has to seed itself.
+
+    Returns:
+        Each policy's value by name, the best reliable one first, with an interval for each
+        difference.
+
+    Raises:
+        ValueError: if there are no policies, or as in `policy_value`.
+        TypeError: if ``policies`` is not a dict.
+
+    Example:
+        >>> import gymnasium as gym, kerneltd as ktd
+        >>> log = ktd.collect(gym.make("Blackjack-v1"), steps=20_000)
+        >>> policies = {"bold": lambda x: int(x[0] < 21), "calm": lambda x: int(x[0] < 17)}
+        >>> ranking = ktd.compare_policies(log, policies, gamma=1)
+        >>> list(ranking), ranking.difference("calm", "bold").low > 0
+        (['calm', 'bold'], True)
+    """
+    if not isinstance(policies, Mapping):
+        raise TypeError("policies must be a dict by name, such as {'old': old, 'new': new}")
+    if not policies:
+        raise ValueError("there is nothing to compare: give at least one policy")
+    question = checked(gamma, horizon, confidence)
+    if is_log(source):
+        study = LogStudy(source, *question, steps, seed)
+        return ranked({k: _on_log(study, v) for k, v in policies.items()}, study.logger.value)
+    seed = derive_seed(None, Purpose.EPISODES) if seed is None else seed
+    return ranked(
+        {k: value_on_env(source, v, *question, steps, seed) for k, v in policies.items()}, None
+    )
+
+
+def checked(
+    gamma: float, horizon: int | None, confidence: float
+) -> tuple[float, int | None, float]:
+    if horizon is not None:
+        horizon = as_count("horizon", horizon, high=_LONGEST_HORIZON)
+    return as_discount(gamma), horizon, as_number("confidence", confidence, 0, 1, "()")
+
+
+def _on_log(study: LogStudy, policy: PolicyLike | None) -> Valued:
+    return study.logger if policy is None else study.value(policy)[0]

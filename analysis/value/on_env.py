@@ -1,0 +1,120 @@
+"""A policy's value as the mean return of whole episodes on an env."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from kerneltd.agents.lstdq.episodes import share_beyond
+from kerneltd.agents.lstdq.fits import Appraisal
+from kerneltd.agents.lstdq.verdict import ENDLESS, Verdict
+from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
+from kerneltd.analysis.value.results import Valued, valued
+from kerneltd.core.arguments import as_number
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.core.types import Floats
+from kerneltd.experience import stepping
+from kerneltd.experience.inspection.adjustments import lengthened, unrecorded, unscaled
+from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.streams import Stream
+
+MEAN_RETURN = "the mean return"
+STEPS = 20_000
+_LEAST_EPISODES = 30  # that are run when the number of steps is left open
+
+
+def value_on_env(
+    env: Any,
+    policy: Any,
+    gamma: float,
+    horizon: int | None,
+    confidence: float,
+    steps: int | None,
+    seed: int | None,
+) -> Valued:
+    """Episode k has the same seed for every policy, so that they can be compared in pairs."""
+    length = min(horizon or np.inf, discount_horizon(gamma) if gamma < 1 or not horizon else np.inf)
+    rng = np.random.default_rng(derive_seed(seed, Purpose.EPISODES))
+    episodes: list[tuple[float, int, bool]] = []
+    with (
+        Stream(env, STEPS if steps is None else steps, policy, seed) as stream,
+        contextlib.ExitStack() as stack,
+    ):
+        source, actor = stream.source, stream.actor
+        stack.enter_context(unrecorded(source))
+        limit = first_time_limit(source)
+        passes_limit = limit is not None and limit < length
+        watcher = (actor.time_watcher() or time_watcher(source)) if passes_limit else None
+        for context in (
+            unscaled(source),
+            lengthened(source, 0 if watcher else int(length)),
+            actor.acting(),
+        ):
+            stack.enter_context(context)
+        taken = 0
+        while taken < stream.steps or (steps is None and len(episodes) < _LEAST_EPISODES):
+            episodes += (found := _first_episodes(stream, int(rng.integers(2**31)), gamma, length))
+            taken += sum(count for _, count, _ in found)
+            if (
+                gamma == 1
+                and horizon is None
+                and taken >= stream.steps
+                and not any(x[2] for x in episodes)
+            ):
+                raise ValueError(ENDLESS)
+    returns, lengths, terminated = map(np.array, zip(*episodes, strict=True))
+    verdict = Verdict()
+    verdict.count_episodes(len(returns), "Give more steps")
+    if (lost := np.mean(share_beyond(lengths, gamma, horizon) * ~terminated)) > 0.01:
+        cause = f", because {watcher}" if watcher else ""
+        verdict.doubts.append(
+            f"episodes were cut and could not be run on{cause}, so {lost:.0%} of the discounted "
+            f"steps are missing. For the episode return, give horizon={lengths.max()}"
+        )
+    elif horizon and limit and (lengths > limit).any():
+        verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
+    return valued(mean_return(returns, verdict), verdict, confidence, MEAN_RETURN, len(returns))
+
+
+def mean_return(returns: Floats, verdict: Verdict) -> Appraisal:
+    """The interval leaves room for one more episode, of a kind that was too rare to show."""
+    mean, count = float(returns.mean()), len(returns)
+    if count > 1 and not np.ptp(returns):
+        verdict.notes.append(
+            f"all {count:,} episodes gave the same return, so any rarer outcome has not shown"
+        )
+    return Appraisal(
+        mean, (returns - mean) / count, bias=(np.ptp(returns) or abs(mean) or 1) / count
+    )
+
+
+def _first_episodes(
+    stream: Stream, seed: int, gamma: float, length: float
+) -> list[tuple[float, int, bool]]:
+    """Reset, and give each member's first return, its steps, and whether it terminated.
+
+    Taking episodes as they finish would favour the short ones.
+    """
+    env, actor = stream.source, stream.actor
+    rows: Iterator[tuple[int, stepping.Row]]
+    if isinstance(env, gym.Env):
+        rows = ((0, row) for row in stepping.step_single(env, actor, seed))
+    else:
+        rows = (stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env)(
+            env, actor, seed
+        )
+    running = dict.fromkeys(range(1 if isinstance(env, gym.Env) else env.num_envs), (0.0, 0))
+    finished = {}
+    while running:
+        member, (_, reward, _, terminated, truncated, *_) = next(rows)
+        if member in running:
+            total, count = running.pop(member)
+            total, count = total + gamma**count * as_number("reward", reward), count + 1
+            if terminated or truncated or count >= length:
+                finished[member] = total, count, bool(terminated)
+            else:
+                running[member] = total, count
+    return [finished[member] for member in sorted(finished)]
