@@ -16,12 +16,13 @@ from kerneltd.scripts.predict import predict
 from kerneltd.scripts.reproduce import reproduce
 from kerneltd.scripts.sweep import sweep
 from kerneltd.scripts.train import train
+from kerneltd.scripts.value import value
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.error.Error)
 
 
 @click.group(
-    commands=[train, predict, compare, reproduce, sweep],
+    commands=[train, value, predict, compare, reproduce, sweep],
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )

@@ -1,0 +1,96 @@
+import json
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kerneltd as ktd
+from kerneltd.scripts.cli import main
+
+NAME = "<script>$\\frac{a}$"
+RULES = """
+def early(wear): return "replace" if wear >= 4 else "keep"
+def late(wear): return "replace" if wear >= 12 else "keep"
+def never(wear): return "keep"
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: main(["value", *words]) or capsys.readouterr().out
+
+
+def parsed(path):
+    class Page(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append((tag, dict(attributes)))
+
+        def handle_data(self, data):
+            texts.append(data)
+
+    tags, texts = [], []
+    Page().feed(Path(path).read_text(encoding="utf-8"))
+    return tags, " ".join(texts)
+
+
+def test_rules_for_replacing_a_machine(run):
+    rng, rows = np.random.default_rng(0), []
+    for machine in range(40):
+        wear = 0
+        for _ in range(80):
+            replace = rng.random() < (wear / 20) ** 2
+            rows.append(
+                (machine, wear, "replace" if replace else "keep", -10 * replace - wear / 20)
+            )
+            wear = 0 if replace else wear + rng.integers(2)
+    pd.DataFrame(rows, columns=["episode", NAME, "action", "reward"]).to_csv("<i>.csv", index=False)
+    Path("<b>.py").write_text(RULES)
+    policies = [f"--policy=<b>.py:{rule}" for rule in ("early", "never", "late")]
+    log = "--dataset=<i>.csv", f"--column=observations={NAME}", "--ends=truncated"
+    found = json.loads(run(*log, *policies, "--gamma=0.999", "--json"))
+    values = {name.partition(":")[2]: value for name, value in found["policies"].items()}
+    assert [(k, v["reliable"]) for k, v in values.items()] == [
+        ("late", True),
+        ("early", True),
+        ("never", False),
+    ]
+    for rule, limit in (("early", 4), ("late", 12)):
+        moves = (np.eye(limit + 1) + np.eye(limit + 1, k=1)) / 2
+        moves[limit] = np.eye(limit + 1)[0]
+        rewards = -np.arange(limit + 1) / 20 - 10 * np.eye(limit + 1)[limit]
+        exact = np.linalg.solve(np.eye(limit + 1) - 0.999 * moves, rewards)[0]
+        assert values[rule]["estimate"] == pytest.approx(exact, rel=0.05)
+    assert found["differences"][0]["low"] > 0
+
+    tags, text = parsed(found["report"])
+    assert not {"script", "link", "i"} & {tag for tag, _ in tags}
+    assert [x["src"][:15] for tag, x in tags if tag == "img"] == ["data:image/png;"] * 4
+    for words in ("<b>.py:never", "<i>.csv", "UNRELIABLE", "logging policy", "poor overlap"):
+        assert words in text
+
+
+def test_the_example(run):
+    lines = [line for line in run("--steps=1500").splitlines() if line.startswith("|")]
+    names = [line.split("|")[1].strip() for line in lines[2:]]
+    assert names == ["30% random", "50% random", "90% random", "(the logging policy)"]
+    assert "Checks" in parsed("runs/value_1/report.html")[1]
+
+
+def test_an_env(run):
+    import gymnasium as gym
+
+    found = json.loads(
+        run("--env=FrozenLake-v1", "--gamma=1", "--horizon=100", "--steps=3000", "--json")
+    )
+    value = ktd.policy_value(gym.make("FrozenLake-v1"), None, 1, 100, steps=3000)
+    assert found["policies"]["uniform"]["high"] == value.high
+    assert "Calibration" in parsed(found["report"])[1]
+
+
+def test_a_policy_needs_a_source(run, capsys):
+    with pytest.raises(SystemExit):
+        run("--policy=rules:early")
+    assert "--env or --dataset" in capsys.readouterr().err
