@@ -151,12 +151,15 @@ class TableFit(Fit):
         return np.where(counts > 1, noise, typical * signs)
 
     def _surprise(self, outcomes: Floats, weights: Floats) -> float:
-        """Pairs whose steps all came out alike show no noise, though the next one may differ."""
+        """Pairs whose steps all came out alike show no noise, though the next one may differ.
+
+        It may do so by as much as any step in the log differs from its pair's mean.
+        """
         counts, sums = np.bincount(self.pairs), np.bincount(self.pairs, outcomes)
         gaps = np.abs(outcomes - sums[self.pairs] / counts[self.pairs])
         alike = np.bincount(self.pairs, gaps) <= 1e-9 * np.abs(outcomes).max() * counts
         shares = alike * np.bincount(self.pairs, weights) / (counts + 1)
-        return float(np.linalg.norm(shares) * np.ptp(outcomes) / 2)
+        return float(np.linalg.norm(shares) * gaps.max())
 
     def _unseen_share(self, visits: Floats) -> float:
         """The share of the policy's steps that were never logged, beyond the logger's own.
