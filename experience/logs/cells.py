@@ -166,7 +166,8 @@ class Cells:
         return is_object and any(isinstance(x, list | tuple | np.ndarray) for x in self.values)
 
     def _looks_numeric(self) -> bool:
-        return _number(str(self._first()), self.table.decimal_mark) is not None
+        some = [str(cell) for cell in self.values.iloc[:20].dropna()]
+        return 2 * sum(_number(x, self.table.decimal_mark) is not None for x in some) > len(some)
 
     def _numbers(self, may_be_text: bool) -> np.ndarray | None:
         if isinstance(self.values, np.ndarray):

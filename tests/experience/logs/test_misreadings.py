@@ -130,3 +130,9 @@ def test_a_label_that_looks_like_a_number_is_still_that_label(log, load, tmp_pat
     )
     expected = agent.predict(pd.DataFrame({"obs": ["007"]}))
     assert pd.read_csv(tmp_path / "v.csv").value.tolist() == pytest.approx(expected)
+
+
+def test_a_row_of_units_is_the_cell_that_gets_the_blame(load):
+    frame = pd.DataFrame({"episode": 1, "t": ["hours", 0, 1, 2], "obs": 0, "reward": 1})
+    with pytest.raises(ValueError, match="row 2, column 't': 'hours' is not a number"):
+        load(frame, ends="terminated")
