@@ -21,7 +21,7 @@ from kerneltd.core.plugins import importable
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.adjustments import unrecorded
 from kerneltd.experience.streams import collect
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, flat_views
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Valuation:
 
 def _own_exhibit(name: str, study: LogStudy) -> list[Exhibit]:
     """That of the policy that wrote a log, unless its observations are too large for a kernel."""
-    if study.model.data.points()[0].shape[1] > MAX_LSTD_WIDTH:
+    if flat_views(study.model.data)[0].shape[1] > MAX_LSTD_WIDTH:
         return []
     return [exhibit(name, study.model, study.logger_fit, None)]
 

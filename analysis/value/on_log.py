@@ -68,14 +68,12 @@ class LogStudy:
         verdict, returns = Verdict(notes=list(self._notes)), returns[kept]
         verdict.count_episodes(len(returns), "Log more of them")
         appraisal = mean_return(returns, verdict)
-        effects = np.zeros(len(data))
-        effects[episodes.first[kept]] = appraisal.effects
-        if (
-            len(returns) >= 10
-        ):  # grouped as the other policies' are, so that the two can be compared
-            appraisal = dataclasses.replace(
-                appraisal, effects=episodes.grouped(effects, np.zeros(len(episodes)))
-            )
+        # Grouped as the other policies' effects are, so that the two can be compared.
+        if len(returns) >= 10:
+            by_step = np.zeros(len(data))
+            by_step[episodes.first[kept]] = appraisal.effects
+            effects = episodes.grouped(by_step, np.zeros(len(episodes)))
+            appraisal = dataclasses.replace(appraisal, effects=effects)
         return valued(appraisal, verdict, self._confidence, MEAN_RETURN, len(returns))
 
     def _judged(self, fit: Fit, finding: Finding, checks: dict[str, Interval[float]]) -> Valued:
