@@ -129,6 +129,19 @@ def key_paths(observation: Any) -> list[str]:
     return []
 
 
+def dimension_names(observation: Any, name: str = "") -> list[str]:
+    """A name for each number of a flattened observation, from its keys and positions."""
+    if isinstance(observation, Mapping):
+        keys = sorted(observation, key=str)
+        parts = [(observation[key], f"{name}/{key}" if name else str(key)) for key in keys]
+    elif isinstance(observation, tuple):
+        parts = [(part, f"{name or 'observation'}[{i}]") for i, part in enumerate(observation)]
+    else:
+        name, size = name or "observation", np.size(observation)
+        return [name] if size == 1 else [f"{name}[{i}]" for i in range(size)]
+    return [found for part in parts for found in dimension_names(*part)]
+
+
 def layout_of(observation: Any) -> Any:
     """What `unflatten` needs to rebuild observations like this one, as JSON."""
     if isinstance(observation, Mapping):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import warnings
 from typing import Any, Self
 
 import gymnasium as gym
@@ -15,9 +15,10 @@ from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
 from kerneltd.agents.lstd.buffer import TransitionBuffer
-from kerneltd.agents.lstd.folds import make_folds
-from kerneltd.agents.lstd.intervals import Influence, Interval
-from kerneltd.agents.lstd.selection import FAMILIES, Family, UserChoices, select
+from kerneltd.agents.lstd.columns import Columns
+from kerneltd.agents.lstd.fit import Fit
+from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.lstd.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
@@ -28,24 +29,25 @@ from kerneltd.core.arguments import (
     as_number,
     as_positive,
 )
-from kerneltd.core.limits import MAX_BYTES, MAX_LSTD_WIDTH, MAX_RANK
+from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
 from kerneltd.core.plugins import resolve
-from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions, changed, notes_of
+
+CAPACITY = 5_000_000
 
 
 class KernelLSTD(Agent):
     """Kernel least-squares TD, LSTD(λ), which needs no tuning and gives confidence intervals.
 
     `update` only stores a transition. The fit happens at the next `predict`, depends on the stored
-    transitions alone, and takes a second or two. `chosen` then tells which settings were picked.
+    transitions alone, and takes a few seconds. `chosen` then tells which settings were picked.
 
     Args:
         gamma: the discount factor γ, in [0, 1].
-        kernel: by default the data chooses it. "matern" or "gaussian" fixes the family. A kernel
-            object is used as it is, on unscaled observations unless ``scale`` is given.
+        kernel: by default the data chooses it. "matern", "gaussian" or "dirac" fixes the family.
+            A kernel object is used as it is, on unscaled observations unless ``scale`` is given.
         scale: the length scale by which observations are divided: one number, or one for each
             dimension. By default the data chooses it.
         regularization: λ in (A/n + λI)w = b/n. By default the data chooses it. A constant offset
@@ -54,7 +56,8 @@ class KernelLSTD(Agent):
         features: a function from an (n, width) array of flattened observations to an (n, p) array.
             It is needed for images, and other observations of more than 128 dimensions.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
-        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped.
+        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped, with a
+            warning.
 
     Attributes:
         steps: the number of transitions seen so far.
@@ -71,9 +74,10 @@ class KernelLSTD(Agent):
         array([ -4., -12., -24.])
     """
 
-    _learned = "_buffer", "_fit"
+    _learned = "_buffer", "_fit", "_columns"
     _buffer: TransitionBuffer | None = None
-    _fit: _Fit | None = None
+    _fit: Fit | None = None
+    _columns = Columns()
     _mends = True
     _vouched = True  # whether all that is stored has been searched for faults, and as a whole
     _mid_episode: tuple[int, ...] = ()  # the steps that follow a flag, but begin no episode
@@ -88,7 +92,7 @@ class KernelLSTD(Agent):
         trace_decay: float | None = None,
         features: FeatureMap | None = None,
         rank: int = 800,
-        capacity: int = 100_000,
+        capacity: int = CAPACITY,
     ) -> None:
         self.gamma = as_discount(gamma)
         self.kernel: Kernel | str | None = None
@@ -107,7 +111,7 @@ class KernelLSTD(Agent):
         self.features = features
         self.regularization, self.trace_decay = regularization, trace_decay
         self.rank = as_count("rank", rank, high=MAX_RANK)
-        self.capacity = as_count("capacity", capacity, high=MAX_BYTES // (8 * max(self.rank, 256)))
+        self.capacity = as_count("capacity", capacity, high=MAX_STEPS // 10)
 
     def update(
         self,
@@ -140,7 +144,7 @@ class KernelLSTD(Agent):
         points, *outcome = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
-        self._store(np.array([outcome]), points)
+        self._store(np.array([outcome]), points, observation)
         self._vouched = False
 
     def update_batch(self, transitions: Transitions) -> None:
@@ -157,7 +161,7 @@ class KernelLSTD(Agent):
         if len(points):
             outcomes = transitions.rewards, transitions.terminated, transitions.truncated
             notes, before = notes_of(transitions), self.steps
-            self._store(np.column_stack(outcomes), points)
+            self._store(np.column_stack(outcomes), points, transitions.observations[0])
             self._vouched &= notes.reported
             if notes.mid_episode is not None:
                 self._mid_episode += tuple((before + np.flatnonzero(notes.mid_episode)).tolist())
@@ -183,7 +187,7 @@ class KernelLSTD(Agent):
     def interval(self, observations: Observations, confidence: float = 0.9) -> Interval[Floats]:
         """Estimate the values of states, each with a confidence interval.
 
-        The intervals hold for states like those in the data.
+        The intervals are calibrated for states like those in the data, and widen away from them.
 
         Args:
             observations: n observations. Pass a single one as ``[observation]``.
@@ -197,7 +201,7 @@ class KernelLSTD(Agent):
         """
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
-        found = fit.influence.at(self._mapped(points), confidence)
+        found = fit.influence().at(self._mapped(points), confidence)
         return Interval(*(self._finite(fit.unit * part) for part in found))
 
     def start_value(
@@ -236,18 +240,22 @@ class KernelLSTD(Agent):
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
         return Interval(
-            *self._finite(fit.unit * np.array(fit.influence.of_mean(points, confidence)))
+            *self._finite(fit.unit * np.array(fit.influence().of_mean(points, confidence)))
         )
 
     @property
     def chosen(self) -> dict[str, Any]:
         """The settings that the data chose, by name. It is empty with no data.
 
-        They are "kernel", "scale" (None for a constant dimension), "regularization", "trace_decay",
-        the number of "centres", and "sharpening", the share of the estimate that a second fit
-        gives.
+        They are "columns", which gives each column that matters its share of the value's variation,
+        the columns taken for "categories", the "kernel", its "scale" (infinite for a column that is
+        left out, None for a constant one), "regularization", "trace_decay", the numbers of
+        "centres" and of "transitions" that were used, and "sharpening", which is the share of the
+        estimate that a second fit gives.
         """
-        return {} if self._buffer is None else self._fitted().selection.describe()
+        if self._buffer is None:
+            return {}
+        return self._fitted().describe(self._known_columns(self._buffer).names)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
         """Check that the observations are not too large, and that they suit a fixed kernel.
@@ -265,6 +273,8 @@ class KernelLSTD(Agent):
         if unmapped and observation_space is not None and isinstance(self.kernel, Kernel):
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
+        if observation_space is not None and not self.steps:
+            self._columns = Columns.of_space(observation_space)
 
     def run_summary(self) -> dict[str, Any]:
         """Give what ``kerneltd train`` reports of this evaluator, beside its error.
@@ -317,31 +327,45 @@ class KernelLSTD(Agent):
             raise ValueError("the feature map must always give the same number of features")
         return mapped
 
-    def _store(self, outcomes: Floats, points: Floats) -> None:
+    def _store(self, outcomes: Floats, points: Floats, example: Observation) -> None:
         mapped = self._mapped(points)
         if self.features is not None and len(points) > 2:
             # A batched map may round equal observations differently, which would cut trajectories.
             same = (points[1:-1:2] == points[2::2]).all(axis=1)
             mapped[1:-1:2][same] = mapped[2::2][same]
-        self._buffer = self._buffer or TransitionBuffer.empty(self.capacity, mapped.shape[1])
+        if self._buffer is None:
+            self._buffer = TransitionBuffer.empty(self.capacity, mapped.shape[1])
+            self._columns = self._columns.named_after(example)
         self._buffer.add(outcomes, mapped)
         self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
 
-    def _fitted(self, least: int = 1) -> _Fit:
+    def _fitted(self, least: int = 1) -> Fit:
         if self._buffer is None or len(self._buffer.rows) < least:
             raise ValueError(f"an interval needs at least {least} transitions: update first")
         if self._fit is None:
             scale = None if self.scale is None else np.ones(self._buffer.width) * self.scale
-            fixed = UserChoices(
-                self.kernel, scale, self.regularization, self.trace_decay, self.rank
-            )
-            self._fit = _Fit(self._stored(self._buffer), self.gamma, fixed)
+            columns = self._known_columns(self._buffer)
+            settings = self.kernel, scale, self.regularization, self.trace_decay, self.rank
+            fixed = UserChoices(*settings, columns.discrete, columns.categories)
+            self._fit = Fit(self._stored(self._buffer), self.gamma, fixed)
         return self._fit
+
+    def _known_columns(self, buffer: TransitionBuffer) -> Columns:
+        if self.features is not None:
+            return Columns().completed(buffer.width, None, "feature")
+        return self._columns.completed(buffer.width, self._schema, "observation")
 
     def _stored(self, buffer: TransitionBuffer) -> Transitions:
         """What to fit. A fault may show only once the batches are together."""
         data = buffer.transitions()
         dropped = self.steps - len(data)
+        if dropped and "dropped" not in self._warned:
+            self._warned |= {"dropped"}
+            warnings.warn(
+                f"only the latest {len(data):,} transitions are used, and the {dropped:,} before "
+                "them were dropped: to keep them all, raise capacity (--capacity)",
+                stacklevel=4,
+            )
         mid_episode = np.isin(dropped + np.arange(len(data)), self._mid_episode)
         mid_episode[0] |= dropped > 0
         data = changed(data, mid_episode=mid_episode, vouched=self._vouched, reported=self._vouched)
@@ -356,11 +380,12 @@ class KernelLSTD(Agent):
     def _state(self) -> State:
         if self._buffer is None:
             return {}
-        notes = {"mid_episode": np.array(self._mid_episode, np.int64)}
+        notes = {"mid_episode": np.array(self._mid_episode, np.int64)} | self._columns.state()
         return {"transitions": self._buffer.rows, "vouched": np.array(self._vouched), **notes}
 
     def _restore(self, saved: Reader) -> None:
         if self.steps:
+            self._columns = Columns.restored(saved, self._width or 0)
             rows = saved.array("transitions", min(self.steps, self.capacity), None)
             self._buffer = TransitionBuffer(self.capacity, rows)
             self._vouched = "vouched" in saved and bool(saved.array("vouched", dtype=bool))
@@ -368,22 +393,3 @@ class KernelLSTD(Agent):
                 self._mid_episode = tuple(saved.array("mid_episode", None, dtype=np.int64).tolist())
             self._check_inputs(self._buffer.transitions().observations.shape[1])
             require(self._width and (self.features or self._buffer.width == self._width), "width")
-
-
-class _Fit:
-    """The model of some data, whose rewards are counted in multiples of ``unit``."""
-
-    def __init__(self, data: Transitions, gamma: float, fixed: UserChoices) -> None:
-        self.data, self.unit = data, float(np.abs(data.rewards).max()) or 1.0
-        data.rewards /= self.unit
-        if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
-            gamma = len(data) / (len(data) + 1)
-        self._folds = make_folds(data, gamma)
-        with threaded():
-            self.selection = select(self._folds, fixed)
-        self.model = self.selection.model
-
-    @cached_property
-    def influence(self) -> Influence:
-        with threaded():
-            return Influence(self._folds, self.model, self.selection.best)

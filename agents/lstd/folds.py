@@ -7,9 +7,10 @@ import numpy as np
 
 from kerneltd.agents.compiled import jit
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, flat_views
 
-_FOLDS = 6
+FOLDS = 6
+_PIECE = 8192  # the most steps of a fold that are worked on at once
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Fold:
     rewards: Floats
     discounts: Floats  # zero on termination
     continues: np.ndarray  # whether the next transition is in the same trajectory
+    weights: np.ndarray | None = None  # how much each state's error counts, if not equally
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -29,14 +31,15 @@ class Fold:
         """δ, given a function's values at ``points``."""
         return self.rewards + self.discounts * values[self.successors] - values[: len(self)]
 
-    def returns(self, values: Floats) -> Floats:
-        """Discounted returns, completed from ``values`` where a trajectory is cut."""
+    def returns(self, values: Floats, decay: float = 1.0) -> Floats:
+        """Discounted returns, completed from ``values`` where a trajectory is cut, or λ-returns."""
         sums = self.td_errors(values)
-        _accumulate(sums, self.discounts * self.continues)
+        _accumulate(sums, decay * self.discounts * self.continues)
         return values[: len(self)] + sums
 
     def traces(self, features: np.ndarray, decay: float) -> np.ndarray:
-        traces = features[: len(self)].copy()
+        traces = features[: len(self)]
+        traces = traces.copy() if self.weights is None else traces * self.weights[:, None]
         _carry(traces, (decay * self.discounts * self.continues).astype(traces.dtype))
         return traces
 
@@ -57,21 +60,36 @@ def split_at_episodes(ends: Flags, count: int) -> list[slice]:
     stops, size = np.flatnonzero(ends) + 1, len(ends) / count
     bounds = {0, len(ends)}
     for k in range(1, count):
-        nearest = stops[np.abs(stops - k * size).argmin()] if len(stops) else 0
+        near = stops[max(stops.searchsorted(int(k * size)) - 1, 0) :][:3]
+        nearest = near[np.abs(near - k * size).argmin()] if len(near) else 0
         bounds.add(int(nearest) if abs(nearest - k * size) < size / 2 else round(k * size))
     return [slice(*pair) for pair in pairwise(sorted(bounds))]
 
 
-def make_folds(data: Transitions, gamma: float) -> list[Fold]:
-    here, there = data.points()
+def make_pieces(data: Transitions, gamma: float) -> list[Fold]:
+    """The folds, or for many steps pieces of them. Piece i belongs to fold i modulo `FOLDS`."""
+    return make_folds(data, gamma, FOLDS * -(-len(data) // (FOLDS * _PIECE)))
+
+
+def sampled(data: Transitions, steps: int) -> Transitions:
+    """About this many steps, in stretches of whole episodes from all through the data."""
+    if len(data) <= steps:
+        return data
+    parts = split_at_episodes(data.ends(), 60 * len(data) // steps)
+    kept = np.random.default_rng(0).permutation(len(parts))[:60]
+    return data[np.r_[tuple(parts[i] for i in sorted(kept))]]
+
+
+def make_folds(data: Transitions, gamma: float, count: int = FOLDS) -> list[Fold]:
+    here, there = flat_views(data)
     rewards, terminated, ends = data.rewards, data.terminated, data.ends()
     folds = []
-    for part in split_at_episodes(ends, _FOLDS):
+    for part in split_at_episodes(ends, count):
         continues = np.r_[~ends[part][:-1], False]
         successors = np.where(continues, np.arange(len(continues)) + 1, 0)
         cut = ~continues & ~terminated[part]
         successors[cut] = len(continues) + np.arange(cut.sum())
-        points = np.concatenate([here[part], there[part][cut]])
+        points = np.concatenate([here[part], there[part][cut]], dtype=np.float64)
         discounts = np.where(terminated[part], 0.0, gamma)
         folds.append(Fold(points, successors, rewards[part], discounts, continues))
     return folds

@@ -1,18 +1,23 @@
 """Confidence intervals, from how much each episode moves the LSTD solution."""
 
+import functools
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import stdtrit
 
-from kerneltd.agents.lstd.equations import LSTDEquations
+from kerneltd.agents.lstd.equations import whitened
 from kerneltd.agents.lstd.folds import Fold, split_at_episodes
-from kerneltd.agents.lstd.model import Expansion, Model
-from kerneltd.agents.lstd.selection import Trial
+from kerneltd.agents.lstd.search import Trial
+from kerneltd.agents.lstd.selection import Selection
 from kerneltd.core.printing import brief, labelled
+from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
-_GROUPS_A_FOLD = 12
+_GROUPS, _CHUNK = 72, 2048
+# In several dimensions, a metric that was learned from the same data makes the value look smoother
+# than it is, so the prior variance of what is shrunk counts this many times.
+_CAUTION = 3.0
 
 
 Value = TypeVar("Value", bound=float | Floats)
@@ -40,52 +45,116 @@ class Interval(NamedTuple, Generic[Value]):
 
 
 class Influence:
-    """A linearised jackknife over groups of whole episodes, or blocks of a long one.
+    """The errors of a fit, which add in squares.
 
-    Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of the
-    fit that held its fold out, because a fit's own residuals are too small. Two measures of bias
-    widen the interval: the pull of the regularisation, and the gap between the model and this fit.
+    Noise is measured by a linearised jackknife over groups of whole episodes, or blocks of a long
+    one. Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of
+    the fit that held its fold out, because a fit's own residuals are too small.
+
+    The rest is what the data has not shown: see `_terms` and `_rare`. The pull of the
+    regularisation, and the gap between the model and its first fit, count as well.
     """
 
-    def __init__(self, folds: list[Fold], model: Model, trial: Trial) -> None:
-        self._model, solution = model, trial.solution
-        equations = LSTDEquations(
-            folds, [trial.scaling(fold.points) for fold in folds], trial.basis
+    def __init__(self, selection: Selection) -> None:
+        self._model, pieces, trial = selection.model, selection.pieces, selection.best
+        self._basis, weights = trial.basis, trial.solution.weights[-1, :, 0]
+        by_piece = parallel_map(
+            functools.partial(_pulls, trial, len(pieces)), pieces, trial.solution.held_out
         )
-        pulls = []
-        for fold, features, values in zip(
-            folds, equations.features, solution.held_out, strict=True
-        ):
-            traces, errors = fold.traces(features, solution.trace_decay), fold.td_errors(values)
-            pulls += [
-                errors[part] @ traces[part]
-                for part in split_at_episodes(~fold.continues, _GROUPS_A_FOLD)
-            ]
-        matrix = equations.matrices(solution.trace_decay)[0][-1]
-        penalty = equations.penalty(solution.regularization, matrix[-1, -1])
-        right = np.array([*(pulls - np.mean(pulls, axis=0)), penalty * solution.weights[-1]]).T
-        self._moves = Expansion.of(trial.basis, np.linalg.solve(matrix + np.diag(penalty), right))
-        self._groups = len(pulls)
+        parts = np.concatenate(by_piece, dtype=float)
+        self._groups = min(len(parts), _GROUPS)
+        pulls = np.array([parts[k :: self._groups].sum(axis=0) for k in range(self._groups)])
+        inverse = np.linalg.inv(selection.A + np.diag(selection.penalty))
+        shrinkage = (inverse * selection.penalty)[:, :-1]
+        moves = inverse @ (pulls - pulls.mean(axis=0)).T
+        self._moves = np.c_[moves, shrinkage @ weights[:-1]]
+        self._shrinkage = shrinkage
+
+        self._prior, returns = _prior(weights[:-1], moves[:-1], shrinkage[:-1]), selection.returns
+        self._caution = _CAUTION if selection.is_learned else 1.0
+        self._spread, self._rare = returns.std(), _rare(pieces, returns)
+        self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
+        self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
 
     def at(self, points: Floats, confidence: float) -> Interval[Floats]:
-        values, terms = self._terms(points)
-        half = self._quantile(confidence) * np.linalg.norm(terms, axis=1)
+        values, errors = self._model(points), []
+        for start in range(0, len(points), _CHUNK):
+            terms, own = self._terms(points[start : start + _CHUNK], values[start : start + _CHUNK])
+            errors.append(np.square(terms).sum(axis=1) + own)
+        half = self._half_width(np.concatenate([[], *errors]), confidence)
         return Interval(values, values - half, values + half)
 
     def of_mean(self, points: Floats, confidence: float) -> Interval[Any]:
         """For the mean value under the distribution of which ``points`` are a sample."""
-        values, terms = self._terms(points)
-        half = self._quantile(confidence) * np.linalg.norm(terms.mean(axis=0))
+        values = self._model(points)
+        some = slice(None, None, 1 + len(points) // _CHUNK)
+        terms, own = self._terms(points[some], values[some])
+        _, first, counts = np.unique(points[some], axis=0, return_index=True, return_counts=True)
+        variance = np.square(terms.mean(axis=0)).sum() + own[first] @ (counts / counts.sum()) ** 2
+        half = self._half_width(variance, confidence)
         if len(values) > 1:
             error = values.std(ddof=1) / np.sqrt(len(values))
             half = np.hypot(half, stdtrit(len(values) - 1, (1 + confidence) / 2) * error)
         return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
-    def _terms(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values, and for each a row of errors that add in squares."""
-        inputs, values = self._model.scaling(points), self._model(points)
-        return values, np.c_[self._moves(inputs), values - self._model.first(inputs)]
+    def _terms(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """For each point a row of errors that points share, and a variance that is its own.
 
-    def _quantile(self, confidence: float) -> float:
+        The true value is taken to be a Gaussian process with the fit's kernel, whose size is that
+        of the weights that the data determines. The fit misses the part of it that the
+        regularisation shrinks, and the part outside the span of the centres. Both grow away from
+        the data.
+        """
+        inputs = self._model.scaling(points)
+        features = whitened(self._basis, inputs).astype(float)
+        outside = self._basis.kernel.gram_diagonal(inputs) - np.square(features[:, :-1]).sum(axis=1)
+        shrunk = np.sqrt(self._caution * self._prior) * features @ self._shrinkage
+        gap = values - self._model.first(inputs)
+        terms = np.c_[features @ self._moves, shrunk, gap, self._spread * self._beyond(points)]
+        return terms, self._prior * outside.clip(0)
+
+    def _beyond(self, points: Floats) -> Floats:
+        """From 0 inside every column's range to 1 far outside one, which a metric may ignore."""
+        if self._model.scaling.encoding is None:
+            return np.zeros(len(points))
+        low, high, points = self._low / 2, self._high / 2, points / 2  # so as not to overflow
+        excess = np.abs(points - points.clip(low, high))
+        excess *= excess > 1e-9 * np.maximum(-low, high)
+        return (excess / (excess + (high - low) / 4 + 1e-300)).max(axis=1)
+
+    def _half_width(self, variance: Any, confidence: float) -> Any:
         groups = self._groups
-        return float(stdtrit(groups - 1, (1 + confidence) / 2) * np.sqrt(groups / (groups - 1)))
+        quantile = stdtrit(groups - 1, (1 + confidence) / 2) * np.sqrt(groups / (groups - 1))
+        return quantile * np.sqrt(variance + self._rare**2)
+
+
+def _pulls(trial: Trial, pieces: int, piece: Fold, held_out: Floats) -> list[Floats]:
+    """Σ z·δ for each group of a piece's steps."""
+    features = whitened(trial.basis, trial.scaling(piece.points[: len(piece)]))
+    traces, errors = piece.traces(features, trial.solution.trace_decay), piece.td_errors(held_out)
+    parts = split_at_episodes(~piece.continues, -(-_GROUPS // pieces))
+    return [errors[part].astype(np.float32) @ traces[part] for part in parts]
+
+
+def _prior(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
+    """The variance of a true weight, from those that the data determines.
+
+    A fit that is shrunk to a constant has small weights whatever the truth. So this adds the
+    variance, before shrinkage, that the noise could just have hidden.
+    """
+    kept = np.eye(len(weights)) - shrinkage
+    squares = kept @ kept.T
+    hidden = np.square(noise).sum() * np.sqrt(2) * np.linalg.norm(squares)
+    hidden /= np.trace(squares) ** 2 + 1e-300
+    return float(weights @ weights / max(np.trace(kept), 1) + hidden)
+
+
+def _rare(pieces: list[Fold], returns: Floats) -> float:
+    """What one more episode would change, if it was of a kind too rare to have shown.
+
+    Its return differs by the range of those seen, or at least by the unit of the rewards, which is
+    the largest of them, or 1 if all were zero. An endless run has an episode every horizon.
+    """
+    episodes = max(sum((1 - piece.discounts).sum() for piece in pieces), 1)
+    is_level = np.ptp(returns) < 1e-3 * np.abs(returns).max()
+    return max(np.abs(returns).max() if is_level else np.ptp(returns), 1.0) / episodes

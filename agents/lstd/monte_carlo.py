@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.linear import FeatureMap
-from kerneltd.agents.lstd.evaluator import KernelLSTD
-from kerneltd.agents.lstd.selection import Family
+from kerneltd.agents.lstd.evaluator import CAPACITY, KernelLSTD
+from kerneltd.agents.lstd.search import Family
 
 
 class KernelMonteCarlo(KernelLSTD):
@@ -19,8 +19,8 @@ class KernelMonteCarlo(KernelLSTD):
 
     Args:
         gamma: the discount factor γ, in [0, 1].
-        kernel: by default the data chooses it. "matern" or "gaussian" fixes the family. A kernel
-            object is used as it is, on unscaled observations unless ``scale`` is given.
+        kernel: by default the data chooses it. "matern", "gaussian" or "dirac" fixes the family.
+            A kernel object is used as it is, on unscaled observations unless ``scale`` is given.
         scale: the length scale by which observations are divided: one number, or one for each
             dimension. By default the data chooses it.
         regularization: λ in (A/n + λI)w = b/n. By default the data chooses it. A constant offset
@@ -28,7 +28,8 @@ class KernelMonteCarlo(KernelLSTD):
         features: a function from an (n, width) array of flattened observations to an (n, p) array.
             It is needed for images, and other observations of more than 128 dimensions.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
-        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped.
+        capacity: the maximum number of transitions kept. Beyond it the oldest are dropped, with a
+            warning.
 
     Attributes:
         steps: the number of transitions seen so far.
@@ -47,7 +48,7 @@ class KernelMonteCarlo(KernelLSTD):
         regularization: float | None = None,
         features: FeatureMap | None = None,
         rank: int = 800,
-        capacity: int = 100_000,
+        capacity: int = CAPACITY,
     ) -> None:
         super().__init__(
             gamma,

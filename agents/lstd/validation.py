@@ -19,17 +19,28 @@ class CrossValidator:
 
     def __init__(self, folds: list[Fold], pilot: HeldOut) -> None:
         self._folds = folds
-        self._targets = np.concatenate([f.returns(v) for f, v in zip(folds, pilot, strict=True)])
+        self.targets = np.concatenate([f.returns(v) for f, v in zip(folds, pilot, strict=True)])
         ends = np.concatenate([~fold.continues for fold in folds])
         self._starts = [part.start for part in split_at_episodes(ends, 40)]
 
     def excess_loss(self, candidates: Sequence[HeldOut]) -> Floats:
         """The number of standard errors by which each one's loss exceeds the best's."""
-        errors = np.array([(at_states(self._folds, v) - self._targets) ** 2 for v in candidates])
-        blocks = np.add.reduceat(errors, self._starts, axis=1)
+        errors = ((at_states(self._folds, v) - self.targets) ** 2 for v in candidates)
+        blocks = np.array([np.add.reduceat(squares, self._starts) for squares in errors])
         behind = blocks - blocks[blocks.sum(axis=1).argmin()]
         spread = behind.std(axis=1) * np.sqrt(behind.shape[1])
         return behind.sum(axis=1) / np.maximum(spread, 1e-9 * blocks.sum(axis=1) + 1e-300)
+
+    def lead(self, challenger: HeldOut, incumbent: HeldOut) -> float:
+        """The number of standard errors by which the first is better. Negative if it is worse."""
+        behind, ahead = self.excess_loss([challenger, incumbent])
+        return float(ahead - behind)
+
+    def best_share(self, challenger: HeldOut, incumbent: HeldOut) -> float:
+        """The first one's share, from 0 to 1, in the mixture of the two that has the least loss."""
+        base = at_states(self._folds, incumbent).astype(float)
+        change = at_states(self._folds, challenger) - base
+        return float(np.clip(change @ (self.targets - base) / (change @ change or 1.0), 0, 1))
 
     def shares(self, candidates: Sequence[HeldOut]) -> Floats:
         """Weights that average what the data cannot tell apart, as picking would follow noise."""
@@ -37,10 +48,12 @@ class CrossValidator:
         return shares / shares.sum()
 
     def blend(self, solutions: Sequence[Solution]) -> Solution:
-        """Their weighted mean, labelled with the settings of the best."""
+        """Their weighted mean, labelled with the settings of the one that is nearest to it."""
         candidates = [solution.held_out for solution in solutions]
         shares = self.shares(candidates)
-        best = solutions[int(shares.argmax())]
+        settings = np.array([(x.trace_decay, x.regularization) for x in solutions])
+        places = np.array([np.unique(x, return_inverse=True)[1] for x in settings.T]).T
+        best = solutions[int(np.square(places - shares @ places).sum(axis=1).argmin())]
         weights = np.tensordot(shares, [solution.weights for solution in solutions], 1)
         held_out = [shares @ np.array(fold) for fold in zip(*candidates, strict=True)]
         return Solution(best.trace_decay, best.regularization, weights, held_out)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import helmert
 
 from kerneltd.agents.kernels import MaternKernel
-from kerneltd.agents.lstd.model import Scaling
-from kerneltd.agents.representations.basis import Basis
+from kerneltd.agents.lstd.metric import Scaling
+from kerneltd.agents.lstd.search import pivots
 from kerneltd.core.types import Floats
 
 _KERNEL, _CENTRES = MaternKernel(2.0, 2.5), 48
@@ -31,9 +31,7 @@ class ActionFeatures:
         self._low, self._high = actions.min(axis=0) - margin, actions.max(axis=0) + margin
         some = actions[:: 1 + len(actions) // 4000]
         self._scaling = Scaling.standard(actions)
-        self._basis = Basis.empty(_KERNEL, some.shape[1]).extended(
-            self._scaling(some), _CENTRES, True
-        )[0]
+        self._basis = pivots(_KERNEL, self._scaling(some), _CENTRES)
         raw = self._raw(some)
         self._mean = raw.mean(axis=0)
         _, spread, axes = np.linalg.svd(raw - self._mean, full_matrices=False)

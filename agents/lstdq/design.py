@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 from kerneltd.agents.kernels import MaternKernel
 from kerneltd.agents.lstd.equations import whitened
 from kerneltd.agents.lstd.folds import Fold, at_states
-from kerneltd.agents.lstd.model import Scaling
-from kerneltd.agents.representations.basis import Basis
+from kerneltd.agents.lstd.metric import Scaling
+from kerneltd.agents.lstd.search import pivots
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
@@ -24,8 +24,8 @@ class StateFeatures:
     def __init__(self, folds: list[Fold], scaling: Scaling, rank: int) -> None:
         states = at_states(folds, [fold.points for fold in folds])
         some = states[np.random.default_rng(0).permutation(len(states))[: 6 * rank]]
-        self._scaling, empty = scaling, Basis.empty(_KERNEL, states.shape[1])
-        self._basis = empty.extended(scaling(np.unique(some, axis=0)), rank, True)[0]
+        self._scaling = scaling
+        self._basis = pivots(_KERNEL, scaling(np.unique(some, axis=0)), rank)
         self.rank, self.size = rank, len(self._basis)
         self.of_folds = self([fold.points for fold in folds])
         kept = sum(np.square(x[:, :-1]).sum(dtype=float) for x in self.of_folds)
@@ -36,7 +36,7 @@ class StateFeatures:
         """The regularisations to try. Features that leave out little may need almost none."""
 
     def __call__(self, points: list[Floats]) -> list[np.ndarray]:
-        return whitened(self._basis, [self._scaling(x) for x in points])
+        return parallel_map(lambda x: whitened(self._basis, self._scaling(x)), points)
 
 
 class Design:

@@ -227,6 +227,13 @@ class KernelLSTDQ(Agent):
             data = changed(self._inspected(self._stored()), schema=self._schema)
             model = LogModel(data, self.gamma, self._layout, self.rank)
             require_an_end(model.episodes, None)
+            if len(model.data) < len(data) and "thinned" not in self._warned:
+                self._warned |= {"thinned"}
+                warnings.warn(
+                    f"the kernel fit uses {len(model.data):,} of the {len(data):,} transitions, as "
+                    "whole episodes from all through the log, because more would not fit in memory",
+                    stacklevel=3,
+                )
             self._fit = model, model.fit(model.target(self.policy, self.seed))
         return self._fit
 

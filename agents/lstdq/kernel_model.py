@@ -12,10 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
+from kerneltd.agents.lstd.columns import Columns
 from kerneltd.agents.lstd.equations import Equations
 from kerneltd.agents.lstd.folds import Fold, make_folds
-from kerneltd.agents.lstd.model import Scaling
-from kerneltd.agents.lstd.selection import telling_scaling
+from kerneltd.agents.lstd.metric import Scaling
+from kerneltd.agents.lstd.search import telling_scaling
 from kerneltd.agents.lstdq import solvers
 from kerneltd.agents.lstdq.action_features import ActionFeatures
 from kerneltd.agents.lstdq.design import Design, StateFeatures
@@ -38,11 +39,14 @@ class KernelStates:
         self.episodes, self.unit = episodes, float(np.abs(data.rewards).max()) or 1.0
         self.folds = self._in_units(make_folds(data, gamma))
         points, rank = data.points()[0], min(rank, max(len(data) // _STEPS_A_CENTRE, 10))
+        categories = Columns().completed(points.shape[1], data.schema, "").categories
         with threaded():
-            scalings = [Scaling.standard(points)]
+            scalings = [Scaling.standard(points, categories)]
             if points.shape[1] > 1 and len(data) >= 100:
                 ending = gamma if data.terminated.any() else min(gamma, 1 - 1 / len(data))
-                scalings.append(telling_scaling(self._in_units(make_folds(data, ending))))
+                scalings.append(
+                    telling_scaling(self._in_units(make_folds(data, ending)), categories)
+                )
             self.features = [StateFeatures(self.folds, scaling, rank) for scaling in scalings]
         self.missed = float(np.mean([features.missed for features in self.features]))
 
@@ -119,7 +123,7 @@ class KernelFit(Fit):
             following = self._following(design)
             equations = self._equations(design, following, self._folds)
             for i, fold in enumerate(self._folds):
-                weights = equations.weights(0.0, 1e-5, i).astype(np.float32)
+                weights = equations.weights(0.0, 1e-5, i)[:, 0].astype(np.float32)
                 values = following[i] @ weights
                 taken = design.of_steps[i] @ weights
                 parts.append((taken, values[: len(fold)], values[fold.successors]))
@@ -156,13 +160,12 @@ class KernelFit(Fit):
 
     @staticmethod
     def _equations(design: Design, following: list[np.ndarray], folds: list[Fold]) -> Equations:
-        def differences(fold: Fold, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
-            found = states[fold.successors]
-            found *= -fold.discounts[:, None].astype(np.float32)
-            return np.add(found, steps, out=found)
+        def rows(i: int) -> tuple[np.ndarray, np.ndarray]:
+            found, steps = following[i][folds[i].successors], design.of_steps[i]
+            found *= -folds[i].discounts[:, None].astype(np.float32)
+            return steps, np.add(found, steps, out=found)
 
-        steps = design.of_steps
-        return Equations(folds, steps, parallel_map(differences, folds, steps, following))
+        return Equations(folds, rows)
 
     def _solved(
         self,
@@ -186,7 +189,7 @@ class KernelFit(Fit):
                 A,
                 b,
                 starts.mean(axis=0, dtype=float),
-                equations.penalty(ridge, A[-1, -1]),
+                equations.penalty(ridge, A),
             )
             now, later, duals = (x.astype(np.float32) for x in dataclasses.astuple(solved)[1:])
             parts = []

@@ -1,9 +1,10 @@
 """An orthonormal basis for the span of a few centres, by incomplete Cholesky factorisation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.core.types import Floats
@@ -26,6 +27,11 @@ class Basis:
 
     def __len__(self) -> int:
         return len(self.centres)
+
+    @cached_property
+    def whitening(self) -> Floats:
+        """The upper triangular matrix that turns kernel values at the centres into features."""
+        return lapack.dtrtri(self.factor, lower=1)[0].T
 
     def features(self, points: Floats) -> Floats:
         """The (n, centres) coordinates of each K(x, ·), projected on the span."""

@@ -89,7 +89,7 @@ def load(path: PathLike, **supplied: Callable[..., object]) -> Any:
         >>> import kerneltd as ktd
         >>> ktd.KernelLSTD(gamma=0.9).save("agent.npz")
         >>> ktd.load("agent.npz")
-        KernelLSTD(gamma=0.9, rank=800, capacity=100000)
+        KernelLSTD(gamma=0.9, rank=800, capacity=5000000)
     """
     return SavedAgent(path).build(supplied)
 

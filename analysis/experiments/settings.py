@@ -98,6 +98,9 @@ class Settings:
     skip: int | None = _setting(int, "For skip: learn from every τ-th transition.")
     trace_decay: float | None = _setting(float, "The λ of TD(λ), for td and lstd.")
     rank: int | None = _setting(int, "The maximum number of kernel centres or features.")
+    capacity: int | None = _setting(
+        int, "For lstd and mc: the most transitions that are kept. [default: 5,000,000]"
+    )
     approximation: str | None = _setting(str, "With a rank: cholesky, nystrom or fourier.")
 
     def given(self) -> dict[str, Any]:

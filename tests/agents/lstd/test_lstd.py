@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from reference import assert_agree, assert_close, spline
+from scipy.signal import lfilter
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
@@ -48,9 +49,12 @@ def test_forecasts_are_discounted_sums_of_the_states_to_come():
     data = ktd.collect(gym.make("LinearGaussian-v0", dynamics=dynamics), 50_000)
     folds = make_folds(data, 0.5)
     states = [fold.points for fold in folds]
-    system = LSTDEquations(folds, states, Basis(ktd.LinearKernel(), np.eye(2), np.eye(2)))
+    basis = Basis(ktd.LinearKernel(), np.eye(2), np.eye(2))
+    (solution,) = LSTDEquations(folds, states.__getitem__, basis, states.__getitem__).solve(
+        [0.7], [0]
+    )
     expected = np.vstack([np.linalg.inv(np.eye(2) - 0.5 * dynamics).T, [0, 0]])
-    for weights in system.discounted_sums(states, 0.7, 0):
+    for weights in solution.weights[..., 1:]:
         np.testing.assert_allclose(weights, expected, atol=0.03)
 
 
@@ -139,7 +143,6 @@ def test_degenerate_data(cartpole):
     here, there = cartpole[:300].points()
     silent = fitted(ktd.Transitions(here, np.zeros(300), there))
     assert not silent.predict(here).any()
-    assert not silent.interval(here).high.any()
     still = fitted(ktd.Transitions(np.ones((50, 3)), np.full(50, 2), np.ones((50, 3))))
     np.testing.assert_allclose(still.predict([[1, 1, 1], [5, 0, 2]]), 20, rtol=1e-4)
 
@@ -159,7 +162,32 @@ def test_memory_is_bounded_by_the_capacity(circle):
     for transition in data:
         agent.update(*transition)
     assert len(pickle.dumps(agent)) < 2 * 200 * 5 * 8
-    assert_agree(agent.predict(GRID), fitted(data[-200:], 0.5).predict(GRID))
+    with pytest.warns(UserWarning, match="the 2,800 before them were dropped.*capacity"):
+        assert_agree(agent.predict(GRID), fitted(data[-200:], 0.5).predict(GRID))
+    assert agent.chosen["transitions"] == 200
+
+
+def test_a_long_run_is_all_used_a_piece_at_a_time():
+    """Only its last steps show the states above 2."""
+    x = np.r_[np.random.default_rng(0).random(118_000), np.linspace(2, 3, 2000)]
+    data, states = ktd.Transitions(x, np.sin(3 * x), x, True), np.array([0.1, 0.5, 0.9, 2.2, 2.8])
+    agent = fitted(data, rank=60)
+    values, low, high = agent.interval(states)
+    np.testing.assert_allclose(values, np.sin(3 * states), atol=0.05)
+    assert ((low < np.sin(3 * states)) & (np.sin(3 * states) < high)).all()
+    assert agent.chosen["transitions"] == 120_000
+
+
+@pytest.mark.parametrize("decay", [0, 0.8])
+def test_equations_summed_in_pieces_are_the_plain_ones(decay):
+    env = gym.make("LinearGaussian-v0", max_episode_steps=50)
+    data = ktd.collect(env, 110_000)
+    here, there = (np.c_[x, np.ones(len(x))] for x in data.points())
+    traces = lfilter([1], [1, -0.9 * decay], here.reshape(-1, 50, 3), axis=1).reshape(-1, 3)
+    matrix = traces.T @ (here - 0.9 * there) + np.diag([1100, 1100, 0])
+    expected = here[:99] @ np.linalg.solve(matrix, traces.T @ data.rewards)
+    agent = fitted(data, kernel=ktd.LinearKernel(), regularization=0.01, trace_decay=decay)
+    assert_close(agent.predict(here[:99, :2]), expected, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -190,3 +218,36 @@ def test_intervals_say_what_they_lack(circle):
     with pytest.raises(ValueError, match="starts="):
         agent.start_value()
     assert agent.start_value(starts=[0.5]) == pytest.approx([x[0] for x in agent.interval([0.5])])
+
+
+def test_intervals_widen_away_from_the_data():
+    """Also along a column that the value does not depend on, as far as the data shows."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1500, 2))
+    x[:, 0] += np.sign(x[:, 0])  # which leaves a gap
+    rewards = np.sin(3 * x[:, 0]) + 0.1 * rng.normal(size=1500)
+    found = fitted(ktd.Transitions(x, rewards, x, True), rank=100).interval(
+        [[1.5, 0], [0.3, 0], [4, 0], [1.5, 9]]
+    )
+    near, *far = found.high - found.low
+    assert near < 0.1
+    assert min(far) > 5 * near
+    assert found.low[2] < np.sin(12) < found.high[2]
+
+
+def test_a_reward_that_was_never_seen_leaves_room_for_one():
+    env = gym.make("FrozenLake-v1")
+    data = ktd.collect(env, 500, seed=1)
+    data.rewards[:] = 0
+    with pytest.warns(UserWarning, match="all 500 rewards are zero"):
+        value = fitted(data, 0.99).start_value()
+    assert value.estimate == 0
+    assert ktd.exact_values(env, gamma=0.99)[0] < value.high < 0.1
+
+
+def test_an_end_that_was_never_seen_leaves_room_for_one(circle):
+    data = ktd.collect(circle, 1000)
+    data.rewards[:] = 1
+    value, low, _ = fitted(data, 0.99, rank=30).interval([0.5])
+    assert value == pytest.approx(100, rel=1e-3)
+    assert 70 < low < 95

@@ -138,3 +138,25 @@ def test_a_file_of_format_version_1_opens():
     loaded = ktd.load(FIXTURES / "lstdq.npz", policy=process.policy(1))
     fresh = fitted(process.log(200), process.policy(1))
     assert loaded.action_values(*PAIRS) == pytest.approx(fresh.action_values(*PAIRS))
+
+
+def test_an_outlier_and_a_category_do_not_flatten_the_action_values():
+    rng = np.random.default_rng(0)
+    x, ward, actions = (
+        rng.normal(size=3000),
+        rng.integers(20, size=3000),
+        rng.integers(2, size=3000),
+    )
+    values = np.sin(2 * x) + rng.normal(size=20)[ward] + 1
+    table = pd.DataFrame({"x": np.r_[1e9, x[1:]], "ward": [f"ward {k}" for k in ward]})
+    agent = ktd.KernelLSTDQ(0.9, lambda _: 1)
+    agent.update_batch(ktd.Transitions(table, values - 1 + actions, table, True, actions=actions))
+    assert np.mean((agent.predict(table[1:]) - values[1:]) ** 2) < 0.1 * values.var()
+
+
+def test_a_log_that_is_thinned_says_so():
+    x = np.random.default_rng(0).random(51_000)
+    agent = ktd.KernelLSTDQ(0.9, lambda _: 1, rank=10)
+    agent.update_batch(ktd.Transitions(x, x, x, True, actions=np.arange(51_000) % 2))
+    with pytest.warns(UserWarning, match="uses 50,000 of the 51,000"):
+        assert agent.predict([0.3]) == pytest.approx(0.3, abs=0.01)

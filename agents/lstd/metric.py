@@ -1,0 +1,120 @@
+"""Metrics: the linear maps under which a kernel measures distance, and how they are learned."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kerneltd.agents.kernels import GaussianKernel, Kernel
+from kerneltd.agents.lstd.encoding import Encoding
+from kerneltd.agents.lstd.folds import Fold
+from kerneltd.core.types import Floats
+
+_NEAR, _TREND = GaussianKernel(0.7), 0.3  # the reach of a local trend, and its variance
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """x ↦ encoding(x) @ matrix. With no encoding the observations are taken as they are."""
+
+    encoding: Encoding | None
+    matrix: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        return self.encoded(points) @ self.matrix
+
+    def encoded(self, points: Floats) -> Floats:
+        return points if self.encoding is None else self.encoding(points)
+
+    @staticmethod
+    def dividing(scale: Floats) -> "Scaling":
+        return Scaling(None, np.diag(1 / scale))
+
+    @staticmethod
+    def standard(
+        points: Floats, categories: Collection[int] = (), heavy: Collection[int] = ()
+    ) -> "Scaling":
+        encoding = Encoding.of(points, categories, heavy)
+        return Scaling(encoding, np.eye(len(encoding.owners)))
+
+    def scales(self, width: int) -> list[float | None]:
+        """The length scale of each column: infinite if it is left out, and None if constant."""
+        encoding, lengths = self.encoding, np.hypot.reduce(np.abs(self.matrix), axis=1)
+        found = dict(enumerate(lengths))
+        if encoding is not None:
+            slopes = zip(encoding.numbers, lengths, encoding.slopes, strict=False)
+            found = {j: length * slope for j, length, slope in slopes if slope}
+        scales = {j: float(1 / length) if length else math.inf for j, length in found.items()}
+        return [scales.get(j) for j in range(width)]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The column from which each row of the matrix takes its input."""
+        return np.arange(len(self.matrix)) if self.encoding is None else self.encoding.owners
+
+
+def slopes_of(value: Callable[[Floats], Floats], inputs: Floats) -> Floats:
+    """The gradient at some of the inputs, smoothed over a twentieth of their total spread."""
+    some = inputs[:: 1 + len(inputs) // 500]
+    steps = 0.05 * np.eye(inputs.shape[1])
+    return np.array([value(some + step) - value(some - step) for step in steps]).T
+
+
+def along(slopes: Floats, inputs: Floats, power: float) -> Floats:
+    """Stretch each direction by a power of the mean squared slope along it.
+
+    This gives every direction its own bandwidth, whether or not it lies along an axis. An input
+    whose slopes are all zero is left out.
+    """
+    used = np.flatnonzero(slopes.any(axis=0) | ~slopes.any())
+    strengths, directions = np.linalg.eigh(slopes[:, used].T @ slopes[:, used])
+    strengths = strengths.clip(min=1e-4 * strengths[-1] + 1e-300)
+    matrix = np.zeros((slopes.shape[1], len(used)))
+    matrix[used] = directions * (strengths / strengths[-1]) ** power
+    return _of_unit_variance(matrix, inputs)
+
+
+def lasting(folds: list[Fold], inputs: list[Floats], matrix: Floats) -> Floats:
+    """A metric of the inputs that both matter to ``matrix`` and change slowly, such as a posture.
+
+    How long an input lasts is the size of its part in a linear forecast of the states to come.
+    """
+    used, left, right = np.flatnonzero(matrix.any(axis=1)), 0, 0
+    for fold, x in zip(folds, inputs, strict=True):
+        fold = replace(fold, discounts=fold.discounts.clip(max=0.97))
+        features = np.c_[x[:, used], np.ones(len(x))]
+        traces = fold.traces(features, 0.9).T
+        left, right = (
+            left + traces @ fold.differences(features),
+            right + traces @ features[: len(fold)],
+        )
+    forecasts = np.linalg.lstsq(left, right, rcond=1e-6)[0][:-1, :-1]
+    lengths = np.linalg.norm(matrix[used], axis=1) * np.linalg.norm(forecasts, axis=1)
+    return _of_unit_variance(np.eye(len(matrix))[:, used] * lengths, np.concatenate(inputs))
+
+
+def _of_unit_variance(matrix: Floats, inputs: Floats) -> Floats:
+    return matrix / (np.sqrt((inputs @ matrix).var(axis=0).sum()) or 1.0)
+
+
+@dataclass(frozen=True)
+class LocalTrend(Kernel):
+    """A kernel on the first half of the inputs, plus a trend in them that varies with the second.
+
+    Among many dimensions a few hundred centres give little more than one linear trend. But what a
+    joint's speed is worth depends on whether the robot is upright.
+    """
+
+    kernel: Kernel
+
+    def gram(self, X: Floats, Y: Floats) -> Floats:
+        (x, slow_x), (y, slow_y) = np.hsplit(X, 2), np.hsplit(Y, 2)
+        gram = _NEAR.gram(slow_x, slow_y)
+        gram *= (_TREND * x) @ y.T
+        gram += self.kernel.gram(x, y)
+        return gram
+
+    def gram_diagonal(self, X: Floats) -> Floats:
+        x = np.hsplit(X, 2)[0]
+        return self.kernel.gram_diagonal(x) + _TREND * np.square(x).sum(axis=1)

@@ -1,0 +1,93 @@
+"""A small network that is fitted to the value only to show along which directions it changes.
+
+A kernel fit can hardly show that until it has the right metric already: among many dimensions it
+is nearly linear. The network's values are never used.
+"""
+
+import numpy as np
+
+from kerneltd.agents.lstd.folds import Fold, at_states
+from kerneltd.core.types import Floats
+
+_HIDDEN, _BATCH, _RATE = 64, 128, 0.007
+_ROUNDS, _FIRST_ROUNDS, _DECAY = 16, 4, 0.7  # the targets go from returns to λ-returns
+
+
+def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -> Floats:
+    """The gradient of the value at a sample of the inputs, whose total variance is about one."""
+    width, rng = inputs[0].shape[1], np.random.default_rng(0)
+    points = [np.c_[x * np.sqrt(width), np.ones(len(x))].astype(np.float32) for x in inputs]
+    states, network = at_states(folds, points), _Network(width + 1, rng)
+    rewards = np.concatenate([fold.rewards for fold in folds])
+    level = rewards.sum() / max(sum((1 - fold.discounts).sum() for fold in folds), 1)
+    returns = np.concatenate([fold.returns(np.full(len(fold.points), level)) for fold in folds])
+    level, spread = returns.mean(), returns.std() or 1.0
+    last = max(_DECAY, decay or 0)
+    updates = int(np.clip(len(states) / 10, 400, 2000)) // _ROUNDS
+    rates = _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
+    for number, some_rates in enumerate(rates):
+        decay = last + (1 - last) * max(1 - number / _FIRST_ROUNDS, 0)
+        values = (level + spread * network(x).astype(float) for x in points)
+        targets = np.concatenate([f.returns(v, decay) for f, v in zip(folds, values, strict=True)])
+        rows = rng.integers(len(states), size=(updates, _BATCH))
+        wanted = ((targets[rows] - level) / spread).astype(np.float32)
+        for batch, target, rate in zip(states[rows], wanted, some_rates.tolist(), strict=True):
+            network.learn(batch, target, rate)
+    return network.slopes(states[:: 1 + len(states) // 2000])[:, :-1].astype(float)
+
+
+class _Network:
+    """Two layers of ReLUs, trained by Adam. Its last input is a constant."""
+
+    def __init__(self, width: int, rng: np.random.Generator) -> None:
+        self._shapes = (width, _HIDDEN), (_HIDDEN, _HIDDEN), (_HIDDEN,), (_HIDDEN,), (1,)
+        self._edges = np.cumsum([np.prod(shape) for shape in self._shapes])
+        self._all = np.zeros((4, self._edges[-1]), np.float32)  # weights, gradient, its two moments
+        self._weights, self._gradients, self._steps = *map(self._layers, self._all[:2]), 0
+        for layer in (*self._weights[:2], self._weights[3]):
+            layer[:] = rng.uniform(-1, 1, layer.shape) / np.sqrt(len(layer))
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        blocks = (inputs[start : start + 512] for start in range(0, len(inputs), 512))
+        return np.concatenate([self._forward(block)[2] for block in blocks])
+
+    def learn(self, inputs: np.ndarray, targets: np.ndarray, rate: float) -> None:
+        first, second, values = self._forward(inputs)
+        errors = (values - targets) / len(inputs)
+        at_first, at_second = self._backward(first, second, errors)
+        into = self._gradients
+        np.dot(inputs.T, at_first, out=into[0])
+        np.dot(first.T, at_second, out=into[1])
+        into[2][:], into[3][:], into[4][:] = at_second.sum(axis=0), errors @ second, errors.sum()
+        weights, gradient, mean, square = self._all
+        self._steps += 1
+        gradient += 1e-12  # which keeps a dead unit's moments from becoming slow subnormal numbers
+        mean += 0.1 * (gradient - mean)
+        square += max(0.01, 1 / self._steps) * (gradient * gradient - square)
+        weights -= rate * mean / (np.sqrt(square) + 1e-8)
+
+    def slopes(self, inputs: np.ndarray) -> np.ndarray:
+        first, second, values = self._forward(inputs)
+        return self._backward(first, second, np.ones_like(values))[0] @ self._weights[0].T
+
+    def _layers(self, flat: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(flat, self._edges[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def _forward(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        into_first, into_second, bias, out, offset = self._weights
+        first = inputs @ into_first
+        first *= first > 0
+        second = first @ into_second
+        second += bias
+        second *= second > 0
+        return first, second, second @ out + offset
+
+    def _backward(
+        self, first: np.ndarray, second: np.ndarray, errors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        at_second = errors[:, None] * self._weights[3]
+        at_second *= second > 0
+        at_first = at_second @ self._weights[1].T
+        at_first *= first > 0
+        return at_first, at_second

@@ -1,0 +1,229 @@
+"""Choose the encoding, the metric and the kernel, by trials on a few centres.
+
+Everything is judged on held-out folds, against their returns.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternKernel
+from kerneltd.agents.lstd.categories import unordered_columns
+from kerneltd.agents.lstd.encoding import heavy_columns
+from kerneltd.agents.lstd.equations import LSTDEquations, Solution
+from kerneltd.agents.lstd.folds import Fold, at_states
+from kerneltd.agents.lstd.metric import Scaling, along, slopes_of
+from kerneltd.agents.lstd.model import Expansion
+from kerneltd.agents.lstd.network import value_slopes
+from kerneltd.agents.lstd.validation import CrossValidator
+from kerneltd.agents.representations.basis import Basis
+from kerneltd.core.types import Floats
+
+Family: TypeAlias = Literal["matern", "gaussian", "dirac"]
+
+# Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
+FAMILIES: dict[str, tuple[Kernel, ...]] = {
+    "matern": (MaternKernel(2.0, 1.5), MaternKernel(1.5, 0.5)),
+    "gaussian": (GaussianKernel(0.7), GaussianKernel(2.0), GaussianKernel(0.25)),
+    "dirac": (DiracKernel(),),
+}
+TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)
+TRIAL_RANK = 128
+_CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
+_IDLE = (0.002, 0.02, 0.1)  # shares of the largest squared slope, below which a column may be idle
+_NETWORK_STEPS = 500
+
+
+@dataclass(frozen=True)
+class UserChoices:
+    """The user's choices, and what is known of the columns. None leaves one to the data."""
+
+    kernel: Kernel | str | None = None
+    scale: Floats | None = None
+    regularization: float | None = None
+    trace_decay: float | None = None
+    rank: int = TRIAL_RANK
+    discrete: Collection[int] = ()  # the columns that take separate values, perhaps in an order
+    categories: Collection[int] = ()  # those that are said to have none
+
+    def decays(self, decays: Sequence[float]) -> Sequence[float]:
+        return decays if self.trace_decay is None else [self.trace_decay]
+
+    def ridges(self, ridges: Sequence[float]) -> Sequence[float]:
+        return ridges if self.regularization is None else [self.regularization]
+
+
+@dataclass(frozen=True)
+class Trial:
+    scaling: Scaling
+    basis: Basis
+    solution: Solution
+
+    @property
+    def expansion(self) -> Expansion:
+        return Expansion.of(self.basis, self.solution.weights[-1, :, 0])
+
+
+def distinct_rows(states: Floats) -> np.ndarray:
+    """A row for each distinct state, in a random order in which frequent ones come early."""
+    order = np.random.default_rng(0).permutation(len(states))[:200_000]
+    rows = np.ascontiguousarray(states[order] + 0.0).view(f"V{8 * states.shape[1]}")
+    return order[np.sort(np.unique(rows.ravel(), return_index=True)[1])]
+
+
+def pivots(kernel: Kernel, candidates: Floats, rank: int) -> Basis:
+    return Basis.empty(kernel, candidates.shape[1]).extended(candidates, rank, pivot=True)[0]
+
+
+def candidates_for(rank: int) -> int:
+    return max(2000, 5 * rank)
+
+
+def size_of(basis: Basis) -> float:
+    """The largest K(x, x) in the data, which is the first pivot."""
+    return float(basis.kernel.gram_diagonal(basis.centres[:1])[0]) if len(basis) else 1.0
+
+
+def ridges_for(equations: LSTDEquations) -> list[float]:
+    """The regularisations to try. A few steps cannot show that strong ones are wrong."""
+    basis = equations.basis
+    if isinstance(basis.kernel, DiracKernel):  # they rival a state's share of the steps
+        ridges = [share / len(basis) for share in (1e-6, 0.01, 0.1, 1, 10, 100)]
+    else:
+        ridges = [size_of(basis) * 10.0**k for k in range(-9, 1)]
+    return ridges if equations.steps >= 10 else ridges[:-3]
+
+
+def telling_scaling(folds: list[Fold], categories: Collection[int]) -> Scaling:
+    """A scaling that stretches the directions in which the value of these trajectories changes."""
+    search = Search(folds, UserChoices("matern", categories=categories))
+    return search.sloped(search.best)
+
+
+class Search:
+    """``best`` is the trial that won, and ``categories`` the columns that it takes for such."""
+
+    def __init__(self, folds: list[Fold], fixed: UserChoices) -> None:
+        self._folds, self._fixed = folds, fixed
+        self._states = at_states(folds, [fold.points for fold in folds])
+        self._distinct, self.categories = distinct_rows(self._states), list[int]()
+        self._unscaled = Scaling.dividing(np.ones(self._states.shape[1]))
+        kernels, scaling = self._first_choices()
+        self._encode(scaling)
+        pilot = self._equations(scaling, kernels[0])
+        (guess,) = pilot.solve([0.9], [1e-5 * size_of(pilot.basis)])
+        self.validator = CrossValidator(folds, guess.held_out)
+        self.best = self._solved(scaling, pilot, TRACE_DECAYS)
+        if scaling.encoding is not None:
+            self._choose_categories(kernels[0], self._choose_tails(kernels[0]))
+        if self.best.scaling.encoding is not None and self.inputs[0].shape[1] > 1:
+            self._choose_metric(kernels[0])
+        for kernel in kernels[1:] if self.best.scaling is not self._unscaled else ():
+            self._challenge(self.best.scaling, kernel)
+        is_few = len(self._distinct) <= min(fixed.rank, len(self._states) / 4)
+        if fixed.kernel is None and is_few and self.best.scaling is not self._unscaled:
+            self._challenge(self._unscaled, DiracKernel())
+
+    def sloped(self, trial: Trial) -> Scaling:
+        """The metric along a trial's own slopes. Columns that it left out stay out."""
+        matrix, value, inputs = trial.scaling.matrix, trial.expansion, self._encoded_states()
+        slopes = slopes_of(lambda x: value(x @ matrix), inputs)
+        return replace(trial.scaling, matrix=along(slopes, inputs, 0.5))
+
+    def _first_choices(self) -> tuple[Sequence[Kernel], Scaling]:
+        chosen, scale = self._fixed.kernel, self._fixed.scale
+        if isinstance(chosen, Kernel):
+            kernels: Sequence[Kernel] = [chosen]
+        else:
+            kernels = FAMILIES[chosen] if chosen else FAMILIES["matern"] + FAMILIES["gaussian"]
+        if scale is not None:
+            return kernels, Scaling.dividing(scale)
+        is_scaled = chosen != "dirac" and not isinstance(chosen, Kernel)
+        return kernels, Scaling.standard(self._states) if is_scaled else self._unscaled
+
+    def _choose_tails(self, kernel: Kernel) -> list[int]:
+        """A long tail may be what flattens the rest of a column, or where the value changes."""
+        if not (heavy := heavy_columns(self._states)):
+            return []
+        scaling = Scaling.standard(self._states, heavy=heavy)
+        if not self._challenge(scaling, kernel):
+            return []
+        self._encode(scaling)
+        return heavy
+
+    def _choose_categories(self, kernel: Kernel, heavy: list[int]) -> None:
+        """Categories stay categories, unless their order as numbers proves to be better."""
+        fixed, as_numbers = self._fixed, self.best
+        held_out = zip(self._folds, as_numbers.solution.held_out, strict=True)
+        errors = np.concatenate([fold.td_errors(values) for fold, values in held_out])
+        ahead = np.concatenate([_successors(fold) for fold in self._folds])
+        found = unordered_columns(self._states, ahead, errors, fixed.discrete)
+        found = sorted({*fixed.categories, *found})
+        if not found:
+            return
+        scaling = Scaling.standard(self._states, found, heavy)
+        if fixed.kernel is None and len(set(scaling.owners)) == 1:
+            scaling, kernel = self._unscaled, DiracKernel()
+        self._encode(scaling)
+        trial = self._solved(scaling, self._equations(scaling, kernel), TRACE_DECAYS)
+        if self._lead(as_numbers, trial) > _CONVINCING:
+            self._encode(as_numbers.scaling)
+        else:
+            self.best, self.categories = trial, found
+
+    def _choose_metric(self, kernel: Kernel) -> None:
+        standard, inputs = self.best.scaling, self._encoded_states()
+        if inputs.shape[1] > 2 and len(inputs) >= _NETWORK_STEPS:
+            slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
+            owners = standard.owners
+            strengths = np.bincount(owners, np.square(slopes).sum(axis=0))[owners]
+            most = len(owners)
+            for share in _IDLE:
+                kept = strengths >= share * strengths.max()
+                if kept.sum() <= most:
+                    metric = replace(standard, matrix=along(slopes * kept, inputs, 0.35))
+                    self._challenge(metric, kernel, -1.5 if share == _IDLE[0] else _CONVINCING)
+                    most = kept.sum() * 2 // 3
+        for _ in range(3):
+            if not self._challenge(self.sloped(self.best), kernel):
+                break
+
+    def _challenge(self, scaling: Scaling, kernel: Kernel, needed: float = _CONVINCING) -> bool:
+        equations = self._equations(scaling, kernel)
+        trial = self._solved(scaling, equations, [self.best.solution.trace_decay])
+        if wins := self._lead(trial, self.best) > needed:
+            self.best = trial
+        return wins
+
+    def _lead(self, challenger: Trial, incumbent: Trial) -> float:
+        return self.validator.lead(challenger.solution.held_out, incumbent.solution.held_out)
+
+    def _encode(self, scaling: Scaling) -> None:
+        self._encoding = scaling.encoding
+        self.inputs = [scaling.encoded(fold.points) for fold in self._folds]
+
+    def _encoded_states(self) -> Floats:
+        return at_states(self._folds, self.inputs)
+
+    def _equations(self, scaling: Scaling, kernel: Kernel) -> LSTDEquations:
+        """Centres are the Cholesky pivots of a random sample of the distinct states."""
+        rank = self._fixed.rank
+        rank = rank if isinstance(kernel, DiracKernel) else min(rank, TRIAL_RANK)
+        basis = pivots(kernel, scaling(self._states[self._distinct[: candidates_for(rank)]]), rank)
+        if scaling.encoding is self._encoding:
+            return LSTDEquations(self._folds, lambda i: self.inputs[i] @ scaling.matrix, basis)
+        return LSTDEquations(self._folds, lambda i: scaling(self._folds[i].points), basis)
+
+    def _solved(self, scaling: Scaling, equations: LSTDEquations, decays: Sequence[float]) -> Trial:
+        fixed, basis = self._fixed, equations.basis
+        if len(basis) > 2 * TRIAL_RANK and len(decays) > 1:  # a table, whose solves are slow
+            decays = decays[1:2]
+        solutions = equations.solve(fixed.decays(decays), fixed.ridges(ridges_for(equations)))
+        return Trial(scaling, equations.basis, self.validator.blend(solutions))
+
+
+def _successors(fold: Fold) -> Floats:
+    """A step that ends its episode counts as staying where it is."""
+    return fold.points[np.where(fold.discounts > 0, fold.successors, np.arange(len(fold)))]
