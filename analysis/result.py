@@ -40,6 +40,24 @@ class Result:
     units: str | None = None
     start_value: float | None = None
 
+    @property
+    def constant_error(self) -> float | None:
+        """The error of the best constant, against the same targets. None if there were none."""
+        return None if self.yardstick is None else self.yardstick.constant_error
+
+    @property
+    def explained(self) -> float | None:
+        """The share of a constant's error that the estimate removes, less any Monte Carlo noise.
+
+        It is negative if the constant is better, and None if the targets do not vary. Against
+        held-out returns even the true values stay below one, since returns are random.
+        """
+        error = self.held_out_error if self.squared_error is None else self.squared_error
+        constant, noise = self.constant_error, self.noise or 0.0
+        if error is None or constant is None or constant <= noise:
+            return None
+        return min((constant - error) / (constant - noise), 1.0)
+
     def __repr__(self) -> str:
         return labelled(describe(self) | {"seconds": f"{self.seconds:.3g}"})
 
@@ -47,7 +65,7 @@ class Result:
 def describe(result: Result) -> dict[str, str | None]:
     """The lines of a summary, by label."""
     notes = {"note": getattr(result.yardstick, "note", None), "units": result.units}
-    return {"steps": f"{result.steps:,}", **_error(result), **notes}
+    return {"steps": f"{result.steps:,}", **_error(result), **_beside_a_constant(result), **notes}
 
 
 def _error(result: Result) -> dict[str, str]:
@@ -60,3 +78,10 @@ def _error(result: Result) -> dict[str, str]:
         }
     noise = "" if result.noise is None else f"; {brief(result.noise)} of it is their noise"
     return {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}
+
+
+def _beside_a_constant(result: Result) -> dict[str, str]:
+    if (share := result.explained) is None:
+        return {}
+    verdict = "does worse than that" if share < 0 else f"explains {int(1000 * share) / 10:g}% of it"
+    return {"constant's error": f"{brief(result.constant_error)} (the estimate {verdict})"}

@@ -79,6 +79,14 @@ class Yardstick:
         """The name under which the error is logged."""
         return TRUE_ERROR if self.is_truth else HELD_OUT_ERROR
 
+    @property
+    def constant_error(self) -> float:
+        """The `error` of the best estimate that gives every state the same value."""
+        own = 1 - (0 * self.weights if self._held_out is None else self._held_out.leftover)
+        level = (self.weights * own) @ self.targets / (self.weights @ own**2 or 1.0)
+        error = float(self.weights @ (own * level - self.targets) ** 2)
+        return error if error > (1e-12 * level) ** 2 else 0.0
+
     def predictions(self, predict: Predict) -> Floats:
         """Evaluate a value function at the yardstick's states.
 
@@ -93,6 +101,22 @@ class Yardstick:
         """
         return _call(predict, self.observations)
 
+    def completed_targets(self, predict: Predict) -> Floats:
+        """Give the targets, with each held-out return that was cut short completed.
+
+        Args:
+            predict: the value function that completes them, such as ``agent.predict``.
+
+        Returns:
+            An array shaped like ``targets``.
+
+        Raises:
+            ValueError: if ``predict`` does not give one number for each observation.
+        """
+        if (sample := self._held_out) is None:
+            return self.targets
+        return self.targets + sample.leftover * _call(predict, sample.finals)[sample.final]
+
     def error(self, predict: Predict) -> float:
         """Measure a value function against the targets.
 
@@ -106,11 +130,9 @@ class Yardstick:
         Raises:
             ValueError: if ``predict`` does not give one number for each observation.
         """
-        targets, sample = self.targets, self._held_out
         with np.errstate(over="ignore", invalid="ignore"):
-            if sample is not None:
-                targets = targets + sample.leftover * _call(predict, sample.finals)[sample.final]
-            return float((self.weights * (self.predictions(predict) - targets) ** 2).sum())
+            misses = self.predictions(predict) - self.completed_targets(predict)
+            return float((self.weights * misses**2).sum())
 
 
 Truth: TypeAlias = Predict | ArrayLike | Mapping[Any, float] | MonteCarloValues | Yardstick

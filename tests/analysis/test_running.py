@@ -175,3 +175,25 @@ def test_logged_data_that_would_flatter_the_error_warns():
         shuffled = run(data[np.random.default_rng(0).permutation(500)])
     with pytest.raises(ValueError, match="pass starts="):
         shuffled.start_value()
+
+
+def test_an_error_is_set_beside_the_best_constants():
+    env = gym.make("CartPole-v1")
+    result = ktd.evaluate(ktd.KernelLSTD(0.9, rank=50), env, 2000)
+    levels = np.linspace(4, 9, 501)
+    errors = [
+        result.yardstick.error(lambda x, level=level: np.full(len(x), level)) for level in levels
+    ]
+    assert result.constant_error == pytest.approx(min(errors), rel=1e-4)
+    assert 0.4 < result.explained == pytest.approx(1 - result.held_out_error / min(errors), 1e-3)
+    assert "the estimate explains" in str(result)
+    assert "does worse" in str(ktd.evaluate(Recorder(0.9), env, 50))
+
+
+def test_a_constant_completes_its_own_cut_returns():
+    """Episodes of one step pay 0 and 2 in turn, so the best constant is 1/(1 − γ)."""
+    steps = np.arange(41.0)
+    data = ktd.Transitions(steps, 2 * (steps % 2), -steps, truncated=True)
+    assert ktd.evaluate(Recorder(0.9), data, 20).constant_error == pytest.approx(1)
+    data.rewards[:] = 3
+    assert ktd.evaluate(Recorder(0.9), data, 20).explained is None
