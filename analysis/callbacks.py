@@ -1,4 +1,4 @@
-"""The callback protocol, and the two small callbacks that the command line uses."""
+"""The callback protocol, and the small callbacks that the command line uses."""
 
 from __future__ import annotations
 
@@ -140,6 +140,17 @@ class Progress(Callback):
 
     def on_end(self, run: Run) -> None:
         self._bar.close()
+
+
+class StartValues(Callback):
+    """The policy's value at each step where it was measured."""
+
+    def __init__(self) -> None:
+        self.by_step: dict[int, float] = {}
+
+    def on_log(self, run: Run, scalars: dict[str, float]) -> None:
+        if run.start_value is not None:
+            self.by_step[run.step] = run.start_value
 
 
 class Checkpoints(Callback):

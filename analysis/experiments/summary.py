@@ -1,5 +1,6 @@
 """What ``kerneltd train`` reports, as text and as JSON."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ class Summary:
 
     def as_dict(self) -> dict[str, Any]:
         result = self.result
-        added = {k: v._asdict() if isinstance(v, Interval) else v for k, v in self.added.items()}
+        added = _for_json(self.added)
         return {
             "evaluator": self.evaluator,
             "preset": self.preset,
@@ -37,6 +38,8 @@ class Summary:
             "seed": self.seed,
             "squared_error": result.squared_error,
             "held_out_error": result.held_out_error,
+            "constant_error": result.constant_error,
+            "explained": result.explained,
             "noise": result.noise,
             "measured_against": result.yardstick and result.yardstick.source,
             "note": result.yardstick and result.yardstick.note,
@@ -56,8 +59,33 @@ class Summary:
         return labelled(
             {"evaluator": self.evaluator, "preset": self.preset_in_words}
             | added
+            | _choices(self.added.get("chosen"))
             | ({} if added.get("start value") else {"start value": self.result.start_value})
             | describe(self.result)
             | {"figure": self.figure, "checkpoint": self.checkpoint}
             | {"to see curves": f"tensorboard --logdir {shell_word(self.folder.parent)}"}
         )
+
+
+def _choices(chosen: Any) -> dict[str, Any]:
+    """The columns get lines of their own, which stand in for the long list of their scales."""
+    if not isinstance(chosen, dict) or not isinstance(shares := chosen.get("columns"), dict):
+        return {}
+    own = "columns", "categories", "scale"
+    matter = ", ".join(f"{name} ({share:.0%})" for name, share in shares.items())
+    return {
+        "chosen": {name: value for name, value in chosen.items() if name not in own},
+        "columns that matter": matter or "none: the estimate is constant",
+        "categories": ", ".join(chosen.get("categories", ())) or None,
+    }
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no infinity, so the scale of a column that is left out is null."""
+    if isinstance(value, Interval):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_for_json, value))
+    return None if isinstance(value, float) and math.isinf(value) else value

@@ -4,13 +4,16 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from kerneltd.agents.lstd.intervals import Interval
 from kerneltd.agents.saving.storage import SavedAgent
-from kerneltd.analysis.callbacks import Checkpoints, Progress
+from kerneltd.analysis.callbacks import Checkpoints, Progress, StartValues
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.summary import Summary
 from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.run_figures import run_figure
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback
+from kerneltd.analysis.result import Result
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import spare_path
 from kerneltd.envs.base import MarkovRewardEnv
@@ -86,18 +89,30 @@ class Training:
     def run(self, log_every: int | None) -> Summary:
         """Run to the end, save the figure, and summarise."""
         experiment, agent = self.experiment, self.agent
-        callbacks = [self._log, Progress(), self.checkpoints if experiment.is_builtin else None]
+        start_values = StartValues()
+        callbacks = [self._log, Progress(), start_values]
+        callbacks += [self.checkpoints] if experiment.is_builtin else []
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
-        figure = None
-        if result.yardstick is not None:
-            drawn = figures.run_figure(agent, result.yardstick, result.history)
-            figure = figures.save(drawn, self.folder / "figure.png")
         with experiment.importable():
             added = agent.run_summary() if hasattr(agent, "run_summary") else {}
+            figure = self._save_figure(result, start_values.by_step, added.get("start_value"))
         name = repr(agent) if experiment.is_builtin else type(agent).__name__
         checkpoint = self.checkpoints.file
         preset = experiment.preset, experiment.preset_in_words()
         return Summary(name, *preset, added, result, self.seed, self.folder, figure, checkpoint)
+
+    def _save_figure(
+        self, result: Result, start_values: dict[int, float], last: Any
+    ) -> Path | None:
+        if result.yardstick is None:
+            return None
+        settings, agent = self.experiment.settings, self.agent
+        spec = getattr(self.experiment.source, "spec", None)
+        source = spec.id if spec else Path(str(settings.dataset or "an env")).name[:60]
+        title = f"{type(agent).__name__} on {source}: {result.steps:,} steps, γ = {agent.gamma:g}"
+        interval = last if isinstance(last, Interval) else None
+        drawn = run_figure(title, agent, result.yardstick, result.history, start_values, interval)
+        return figures.save(drawn, self.folder / "figure.png")
 
 
 def find_checkpoint(where: Path) -> Path:

@@ -11,9 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerneltd.analysis.reporting.statistics import Estimate
-from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.files import write_bytes
-from kerneltd.core.types import Floats
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -60,42 +58,3 @@ def finish_log_axes(axes: Axes, x_label: str = "steps n", y_label: str = TRUE_LA
     axes.grid(alpha=0.25)
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
-
-
-def value_figure(agent: Any, yardstick: Yardstick) -> Figure:
-    figure = Figure(figsize=(6.2, 4.4), dpi=100)
-    figure.subplots_adjust(0.13, 0.12, 0.97, 0.96)
-    _draw_values(figure.add_subplot(), agent, yardstick)
-    return figure
-
-
-def run_figure(agent: Any, yardstick: Yardstick, history: dict[str, Floats]) -> Figure:
-    """The error along one run, beside its final estimate."""
-    figure, (left, right) = panels(2)
-    curves = {"estimate": yardstick.tag, "last iterate": f"{yardstick.tag}_last"}
-    for (label, tag), style in zip(curves.items(), styles(), strict=False):
-        if tag in history:
-            left.plot(history["step"], history[tag], label=label, markersize=3, **style)
-    finish_log_axes(left, "steps", TRUE_LABEL if yardstick.is_truth else HELD_OUT_LABEL)
-    _draw_values(right, agent, yardstick)
-    return figure
-
-
-def _draw_values(axes: Axes, agent: Any, yardstick: Yardstick) -> None:
-    """V and V* against the state if that is one number, and otherwise against each other."""
-    states, targets = yardstick.observations, yardstick.targets
-    values = yardstick.predictions(agent.predict)
-    target = "true value V*" if yardstick.is_truth else "held-out return"
-    if states.dtype != object and states[0].size == 1:
-        order = np.argsort(states.ravel())
-        x, curve = states.ravel()[order], states.dtype.kind == "f" and yardstick.noise is None
-        exact, estimated = ("--", "-") if curve and yardstick.is_truth else ("_", ".")
-        axes.plot(x, values[order], estimated, color=COLOURS[0], label="estimate V")
-        axes.plot(x, targets[order], exact, color="black", label=target)
-        axes.set(xlabel="state", ylabel="value")
-    else:
-        axes.plot(targets, values, ".", color=COLOURS[0], markersize=3, alpha=0.4, label="states")
-        ends = targets.min(), targets.max()
-        axes.plot(ends, ends, "--", color="black", label="perfect agreement")
-        axes.set(xlabel=target, ylabel="estimate V")
-    axes.legend(loc="upper center")

@@ -19,7 +19,7 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from kerneltd.analysis.callbacks import Callback, Run
-from kerneltd.analysis.reporting.figures import value_figure
+from kerneltd.analysis.reporting.run_figures import value_figure
 from kerneltd.core.files import writable_folder
 from kerneltd.core.types import PathLike
 

@@ -39,27 +39,3 @@ def exhibit(name: str, model: LogModel, fit: Fit, visits: Floats | None) -> Exhi
     values = fit.values(points) if has_values else None
     shares = None if visits is None else visits[rows]
     return Exhibit(name, data.schema, points, values, shares, predicted, returns)
-
-
-def bins_of(numbers: Floats, count: int = 15) -> np.ndarray:
-    """Each number's bin: one for each value if there are few, or else about equally full."""
-    distinct, places = np.unique(numbers, return_inverse=True)
-    if len(distinct) <= 2 * count:
-        return places
-    edges = np.quantile(numbers, np.linspace(0, 1, count + 1)[1:-1])
-    return np.unique(np.searchsorted(edges, numbers), return_inverse=True)[1]
-
-
-def bin_means(bins: np.ndarray, numbers: Floats) -> Floats:
-    return np.bincount(bins, numbers) / np.bincount(bins)
-
-
-def telling_coordinates(exhibits: list[Exhibit], count: int = 4) -> list[int]:
-    """Those that explain the most of V's variance, and at least a tenth as much as the first."""
-    scores = np.zeros(exhibits[0].points.shape[1])
-    for one in exhibits:
-        if one.values is not None and one.values.var() > 0:
-            for place, column in enumerate(one.points.T):
-                bins = bins_of(column)
-                scores[place] += bin_means(bins, one.values)[bins].var() / one.values.var()
-    return [int(i) for i in np.argsort(-scores)[:count] if scores[i] >= scores.max() / 10]

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
 from kerneltd.analysis.reporting.figures import styles
-from kerneltd.analysis.value.exhibits import Exhibit, bin_means, bins_of, telling_coordinates
+from kerneltd.analysis.value.exhibits import Exhibit
 from kerneltd.analysis.value.results import LOGGER, Ranking, listed, table_of, warnings_of
 
 _STYLE = """
@@ -64,7 +65,10 @@ def _checks(ranking: Ranking) -> list[str]:
 def _diagnostics(exhibits: list[Exhibit], looks: Styles) -> list[str]:
     if not exhibits:
         return []
-    coordinates, parts = telling_coordinates(exhibits), []
+    samples = [
+        (x.points, np.zeros(len(x.points)) if x.values is None else x.values) for x in exhibits
+    ]
+    coordinates, parts = telling_coordinates(samples, 4), []
     if any(one.visits is not None for one in exhibits):
         parts += [
             "<h2>Overlap</h2><p>Where each policy would spend its steps, among the logged states. "

@@ -1,0 +1,136 @@
+"""The figures of one run: its error, its final estimate, and the policy's value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
+from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.core.types import Floats
+from kerneltd.experience.observations import as_points, dimension_names
+from kerneltd.experience.schema import Schema
+
+_BLUE = figures.COLOURS[0]
+_MOST_COORDINATES = 3
+
+
+def value_figure(agent: Any, yardstick: Yardstick) -> Figure:
+    figure = Figure(figsize=(6.2, 4.4), dpi=100)
+    figure.subplots_adjust(0.13, 0.12, 0.97, 0.92)
+    _Values(agent, yardstick).draw(figure.add_subplot())
+    return figure
+
+
+def run_figure(
+    title: str,
+    agent: Any,
+    yardstick: Yardstick,
+    history: Mapping[str, Floats],
+    start_values: Mapping[int, float],
+    interval: Interval[float] | None,
+) -> Figure:
+    """``start_values`` is the policy's value by step, and ``interval`` the last one's, if known."""
+    values = _Values(agent, yardstick)
+    is_wide = values.points.shape[1] > 1
+    coordinates = values.coordinates() if is_wide else []
+    count = 2 + bool(is_wide and start_values) + len(coordinates)
+    figure, panels = figures.panels(count, 2 if count in (2, 4) else 3)
+    figure.suptitle(title.replace("$", r"\$"))
+    _draw_error(panels.pop(0), yardstick, history)
+    values.draw(panels.pop(0))
+    if is_wide and start_values:
+        _draw_start_values(panels.pop(0), start_values, interval)
+    for axes, place in zip(panels, coordinates, strict=True):
+        values.draw_along(axes, place)
+    return figure
+
+
+def _draw_error(axes: Axes, yardstick: Yardstick, history: Mapping[str, Floats]) -> None:
+    curves = {"estimate": yardstick.tag, "last iterate": f"{yardstick.tag}_last"}
+    for (label, tag), style in zip(curves.items(), figures.styles(), strict=False):
+        if tag in history:
+            axes.plot(history["step"], history[tag], label=label, markersize=3, **style)
+    if yardstick.constant_error:
+        axes.axhline(yardstick.constant_error, color="gray", linestyle=":", label="best constant")
+    label = figures.TRUE_LABEL if yardstick.is_truth else figures.HELD_OUT_LABEL
+    figures.finish_log_axes(axes, "steps", label)
+    axes.set_title("Error along the run")
+
+
+def _draw_start_values(
+    axes: Axes, start_values: Mapping[int, float], interval: Interval[float] | None
+) -> None:
+    axes.plot(*zip(*start_values.items(), strict=True), "o-", color=_BLUE, ms=3, label="estimate")
+    if interval is not None:
+        last, half = max(start_values), (interval.high - interval.low) / 2
+        axes.errorbar(last, interval.estimate, half, color="black", capsize=4, label="90% interval")
+    axes.set(title="The policy's value", xscale="log", xlabel="steps", ylabel="V at first states")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.grid(alpha=0.25)
+    axes.legend()
+
+
+class _Values:
+    """The final estimate beside the yardstick's targets."""
+
+    def __init__(self, agent: Any, yardstick: Yardstick) -> None:
+        self._yardstick, self.points = yardstick, as_points("states", yardstick.observations)
+        self._values = yardstick.predictions(agent.predict)
+        self._targets = yardstick.completed_targets(agent.predict)
+        self._target = "true value V*" if yardstick.is_truth else "held-out return"
+        schema = getattr(agent, "schema", None)
+        self._schema = schema if isinstance(schema, Schema) else Schema()
+        self._names = self._schema.names or dimension_names(yardstick.observations[0])
+        chosen = getattr(agent, "chosen", None)
+        self._used = chosen.get("columns", ()) if isinstance(chosen, dict) else ()
+
+    def coordinates(self) -> list[int]:
+        """Those on which the evaluator says that V depends, or else those along which it varies."""
+        said = [self._names.index(name) for name in self._used if name in self._names]
+        found = said or telling_coordinates([(self.points, self._values)], _MOST_COORDINATES)
+        return found[:_MOST_COORDINATES]
+
+    def draw(self, axes: Axes) -> None:
+        """V and V* against the state if that is one number, and otherwise against each other."""
+        if self.points.shape[1] > 1:
+            return self._draw_calibration(axes)
+        yardstick, order = self._yardstick, np.argsort(self.points[:, 0])
+        curve = yardstick.observations.dtype.kind == "f" and yardstick.noise is None
+        exact, estimated = ("--", "-") if curve and yardstick.is_truth else ("_", ".")
+        x = self.points[order, 0]
+        axes.plot(x, self._values[order], estimated, color=_BLUE, label="estimate V", zorder=3)
+        axes.plot(x, self._targets[order], exact, color="black", label=self._target)
+        axes.set(title="The final estimate", xlabel="state", ylabel="value")
+        axes.legend(loc="upper center")
+
+    def draw_along(self, axes: Axes, place: int) -> None:
+        """Means over the states in each bin, so that the other coordinates stay as the data has."""
+        column, name = self.points[:, place], self._names[place]
+        bins, labels = bins_of(column), self._schema.categories.get(name, ())
+        x, line = self._means(bins, column), "" if labels else "-"
+        axes.plot(x, self._means(bins, self._values), f"o{line}", color=_BLUE, label="estimate V")
+        axes.plot(x, self._means(bins, self._targets), "x", color="black", label=self._target)
+        name = name.replace("$", r"\$")
+        axes.set(title=f"V along {name}", xlabel=name, ylabel="mean value")
+        if 0 < len(labels) <= 30:
+            axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right", parse_math=False)
+        axes.legend()
+
+    def _draw_calibration(self, axes: Axes) -> None:
+        values, targets, bins = self._values, self._targets, bins_of(self._values, 10)
+        axes.plot(values, targets, ".", color=_BLUE, markersize=3, alpha=0.25, label="states")
+        means = self._means(bins, values), self._means(bins, targets)
+        axes.plot(*means, "s", color=figures.COLOURS[1], label="means of like estimates")
+        ends = values.min(), values.max()
+        axes.plot(ends, ends, "--", color="black", label="perfect agreement")
+        axes.set(title="Calibration", xlabel="estimate V", ylabel=self._target)
+        axes.legend()
+
+    def _means(self, bins: np.ndarray, numbers: Floats) -> Floats:
+        weights = self._yardstick.weights + 1e-300
+        return bin_means(bins, weights * numbers) / bin_means(bins, weights)
