@@ -6,6 +6,7 @@ Run `pip install --no-deps icu-sepsis` first: only its tables are read.
 from importlib.util import find_spec
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 import kerneltd as ktd
@@ -55,6 +56,27 @@ class Sepsis:
         return ktd.Transitions(
             here, self.pay[here, action, there], there, self.ends[there], actions=action
         )
+
+
+class SepsisEnv(gym.Env):
+    """The same tables as an env, whose observations are the ids of the states."""
+
+    def __init__(self, task):
+        self._task = task
+        self.observation_space, self.action_space = map(gym.spaces.Discrete, task.rewards.shape)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self._state = self._draw(self._task.start)
+        return self._state, {}
+
+    def step(self, action):
+        task, here = self._task, self._state
+        there = self._state = self._draw(task.moves[here, action])
+        return there, float(task.pay[here, action, there]), bool(task.ends[there]), False, {}
+
+    def _draw(self, chances):
+        return int(chances.cumsum().searchsorted(self.np_random.random() * chances.sum()))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.preprocessing import StandardScaler
@@ -90,3 +91,26 @@ def critic(model):
         return values.detach().numpy().ravel()
 
     return predict
+
+
+def linear_lstd(data, gamma, seed):
+    """LSTD(λ) on the standardised observation, with λ chosen on held-out returns."""
+    scaler, cut = StandardScaler().fit(data.observations), len(data) * 4 // 5
+    returns, leftover, last = data[cut:].returns(gamma)
+
+    def features(observations):
+        return np.c_[scaler.transform(observations), np.ones(len(observations))]
+
+    here, there = features(data.observations), features(data.next_observations)
+    differences = here - gamma * ~data.terminated[:, None] * there
+    episodes, fits = np.split(here, np.flatnonzero(data.ends()[:-1]) + 1), []
+    for decay in (0, 0.7, 0.9, 0.97, 1):
+        traces = np.vstack([lfilter([1], [1, -gamma * decay], x, axis=0) for x in episodes])
+        early, whole = (
+            np.linalg.lstsq(traces[:n].T @ differences[:n], traces[:n].T @ data.rewards[:n])[0]
+            for n in (cut, len(data))
+        )
+        targets = returns + leftover * (there[cut:] @ early)[last]
+        fits.append((np.mean((here[cut:] @ early - targets) ** 2), whole))
+    weights = min(fits, key=lambda fit: fit[0])[1]
+    return lambda observations: features(observations) @ weights
