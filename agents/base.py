@@ -45,6 +45,7 @@ class Agent(ABC):
     _schema: Schema | None = None  # the names of the columns, if the data had any
     _warned: frozenset[str] = frozenset()  # the kinds of fault in the data that were reported
     _mends = False  # whether it leaves faulty rows out of what it learns from
+    _refits = False  # whether a prediction after new data takes a whole fit
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
@@ -244,6 +245,10 @@ def in_own_order(agent: object, source: Any) -> Any:
         source if isinstance(source, Transitions) else load_dataset(source),
         getattr(agent, "schema", None),
     )
+
+
+def refits(agent: object) -> bool:
+    return isinstance(agent, Agent) and agent._refits
 
 
 def repeats_seed(agent: object, seed: int | None) -> bool:

@@ -112,10 +112,15 @@ class Meter:
         return history
 
 
-def log_points(steps: int, start: int, asked: Any, watched: bool) -> list[int]:
-    """The steps at which to measure. The default ones do not depend on where the run ends."""
+def log_points(steps: int, start: int, asked: Any, watched: bool, refits: bool) -> list[int]:
+    """The steps at which to measure. Runs of any length share the default ones.
+
+    If each point ``refits`` the evaluator there are few, none with almost no data or near the end.
+    """
     points: Iterable[int]
-    if asked is None:
+    if asked is None and watched and refits:
+        points = [n for k in range(4, 18) if (n := round(10 ** (k / 2))) <= steps / 1.5]
+    elif asked is None:
         count = int(10 * math.log10(steps)) + 1 if watched else 0
         points = sorted({round(10 ** (k / 10)) for k in range(count)})
     elif np.ndim(asked) == 0:

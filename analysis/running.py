@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import in_own_order, repeats_seed
+from kerneltd.agents.base import in_own_order, refits, repeats_seed
 from kerneltd.agents.contract import Evaluator, check_members, feed
 from kerneltd.agents.lstdq.evaluator import KernelLSTDQ
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
@@ -51,7 +51,8 @@ def evaluate(
         rollouts: if no true values are known, estimate them by this many rollouts from each of 100
             states. With 0, the error is measured against held-out returns instead.
         log_steps: when to measure the error: an interval, or a list of steps. With callbacks the
-            default is ten times a decade. The last step is always measured.
+            default is ten times a decade, or twice for the LSTD evaluators, which fit anew each
+            time. The last step is always measured.
         start: the number of transitions that the agent has already seen. They are replayed from
             the seed and dropped, so that a run can be continued.
 
@@ -72,7 +73,7 @@ def evaluate(
     gamma, hooks = check_members(agent), Hooks(callbacks)
     with Stream(in_own_order(agent, env), steps, policy, seed, watch=True) as stream:
         start = as_count("start", start, 0, stream.steps)
-        stops = log_points(stream.steps, start, log_steps, watched=bool(hooks))
+        stops = log_points(stream.steps, start, log_steps, bool(hooks), refits(agent))
         if hasattr(agent, "prepare"):
             agent.prepare(stream.observation_space, stream.steps - start)
         find = functools.partial(find_yardstick, stream, gamma, truth, rollouts)

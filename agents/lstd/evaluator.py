@@ -78,7 +78,7 @@ class KernelLSTD(Agent):
     _buffer: TransitionBuffer | None = None
     _fit: Fit | None = None
     _columns = Columns()
-    _mends = True
+    _mends = _refits = True
     _vouched = True  # whether all that is stored has been searched for faults, and as a whole
     _mid_episode: tuple[int, ...] = ()  # the steps that follow a flag, but begin no episode
 

@@ -66,7 +66,7 @@ class KernelLSTDQ(Agent):
     _learned = "_batches", "_fit", "_layout"
     _fit: tuple[LogModel, Fit] | None = None
     _layout: object = None
-    _mends = True
+    _mends = _refits = True
 
     def __init__(
         self, gamma: float, policy: PolicyLike, *, rank: int = RANK, seed: int = 0

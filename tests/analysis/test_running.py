@@ -197,3 +197,11 @@ def test_a_constant_completes_its_own_cut_returns():
     assert ktd.evaluate(Recorder(0.9), data, 20).constant_error == pytest.approx(1)
     data.rewards[:] = 3
     assert ktd.evaluate(Recorder(0.9), data, 20).explained is None
+
+
+def test_an_evaluator_that_refits_is_measured_at_few_steps(circle):
+    def measured(agent):
+        return ktd.evaluate(agent, circle, 4000, callbacks=ktd.Callback()).history["step"].tolist()
+
+    assert measured(ktd.KernelLSTD(0.5, rank=20)) == [100, 316, 1000, 4000]
+    assert len(measured(ktd.KernelTD(ktd.SplineKernel(), 0.5))) > 30
