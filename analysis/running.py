@@ -31,6 +31,7 @@ def evaluate(
     *,
     truth: Truth | None = None,
     rollouts: int = 0,
+    held_out: int | None = None,
     log_steps: ArrayLike | None = None,
     start: int = 0,
 ) -> Result:
@@ -50,6 +51,8 @@ def evaluate(
             `monte_carlo_values`. By default the env's own are used, if it has any.
         rollouts: if no true values are known, estimate them by this many rollouts from each of 100
             states. With 0, the error is measured against held-out returns instead.
+        held_out: the number of further steps of an env on which to measure the error, if it has no
+            known true values. By default it is at most twice ``steps``, and usually 4,000.
         log_steps: when to measure the error: an interval, or a list of steps. With callbacks the
             default is ten times a decade, or twice for the LSTD evaluators, which fit anew each
             time. The last step is always measured.
@@ -76,7 +79,7 @@ def evaluate(
         stops = log_points(stream.steps, start, log_steps, bool(hooks), refits(agent))
         if hasattr(agent, "prepare"):
             agent.prepare(stream.observation_space, stream.steps - start)
-        find = functools.partial(find_yardstick, stream, gamma, truth, rollouts)
+        find = functools.partial(find_yardstick, stream, gamma, truth, rollouts, held_out)
         # The returns and the true values of the data's policy say nothing of another one's.
         is_other = isinstance(agent, KernelLSTDQ) and agent.policy is not policy and truth is None
         run = Run(agent, env, stream.seed, stream.steps, start, None if is_other else find())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -113,6 +114,7 @@ def compare(
     *,
     truth: Truth | None = None,
     rollouts: int = 0,
+    held_out: int | None = None,
     progress: bool = False,
 ) -> Comparison:
     """Give several evaluators the same transitions, and measure each against the same truth.
@@ -131,6 +133,8 @@ def compare(
             `monte_carlo_values`. By default the env's own are used, if it has any.
         rollouts: if no true values are known, estimate them by this many rollouts from each of 100
             states. With 0, the error is measured against held-out returns instead.
+        held_out: the number of further steps of an env on which to measure the error, if it has no
+            known true values. By default it is at most twice ``steps``, and usually 4,000.
         progress: show a progress bar on a terminal.
 
     Returns:
@@ -165,7 +169,8 @@ def compare(
     parent = None if logdir is None else writable_folder(logdir)
     with first:
         warn_of_units(first.source)
-        yardstick = _shared_yardstick(first, seeds, gammas.pop(), truth, rollouts)
+        find = functools.partial(find_yardstick, first, gammas.pop(), truth, rollouts, held_out)
+        yardstick = _shared_yardstick(first, seeds, find)
     if yardstick is None:
         raise ValueError(
             "no true values are known and no data is left to hold out: pass truth=..., or ask "
@@ -209,13 +214,13 @@ def _collect(first: Stream, seed: int) -> Transitions:
 
 
 def _shared_yardstick(
-    first: Stream, seeds: list[int], gamma: float, truth: Any, rollouts: int
+    first: Stream, seeds: list[int], find: Callable[..., Yardstick | None]
 ) -> Yardstick | None:
     """A table has to hold for every transition that the runs will see."""
-    yardstick = find_yardstick(first, gamma, truth, rollouts)
+    yardstick = find()
     for seed in seeds if yardstick and yardstick.source == "exact_values" else ():
         with unrecorded(first.source):
             doubt = contradiction(yardstick, _collect(first, seed))
         if doubt:
-            return find_yardstick(first, gamma, truth, rollouts, doubt)
+            return find(doubt)
     return yardstick

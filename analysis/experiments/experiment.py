@@ -60,7 +60,9 @@ class Experiment:
         return [x for x in code if not (isinstance(x, str | None) or is_from_library(x))]
 
     def measures(self) -> dict[str, Any]:
-        return {"truth": resolve(self.settings.truth), "rollouts": self.settings.rollouts or 0}
+        settings = self.settings
+        sizes = {"rollouts": settings.rollouts or 0, "held_out": settings.held_out}
+        return {"truth": resolve(settings.truth), **sizes}
 
     def make_agent(self, seed: int = 0) -> Any:
         with self.importable():

@@ -53,6 +53,9 @@ class Settings:
     deterministic: bool = _setting(bool, "Let the model take its most likely action.", False)
     truth: Any = _setting(str, "module:function, giving the true values of n observations.")
     rollouts: int | None = _setting(int, "With no known truth: Monte Carlo rollouts per state.")
+    held_out: int | None = _setting(
+        int, "With no known truth: further steps on which to measure. [default: suits the run]"
+    )
     steps: int | None = _setting(
         int,
         "Transitions to learn from. [default: 2000 on the circle, else 20000 or 90% of the data]",

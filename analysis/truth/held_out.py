@@ -14,6 +14,7 @@ from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
 _STATES, _MOST_STEPS = 4000, 20_000
+_PROBES = 300  # about the most steps that go into testing what an env does
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class HeldOut:
     final: np.ndarray
 
 
-def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
-    """A sample of the env itself under another seed, or the rows of a log that are left over.
+def held_out(stream: Stream, gamma: float, for_returns: bool, size: int | None) -> HeldOut | None:
+    """``size`` steps of the env itself under another seed, or the rows of a log that are left over.
 
     If it leaves none there are no held-out returns, and only its own states stand for p.
     """
@@ -45,10 +46,7 @@ def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
         limit, extra = first_time_limit(env), horizon(gamma) if for_returns or gamma == 1 else 0
         watcher = (stream.actor.time_watcher() or time_watcher(env)) if limit and extra else None
         with lengthened(env, 0 if watcher else extra):
-            steps, most = _STATES, _MOST_STEPS
-            if not isinstance(env, gym.Env):  # each member needs time to finish its own episodes
-                each = min(max(_MOST_STEPS // env.num_envs, 2 * horizon(gamma)), _STATES)
-                steps = most = min(each * env.num_envs, 5 * _MOST_STEPS)
+            steps, most = _sizes(stream, gamma) if size is None else (size, size)
             other = Stream(env, most, stream.policy, seed)
             data = other.take(steps)
             while other.position < most and len(_scored(data, gamma, limit)) < _STATES // 2:
@@ -57,19 +55,37 @@ def held_out(stream: Stream, gamma: float, for_returns: bool) -> HeldOut | None:
     return _sample(data, gamma, limit)
 
 
+def _sizes(stream: Stream, gamma: float) -> tuple[int, int]:
+    """The steps to take at first, and at most: no more than twice those of the run itself."""
+    steps, most, env = _STATES, _MOST_STEPS, stream.source
+    if not isinstance(env, gym.Env):  # each member needs time to finish its own episodes
+        each = min(max(_MOST_STEPS // env.num_envs, 2 * horizon(gamma)), _STATES)
+        steps = most = min(each * env.num_envs, 5 * _MOST_STEPS)
+    most = min(most, max(2 * stream.steps - _PROBES, _PROBES))
+    return min(steps, most), most
+
+
 def _scored(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> np.ndarray:
     """The states within the time limit, less those whose return the end of the data cuts short."""
     _, leftover, last = data.returns(gamma)
     flagged = data.terminated | data.truncated
-    age = np.arange(len(data)) - np.searchsorted(last, last)
     cut = (leftover > 0.01) & ((last == len(data) - 1) | (live & ~flagged[last]))
-    return np.flatnonzero(~cut & (age < (limit or len(data))))
+    return (rows := _within(data, limit))[~cut[rows]]
+
+
+def _within(data: Transitions, limit: int | None) -> np.ndarray:
+    """The states within the time limit."""
+    trajectory = np.r_[0, np.cumsum(data.ends()[:-1])]
+    age = np.arange(len(data)) - np.searchsorted(trajectory, trajectory)
+    return np.flatnonzero(age < (limit or len(data)))
 
 
 def _sample(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> HeldOut:
     chosen = _scored(data, gamma, limit, live)
-    if not chosen.size:
-        chosen = np.arange(min(limit or len(data), len(data)))
+    everything = _within(data, limit)
+    # Were many left out for being unfinished, the rest would be the episodes that end soon.
+    if not chosen.size or (data.terminated.any() and len(chosen) < 0.8 * len(everything)):
+        chosen = everything
     if len(chosen) > _STATES:
         chosen = np.random.default_rng(0).choice(chosen, _STATES, replace=False)
     returns, leftover, last = (column[chosen] for column in data.returns(gamma))
@@ -83,6 +99,6 @@ def _check_ends(data: Transitions, gamma: float, watcher: str | None = None) -> 
     if gamma == 1 and not data.terminated.any():
         raise ValueError(
             f"gamma = 1 needs episodes that end, but none terminated in {len(data):,} steps "
-            "(a time limit does not count): use gamma < 1"
+            "(a time limit does not count): hold out more steps, or use gamma < 1"
             + (", or report the limit as terminated if the task ends there" if watcher else "")
         )

@@ -144,13 +144,23 @@ def _call(predict: Predict, observations: np.ndarray) -> Floats:
 
 
 def find_yardstick(
-    stream: Stream, gamma: float, truth: Any, rollouts: int, doubt: str | None = None
+    stream: Stream,
+    gamma: float,
+    truth: Any,
+    rollouts: int,
+    size: int | None,
+    doubt: str | None = None,
 ) -> Yardstick | None:
     """The first that applies: ``truth``, ``true_value``, a ``P`` table, rollouts, returns.
 
-    ``doubt`` is a reason, already known, not to use the env's own true values.
+    ``size`` is the number of steps to hold out, if any are needed. ``doubt`` is a reason, already
+    known, not to use the env's own true values.
     """
     rollouts = as_count("rollouts", rollouts, 0)
+    if size is not None:
+        size = as_count("held_out", size, high=10**7)
+        if stream.observation_space is None:
+            raise ValueError("a log holds out the rows after its steps: leave held_out out")
     if isinstance(truth, Yardstick):
         return replace(truth, _table=None)
     if isinstance(truth, MonteCarloValues):
@@ -159,12 +169,14 @@ def find_yardstick(
     if stream.observation_space is not None and doubt is None:
         try:
             if (known := known_truth(stream.source, stream.policy, gamma)) is not None:
-                found = _from_function(stream, gamma, given or known.values, known.distribution)
+                found = _from_function(
+                    stream, gamma, given or known.values, known.distribution, size
+                )
                 return found if given else replace(found, source=known.source, _table=known.table)
         except UnusableTruth as error:
             doubt = str(error)
     if given is not None:
-        return _from_function(stream, gamma, given, None)
+        return _from_function(stream, gamma, given, None, size)
     note = doubt and f"the env's own true values are not used, because {doubt}"
     if rollouts:
         return replace(
@@ -173,7 +185,7 @@ def find_yardstick(
             ),
             note=note,
         )
-    if (sample := held_out(stream, gamma, for_returns=True)) is None:
+    if (sample := held_out(stream, gamma, True, size)) is None:
         return None
     if sample.leftover.mean() > 0.05:
         share = sample.leftover.mean()
@@ -189,10 +201,14 @@ def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:
 
 
 def _from_function(
-    stream: Stream, gamma: float, function: Predict, distribution: Distribution | None
+    stream: Stream,
+    gamma: float,
+    function: Predict,
+    distribution: Distribution | None,
+    size: int | None,
 ) -> Yardstick:
     if distribution is None:
-        sample = held_out(stream, gamma, for_returns=False)
+        sample = held_out(stream, gamma, False, size)
         assert sample is not None
         distribution = _equally_weighted(sample.observations)
     states, weights = distribution

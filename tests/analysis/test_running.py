@@ -205,3 +205,39 @@ def test_an_evaluator_that_refits_is_measured_at_few_steps(circle):
 
     assert measured(ktd.KernelLSTD(0.5, rank=20)) == [100, 316, 1000, 4000]
     assert len(measured(ktd.KernelTD(ktd.SplineKernel(), 0.5))) > 30
+
+
+class Counted(gym.Wrapper):
+    def __init__(self, env, counts):
+        super().__init__(env)
+        self.note = lambda: counts.append(1)
+
+    def step(self, action):
+        self.note()
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("name", ["CartPole-v1", "Pendulum-v1"])
+@pytest.mark.parametrize("members", [None, 4])
+@pytest.mark.parametrize("steps", [300, 1500])
+def test_the_held_out_sample_is_sized_to_the_run(name, members, steps):
+    counts = []
+    makers = [lambda: Counted(gym.make(name), counts)] * (members or 1)
+    env = gym.vector.SyncVectorEnv(makers) if members else makers[0]()
+    result = ktd.evaluate(Recorder(0.99), env, steps)
+    assert 2 * steps <= len(counts) <= 3 * steps + 300 * (members or 0)
+    assert len(result.yardstick.targets) >= 100
+
+
+def test_the_held_out_sample_can_be_set(data):
+    result = ktd.evaluate(Recorder(0.5), gym.make("CartPole-v1"), 20, held_out=1500)
+    assert 1490 <= len(result.yardstick.targets) <= 1500
+    with pytest.raises(ValueError, match="leave held_out out"):
+        ktd.evaluate(Recorder(0.5), data, 20, held_out=100)
+
+
+def test_a_small_sample_does_not_keep_only_the_episodes_that_end_soon():
+    envs = gym.make_vec("CartPole-v1", 16, vectorization_mode="sync")
+    yardstick = ktd.evaluate(Recorder(0.99), envs, 20, held_out=350).yardstick
+    assert len(yardstick.targets) == 350
+    assert "cut short" in yardstick.note
