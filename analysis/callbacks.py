@@ -12,7 +12,6 @@ from typing import Any, Protocol, TypeAlias
 from kerneltd.agents.saving.storage import write_agent
 from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.files import write_or_spare
-from kerneltd.core.progress import progress_bar
 from kerneltd.experience.streams import Source
 
 
@@ -127,19 +126,6 @@ class Hooks:
 def _call(callback: Any, name: str, *arguments: Any) -> None:
     if hasattr(callback, name):
         getattr(callback, name)(*arguments)
-
-
-class Progress(Callback):
-    """A progress bar, shown on a terminal."""
-
-    def on_start(self, run: Run) -> None:
-        self._bar = progress_bar(run.steps, "step", initial=run.step)
-
-    def on_batch(self, run: Run) -> None:
-        self._bar.update(run.step - self._bar.n)
-
-    def on_end(self, run: Run) -> None:
-        self._bar.close()
 
 
 class StartValues(Callback):

@@ -16,6 +16,7 @@ from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
 from kerneltd.core.arguments import as_count
+from kerneltd.core.progress import phase
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
 from kerneltd.experience.units import units_of, warn_of_units
@@ -86,7 +87,7 @@ def evaluate(
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)
         meter = Meter(run, find)
-        with hooks.around(run):
+        with hooks.around(run), phase("learning", stream.steps):
             for batch in stream.until(start):
                 meter.first_states.note(batch)
             for stop in stops:

@@ -1,9 +1,72 @@
-"""Progress bars."""
+"""Progress bars, which appear only on a terminal."""
+
+import contextlib
+import multiprocessing
+import sys
+import threading
+from collections.abc import Iterator
 
 from tqdm import tqdm
 
+_DELAY, _REFRESH = 1.0, 0.25  # seconds
 
-def progress_bar(total: int, unit: str, shown: bool = True, initial: int = 0) -> tqdm:
-    """A bar that appears only on a terminal, and only if ``shown``."""
-    hidden = None if shown else True
-    return tqdm(total=total, initial=initial, unit=unit, unit_scale=total > 9999, disable=hidden)
+
+class _Thread(threading.local):
+    """``counts`` is a stack, with the work done in each phase under way."""
+
+    def __init__(self) -> None:
+        self.counts: list[list[int]] = []
+        self.has_runs = False
+
+
+_own = _Thread()
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, unit: str, shown: bool) -> Iterator[tqdm]:
+    """A bar for many runs, if ``shown``. The phases within each run get none."""
+    before, _own.has_runs = _own.has_runs, True
+    try:
+        with tqdm(total=total, unit=unit, disable=None if shown else True) as bar:
+            yield bar
+    finally:
+        _own.has_runs = before
+
+
+@contextlib.contextmanager
+def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0) -> Iterator[None]:
+    """Show work that lasts over a second, until it ends. `advance` counts toward its ``total``.
+
+    Another thread draws it, so that its clock runs even while one call takes long.
+    """
+    count, ended, depth = [done], threading.Event(), len(_own.counts)
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    is_shown = is_terminal and not _own.has_runs and multiprocessing.parent_process() is None
+
+    def draw() -> None:
+        if ended.wait(_DELAY):
+            return
+        layout = None if total else "{desc}: {elapsed}"
+        options = {"unit": unit, "unit_scale": (total or 0) > 9999, "bar_format": layout}
+        with tqdm(None, name, total, False, initial=count[0], position=depth, **options) as bar:
+            while not ended.wait(_REFRESH):
+                bar.n = count[0]
+                bar.refresh()
+
+    thread = threading.Thread(target=draw, daemon=True)
+    _own.counts.append(count)
+    try:
+        if is_shown:
+            thread.start()
+        yield
+    finally:
+        _own.counts.pop()
+        if thread.is_alive():
+            ended.set()
+            thread.join()
+
+
+def advance(count: int = 1) -> None:
+    """Count work toward the innermost phase, if there is one."""
+    if counts := _own.counts:
+        counts[-1][0] += count

@@ -14,6 +14,7 @@ from gymnasium.vector import VectorEnv
 
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
+from kerneltd.core.progress import advance, phase
 from kerneltd.experience import stepping
 from kerneltd.experience.inspection.adjustments import frozen, unshared
 from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
@@ -58,6 +59,7 @@ class Stream:
         self.position = 0
         self.batch_size = 1024  # a fraction of a second's work, so that Ctrl-C is answered soon
         self.observation_space: gym.Space[Any] | None = None
+        self._is_stepped = False  # if so, each step counts toward the progress as it is taken
         self._take: Callable[[int], Transitions]
         self._watched: list[Transitions] | None = [] if watch else None
         self._open = contextlib.ExitStack()
@@ -78,6 +80,7 @@ class Stream:
 
     def take(self, count: int) -> Transitions:
         batch = self._take(min(count, self.steps - self.position))
+        advance(0 if self._is_stepped else len(batch))
         self.position += len(batch)
         return batch
 
@@ -94,8 +97,9 @@ class Stream:
                 f"{self.steps:,} steps would take {size / 2**30:.0f} GiB, over the limit of "
                 f"{MAX_BYTES // 2**30}: collect fewer, or use evaluate, which keeps none"
             )
-        while self.position < self.steps:
-            batches.append(self.take(self.batch_size))
+        with phase("collecting", self.steps, done=self.position):
+            while self.position < self.steps:
+                batches.append(self.take(self.batch_size))
         return changed(Transitions.concatenate(batches), reported=True)
 
     def until(self, position: int) -> Iterator[Transitions]:
@@ -133,7 +137,7 @@ class Stream:
             return
         else:
             rows = stepping.step_single(env, actor, self.seed)
-        self._take = lambda count: self._gather(rows, count)
+        self._is_stepped, self._take = True, lambda count: self._gather(rows, count)
 
     def _sample(self, count: int) -> Transitions:
         if self.position == 0:
@@ -155,7 +159,7 @@ class Stream:
             if not isinstance(self.source, gym.Env):
                 context.enter_context(unshared(self.source))
             here, rewards, there, ended, cut, actions, chances = zip(
-                *islice(rows, count), strict=True
+                *map(_counted, islice(rows, count)), strict=True
             )
         columns = {"actions": _stacked_actions(actions)}
         if columns["actions"] is not None and None not in chances:
@@ -192,6 +196,11 @@ def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
         and is_bare(env)
         and runs_as_written(base, "sample_transitions", notes_allowed=False)
     )
+
+
+def _counted(row: stepping.Row) -> stepping.Row:
+    advance()
+    return row
 
 
 def _stacked_actions(actions: tuple[Any, ...]) -> np.ndarray | None:

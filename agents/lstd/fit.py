@@ -10,6 +10,7 @@ from kerneltd.agents.lstd.intervals import Influence
 from kerneltd.agents.lstd.metric import LocalTrend
 from kerneltd.agents.lstd.search import UserChoices
 from kerneltd.agents.lstd.selection import select
+from kerneltd.core.progress import phase
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
@@ -25,7 +26,7 @@ class Fit:
         data.rewards /= self.unit
         if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
             gamma = len(data) / (len(data) + 1)
-        with threaded():
+        with phase(f"fitting {len(data):,} transitions"), threaded():
             self.selection = select(data, gamma, fixed)
         self.model = self.selection.model
         self._influence: Influence | None = None
@@ -38,7 +39,7 @@ class Fit:
                     "reward of size 1 that has not shown: scale it to yours, or collect more steps",
                     stacklevel=3,
                 )
-            with threaded():
+            with phase("intervals"), threaded():
                 self._influence = Influence(self.selection)
         return self._influence
 

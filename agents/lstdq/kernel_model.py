@@ -22,6 +22,7 @@ from kerneltd.agents.lstdq.action_features import ActionFeatures
 from kerneltd.agents.lstdq.design import Design, StateFeatures
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Appraisal, Finding, Fit, are_possible
+from kerneltd.core.progress import phase
 from kerneltd.core.threads import parallel_map, threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.policies.target import Chooser
@@ -40,7 +41,7 @@ class KernelStates:
         self.folds = self._in_units(make_folds(data, gamma))
         points, rank = data.points()[0], min(rank, max(len(data) // _STEPS_A_CENTRE, 10))
         categories = Columns().completed(points.shape[1], data.schema, "").categories
-        with threaded():
+        with phase("fitting"), threaded():
             scalings = [Scaling.standard(points, categories)]
             if points.shape[1] > 1 and len(data) >= 100:
                 ending = gamma if data.terminated.any() else min(gamma, 1 - 1 / len(data))
@@ -64,7 +65,7 @@ class KernelModel:
         self.states, self.logged, self.count = states, logged, count
         self.actions = ActionFeatures(logged, count)
         taken = states.by_fold(self.actions(logged))
-        with threaded():
+        with phase("fitting"), threaded():
             self.designs = [Design(x, taken, self.actions.sizes) for x in states.features]
 
 
@@ -119,7 +120,7 @@ class KernelFit(Fit):
 
     def cross_fitted(self) -> tuple[Floats, Floats, Floats]:
         design, parts = self._model.designs[-1], []
-        with threaded():
+        with phase("fitting"), threaded():
             following = self._following(design)
             equations = self._equations(design, following, self._folds)
             for i, fold in enumerate(self._folds):
@@ -136,7 +137,7 @@ class KernelFit(Fit):
 
     def _fitted(self, horizon: int | None) -> list[_Member]:
         members = []
-        with threaded():
+        with phase("fitting"), threaded():
             for design in self._model.designs:
                 following = self._following(design)
                 for decay, folds in self._traces()[: 1 if horizon else 2]:

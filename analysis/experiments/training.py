@@ -6,7 +6,7 @@ from typing import Any
 
 from kerneltd.agents.lstd.intervals import Interval
 from kerneltd.agents.saving.storage import SavedAgent
-from kerneltd.analysis.callbacks import Checkpoints, Progress, StartValues
+from kerneltd.analysis.callbacks import Checkpoints, StartValues
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.summary import Summary
@@ -90,8 +90,7 @@ class Training:
         """Run to the end, save the figure, and summarise."""
         experiment, agent = self.experiment, self.agent
         start_values = StartValues()
-        callbacks = [self._log, Progress(), start_values]
-        callbacks += [self.checkpoints] if experiment.is_builtin else []
+        callbacks = [self._log, start_values, self.checkpoints if experiment.is_builtin else None]
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
         with experiment.importable():
             added = agent.run_summary() if hasattr(agent, "run_summary") else {}

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.analysis.truth.rollouts import horizon
+from kerneltd.core.progress import phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.adjustments import lengthened, unrecorded
@@ -41,12 +42,12 @@ def held_out(stream: Stream, gamma: float, for_returns: bool, size: int | None) 
         return _sample(rest if len(rest) else stream.source, gamma, None, live=False)
 
     env, seed = stream.source, derive_seed(stream.seed, Purpose.HELD_OUT)
-    with unrecorded(env):
+    steps, most = _sizes(stream, gamma) if size is None else (size, size)
+    with unrecorded(env), phase("held-out steps", steps):
         # A time limit would cut the returns short, so episodes run on past it, unscored.
         limit, extra = first_time_limit(env), horizon(gamma) if for_returns or gamma == 1 else 0
         watcher = (stream.actor.time_watcher() or time_watcher(env)) if limit and extra else None
         with lengthened(env, 0 if watcher else extra):
-            steps, most = _sizes(stream, gamma) if size is None else (size, size)
             other = Stream(env, most, stream.policy, seed)
             data = other.take(steps)
             while other.position < most and len(_scored(data, gamma, limit)) < _STATES // 2:

@@ -15,6 +15,7 @@ import numpy as np
 from kerneltd.analysis.truth.starts import Visit, choose_starts, variance_of_mean
 from kerneltd.core.arguments import as_count, as_discount, as_finite
 from kerneltd.core.printing import labelled
+from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience.branching import Brancher, FirstMember, branching
@@ -113,6 +114,7 @@ def roll_out(
     policy = as_policy(stream.policy, *spaces_of(env), derive_seed(seed, Purpose.ROLLOUT_ACTIONS))
     rng = np.random.default_rng(derive_seed(seed, Purpose.ROLLOUT_STARTS))
     with contextlib.ExitStack() as stack:
+        stack.enter_context(phase("rollouts", states, "state"))
         stack.enter_context(unrecorded(env))
         single = _single(env)
         limit, watcher = first_time_limit(env), policy.time_watcher() or time_watcher(env)
@@ -174,6 +176,7 @@ def _returns(
     starts = [visits[index % len(visits)] for index in range(rollouts)]
     groups = [starts] if brancher.side_by_side() else [[visit] for visit in starts]
     found = [_run_branches(brancher, policy, group, gamma, watcher) for group in groups]
+    advance()
     return as_finite("the env's rewards", np.concatenate(found))
 
 

@@ -14,6 +14,7 @@ from kerneltd.agents.lstdq.verdict import ENDLESS, Verdict
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.arguments import as_number
+from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience import stepping
@@ -44,6 +45,7 @@ def value_on_env(
         contextlib.ExitStack() as stack,
     ):
         source, actor = stream.source, stream.actor
+        stack.enter_context(phase("running episodes", stream.steps))
         stack.enter_context(unrecorded(source))
         limit = first_time_limit(source)
         passes_limit = limit is not None and limit < length
@@ -111,6 +113,7 @@ def _first_episodes(
     while running:
         member, (_, reward, _, terminated, truncated, *_) = next(rows)
         if member in running:
+            advance()
             total, count = running.pop(member)
             total, count = total + gamma**count * as_number("reward", reward), count + 1
             if terminated or truncated or count >= length:

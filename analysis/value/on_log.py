@@ -13,6 +13,7 @@ from kerneltd.agents.lstdq.verdict import Verdict, judge, require_an_end
 from kerneltd.analysis.value.checks import conflict, importance_checks, require_possible_actions
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.results import Valued, valued
+from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
 from kerneltd.experience.streams import collect
 
@@ -39,6 +40,7 @@ class LogStudy:
                 "the memory"
             ]
 
+    @phase("valuing a policy")
     def value(self, policy: Any) -> tuple[Valued, Fit, Finding]:
         model = self.model
         choose = model.target(policy, self._seed)

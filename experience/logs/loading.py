@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 
 from kerneltd.core.compression import check_unpacked_size, inner_suffix, is_compressed
 from kerneltd.core.extras import import_extra
+from kerneltd.core.progress import phase
 from kerneltd.experience.logs import binary_files, libraries, saved
 from kerneltd.experience.logs.faults import inspect_log
 from kerneltd.experience.logs.libraries import MinariDataset, ReplayBuffer
@@ -106,6 +107,7 @@ def is_log(value: Any) -> bool:
     return is_object or isinstance(value, Transitions | Mapping | os.PathLike)
 
 
+@phase("reading the log")
 def read_log(source: Any, options: LogOptions) -> tuple[Transitions, Roles]:
     """The transitions, and the role that each column was given."""
     roles: Roles = {}
