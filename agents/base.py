@@ -89,7 +89,7 @@ class Agent(ABC):
             ValueError: if the observations do not suit the evaluator or its kernel.
         """
         if observation_space is not None:
-            self._check_width(_width_of(observation_space))
+            self._check_width(width_of(observation_space))
 
     def run_summary(self) -> dict[str, Any]:
         """Give what ``kerneltd train`` reports of this evaluator, beside its error.
@@ -259,12 +259,12 @@ def repeats_seed(agent: object, seed: int | None) -> bool:
     return last == seed and agent.steps > 0
 
 
-def _width_of(space: gym.Space[Any]) -> int:
+def width_of(space: gym.Space[Any]) -> int:
     """The numbers in a flattened observation, where a discrete one counts as one number."""
     if isinstance(space, gym.spaces.Dict):
-        return sum(map(_width_of, space.values()))
+        return sum(map(width_of, space.values()))
     if isinstance(space, gym.spaces.Tuple):
-        return sum(map(_width_of, space))
+        return sum(map(width_of, space))
     if space.shape is None:
         raise ValueError(f"{space} is not a fixed array of numbers: wrap the env to emit features")
     return math.prod(space.shape)

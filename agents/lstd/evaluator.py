@@ -9,13 +9,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import Agent
+from kerneltd.agents.base import Agent, width_of
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
 from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.columns import Columns
+from kerneltd.agents.lstd.equations import MOST_KEPT
 from kerneltd.agents.lstd.fit import Fit
 from kerneltd.agents.lstd.intervals import Interval
 from kerneltd.agents.lstd.search import FAMILIES, Family, UserChoices
@@ -30,6 +31,7 @@ from kerneltd.core.arguments import (
     as_positive,
 )
 from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
+from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
@@ -258,7 +260,7 @@ class KernelLSTD(Agent):
         return self._fitted().describe(self._known_columns(self._buffer).names)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Check that the observations are not too large, and that they suit a fixed kernel.
+        """Check that the observations suit the evaluator, and warn if memory will run out.
 
         `evaluate` calls this for you.
 
@@ -273,6 +275,11 @@ class KernelLSTD(Agent):
         if unmapped and observation_space is not None and isinstance(self.kernel, Kernel):
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
+        if observation_space is not None and self.features is None:
+            kept = min(self.steps + steps, self.capacity)
+            needed = kept * (300 + 90 * width_of(observation_space)) + 800 * self.rank**2
+            needed += 4 * self.rank * min(kept, MOST_KEPT)
+            warn_if_too_large(needed, steps, "lower capacity (--capacity) or rank (--rank)")
         if observation_space is not None and not self.steps:
             self._columns = Columns.of_space(observation_space)
 

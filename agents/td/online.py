@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents import representations
-from kerneltd.agents.base import Agent
+from kerneltd.agents.base import Agent, width_of
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
 from kerneltd.agents.kernels.custom import as_kernel
@@ -35,6 +35,7 @@ from kerneltd.agents.td.recursion import (
 from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values_from
 from kerneltd.core.arguments import as_choice, as_count, as_discount
 from kerneltd.core.limits import MAX_RANK
+from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions
@@ -219,7 +220,7 @@ class OnlineTD(Agent):
         return values
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Check that the observations suit the kernel, and warn if the run will be very slow.
+        """Check that the observations suit the kernel, and warn of a very slow or large run.
 
         `evaluate` calls this for you.
 
@@ -236,6 +237,12 @@ class OnlineTD(Agent):
         updates = centres = (self.steps + steps) // self.skip
         if isinstance(observation_space, gym.spaces.Discrete):
             centres = min(centres, 2 * int(observation_space.n))
+        width = self._width or (1 if observation_space is None else width_of(observation_space))
+        warn_if_too_large(
+            self._bytes(updates, centres, width),
+            steps,
+            "pass rank=200 (--rank 200) for bounded memory",
+        )
         if self.representation == "dense" and updates * centres > _SLOW:
             warnings.warn(
                 f"an exact run with this kernel is quadratic, and {steps:,} steps need up to "
@@ -272,6 +279,14 @@ class OnlineTD(Agent):
     def _check_width(self, width: int) -> None:
         super()._check_width(width)
         self.kernel.check_width(width)
+
+    def _bytes(self, updates: int, centres: int, width: int) -> float:
+        """The peak memory of an exact run, roughly, with the copies that growing arrays make."""
+        sizes = {"tree": 90, "table": 200 + 32 * width, "dense": 200 + 32 * width}
+        needed = centres * sizes.get(self.representation, 0)
+        if self.averaging == "tail" and self.rank is None:  # a second recursion, and a queue
+            return 1.5 * needed + updates * 8 * (STEP_COLUMNS + 2 * width)
+        return needed
 
     def _first_carry(self, points: Floats) -> float:
         continues = self._successor is not None and np.array_equal(self._successor, points[0])

@@ -14,6 +14,7 @@ from sklearn.gaussian_process.kernels import RBF
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
+from kerneltd.core.memory import total_memory
 
 AVERAGES = ("exponential", "last", "tail", "polyak")
 VARIANTS = {
@@ -258,3 +259,13 @@ def test_a_long_dense_run_says_so_at_the_start(circle):
 def test_bad_settings(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ktd.SkipKernelTD(**{"kernel": K2, "gamma": 0.5, "radius": 1, "skip": 2} | changes)
+
+
+def test_a_run_that_would_outgrow_memory_says_so_before_its_first_step(circle):
+    steps = total_memory() // 50
+    with pytest.warns(RuntimeWarning, match=r"GB of memory.*rank=200"):
+        ktd.KernelTD(K2, 0.5).prepare(circle.observation_space, steps)
+    with pytest.warns(RuntimeWarning, match=r"GB of memory.*capacity.*rank"):
+        ktd.KernelLSTD(0.5, capacity=10**8).prepare(gym.spaces.Box(0, 1, (128,)), steps)
+    ktd.KernelTD(K2, 0.5, rank=100).prepare(circle.observation_space, steps)
+    ktd.KernelTD(ktd.DiracKernel(), 0.5).prepare(gym.spaces.Discrete(99), steps)

@@ -1,0 +1,31 @@
+"""Say at the start that a run will not fit in memory."""
+
+import contextlib
+import os
+import warnings
+from pathlib import Path
+
+_ASSUMED = 16 * 2**30  # bytes, where the system does not tell
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def total_memory() -> int:
+    """In bytes: the machine's, or the container's if that is less."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        total = _ASSUMED
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            total = min(total, int(Path(path).read_text()))
+    return total
+
+
+def warn_if_too_large(needed: float, steps: int, remedy: str) -> None:
+    if needed > 2**28 and needed > 0.8 * (total := total_memory()):
+        warnings.warn(
+            f"{steps:,} steps may need {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{total / 1e9:,.1f} GB: {remedy}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
