@@ -15,9 +15,10 @@ from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
 _GROUPS, _CHUNK = 72, 2048
-# In several dimensions, a metric that was learned from the same data makes the value look smoother
-# than it is, so the prior variance of what is shrunk counts this many times.
-_CAUTION = 3.0
+# Both are for a metric of several dimensions, which was learned from the same data and makes the
+# value look smoother than it is. The prior variance of what is shrunk counts _CAUTION times. And a
+# share of what the fit misses at a typical state reaches all the others, through bootstrapping.
+_CAUTION, _SPREAD = 3.0, 0.6
 
 
 Value = TypeVar("Value", bound=float | Floats)
@@ -51,7 +52,7 @@ class Influence:
     one. Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of
     the fit that held its fold out, because a fit's own residuals are too small.
 
-    The rest is what the data has not shown: see `_terms` and `_rare`. The pull of the
+    The rest is what the data has not shown: see `_unseen` and `_rare`. The pull of the
     regularisation, and the gap between the model and its first fit, count as well.
     """
 
@@ -75,6 +76,11 @@ class Influence:
         self._spread, self._rare = returns.std(), _rare(pieces, returns)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
         self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
+        self._everywhere = 0.0
+        if selection.is_learned:
+            some = np.concatenate([x.points[:: 1 + len(returns) // 1000] for x in pieces])
+            _, shrunk, outside = self._unseen(self._model.scaling(some))
+            self._everywhere = _SPREAD * np.mean(np.square(shrunk).sum(axis=1) + outside)
 
     def at(self, points: Floats, confidence: float) -> Interval[Floats]:
         values, errors = self._model(points), []
@@ -98,20 +104,24 @@ class Influence:
         return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
     def _terms(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """For each point a row of errors that points share, and a variance that is its own.
-
-        The true value is taken to be a Gaussian process with the fit's kernel, whose size is that
-        of the weights that the data determines. The fit misses the part of it that the
-        regularisation shrinks, and the part outside the span of the centres. Both grow away from
-        the data.
-        """
+        """For each point a row of errors that points share, and a variance that is its own."""
         inputs = self._model.scaling(points)
+        features, shrunk, outside = self._unseen(inputs)
+        gap = values - self._model.first(inputs)
+        terms = np.c_[features @ self._moves, shrunk, gap, self._spread * self._beyond(points)]
+        return terms, outside + self._everywhere
+
+    def _unseen(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
+        """The features, and two parts of the true value that the fit misses.
+
+        That value is taken to be a Gaussian process with the fit's kernel. The parts are what the
+        regularisation shrinks, as a row of errors, and what lies outside the span of the centres,
+        as a variance. Both grow away from the data.
+        """
         features = whitened(self._basis, inputs).astype(float)
         outside = self._basis.kernel.gram_diagonal(inputs) - np.square(features[:, :-1]).sum(axis=1)
         shrunk = np.sqrt(self._caution * self._prior) * features @ self._shrinkage
-        gap = values - self._model.first(inputs)
-        terms = np.c_[features @ self._moves, shrunk, gap, self._spread * self._beyond(points)]
-        return terms, self._prior * outside.clip(0)
+        return features, shrunk, self._prior * outside.clip(0)
 
     def _beyond(self, points: Floats) -> Floats:
         """From 0 inside every column's range to 1 far outside one, which a metric may ignore."""

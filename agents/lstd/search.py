@@ -32,6 +32,7 @@ FAMILIES: dict[str, tuple[Kernel, ...]] = {
 TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)
 TRIAL_RANK = 128
 _CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
+_TRUSTED = -1.5  # the same for the network's metric, which a few centres undersell
 _IDLE = (0.002, 0.02, 0.1)  # shares of the largest squared slope, below which a column may be idle
 _NETWORK_STEPS = 500
 
@@ -184,7 +185,7 @@ class Search:
                 kept = strengths >= share * strengths.max()
                 if kept.sum() <= most:
                     metric = replace(standard, matrix=along(slopes * kept, inputs, 0.35))
-                    self._challenge(metric, kernel, -1.5 if share == _IDLE[0] else _CONVINCING)
+                    self._challenge(metric, kernel, _TRUSTED if share == _IDLE[0] else _CONVINCING)
                     most = kept.sum() * 2 // 3
         for _ in range(3):
             if not self._challenge(self.sloped(self.best), kernel):
