@@ -268,10 +268,11 @@ class Transitions:
         Raises:
             ValueError: if ``gamma`` is out of its range.
         """
-        returns, leftover, last = (part[self.starts()] for part in self.returns(gamma))
+        returns, leftover, last = self.returns(gamma)
         notes = notes_of(self)
         if notes.final_rewards is not None:
-            returns += leftover * np.nan_to_num(notes.final_rewards[last])
+            returns = returns + leftover * np.nan_to_num(notes.final_rewards[last])
+        returns = returns[self.starts()]
         return returns if notes.lone_rewards is None else np.r_[returns, notes.lone_rewards]
 
     def returns(self, gamma: float) -> tuple[Floats, Floats, np.ndarray]:

@@ -258,7 +258,8 @@ class OnlineTD(Agent):
         if choice is None:
             choice = "linear" if "features" in recipe.given else recipe.problem.kernel
         kernel = recipe.kernel(choice)
-        options = recipe.arguments_of(cls, "kernel", "gamma") | {"seed": recipe.seed}
+        options = recipe.arguments_of(cls, "kernel", "gamma")
+        options["seed"] = recipe.seed
         preset = recipe.given.get("preset")
         if preset is not None and as_choice("preset", preset, PRESET_NAMES) in cls._presets:
             options |= recipe.take("preset")  # otherwise it is for another of the evaluators

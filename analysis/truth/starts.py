@@ -50,20 +50,20 @@ def choose_starts(
     previous = None
     for gap in rng.integers(1, 2 * _SPACING, states):
         for _ in range(gap):
-            key, *here = next(walk)
+            key, observation, episode, number = next(walk)
             counts[key] += key != previous  # a state that stays put has not recurred
             previous = key
         chosen.append(key)
-        keep(key, *here)
+        keep(key, observation, episode, number)
 
     # Further visits are taken at a rate that spreads them over a second walk as long as the first.
     wanted = {key for key in chosen if counts[key] > 1 and len(visits[key]) < rollouts}
     for _ in range(3 * states * _SPACING):
         if not wanted:
             break
-        key, *here = next(walk)
+        key, observation, episode, number = next(walk)
         if key in wanted and rng.random() * counts[key] < rollouts:
-            keep(key, *here)
+            keep(key, observation, episode, number)
             wanted -= {key} if len(visits[key]) == rollouts else set()
     return [
         [visits[key][i] for i in rng.permutation(len(visits[key]))[:rollouts]] for key in chosen

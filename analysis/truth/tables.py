@@ -90,7 +90,8 @@ def read_table(env: gym.Env[Any, Any], masks: bool) -> Table:
     columns: list[Any] = [
         np.array(column, kind) for column, kind in zip(zip(*rows, strict=True), _KINDS, strict=True)
     ]
-    return Table(*[*columns, np.array(start, float), legal])
+    columns += np.array(start, float), legal
+    return Table(*columns)
 
 
 def _has_library_step(base: Any) -> bool:

@@ -29,11 +29,14 @@ _TITLE = 40  # lines in which to find the header
 # size.
 _SLOWLY_BELOW = 2**23 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 
-# A byte that is not UTF-8 is read as Western Windows text, which keeps distinct labels distinct.
-codecs.register_error(
-    "kerneltd_cp1252",
-    lambda e: (e.object[e.start : e.start + 1].decode("cp1252", "backslashreplace"), e.start + 1),  # type: ignore[attr-defined]
-)
+
+def _as_windows_text(error: Any) -> tuple[str, int]:
+    """A byte that is not UTF-8 is read as Western Windows text, which keeps labels distinct."""
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "backslashreplace"), error.start + 1
+
+
+codecs.register_error("kerneltd_cp1252", _as_windows_text)
 
 
 def read_delimited(path: Path, encoding: str | None, is_known: Callable[[str], bool]) -> Table:
