@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
-from tasks import GAMMA, STEPS, memory
+from tasks import GAMMA, STEPS, Actor, memory, swing_up
 
 import kerneltd as ktd
 
@@ -45,9 +45,7 @@ class Noisy:
 
 
 def _swing_up(x):
-    cos, sin, speed = x.T
-    pump = 2 * np.sign(speed * (15 - speed**2 / 2 - 15 * cos))
-    return np.where(cos > 0.85, -10 * np.arctan2(sin, cos) - 2 * speed, pump).clip(-2, 2)[:, None]
+    return swing_up(x).clip(-2, 2)[:, None]
 
 
 def _land(x):
@@ -61,28 +59,19 @@ def _land(x):
 
 
 @memory.cache
-def _hopper_weights():
+def _hopper_actors():
     """PPO's actor after each 12,288 steps of training with its default settings."""
     import torch
     from stable_baselines3 import PPO
 
     torch.set_num_threads(1)
-    model, stages = PPO("MlpPolicy", "Hopper-v5", seed=0), []
-    for _ in range(3):
-        state = model.learn(12_288, reset_num_timesteps=False).policy.state_dict()
-        stages.append({name: weights.numpy().copy() for name, weights in state.items()})
-    return stages
+    model = PPO("MlpPolicy", "Hopper-v5", seed=0)
+    return [Actor(model.learn(12_288, reset_num_timesteps=False)) for _ in range(3)]
 
 
 def _hopper(stage, noise):
-    weights = _hopper_weights()[stage]
-
-    def controller(x):
-        for layer in ("mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2"):
-            x = np.tanh(x @ weights[f"{layer}.weight"].T + weights[f"{layer}.bias"])
-        return x @ weights["action_net.weight"].T + weights["action_net.bias"]
-
-    return Noisy(controller, 1, noise * np.exp(weights["log_std"]), 1)
+    actor = _hopper_actors()[stage]
+    return Noisy(actor.outputs, 1, noise * np.exp(actor.weights["log_std"]), 1)
 
 
 def policies(task):

@@ -85,14 +85,6 @@ def rbf_lstd(data, gamma, seed):
     return lambda observations: features(observations) @ weights
 
 
-def critic(model):
-    def predict(observations):
-        values = model.policy.predict_values(model.policy.obs_to_tensor(observations)[0])
-        return values.detach().numpy().ravel()
-
-    return predict
-
-
 def linear_lstd(data, gamma, seed):
     """LSTD(λ) on the standardised observation, with λ chosen on held-out returns."""
     scaler, cut = StandardScaler().fit(data.observations), len(data) * 4 // 5
