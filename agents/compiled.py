@@ -8,10 +8,11 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 # Compiled code never allocates, so it can go without reference counts, which would otherwise
-# cost more than the arithmetic. Sums may be reordered, but NaN and infinity keep their meaning.
+# cost more than the arithmetic. numba has no public option for that.
+# Sums may be reordered, but NaN and infinity keep their meaning.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
 
 # numba's cache notices edits to a function's own file only, not to the functions that it calls.
@@ -33,8 +34,8 @@ def specialised(function: Any, *arguments: Any) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper for compiled code."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """A helper for compiled code, which Python can still call as it is."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def method(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -35,7 +35,7 @@ class Representation(ABC):
     block = 16384
     """The most transitions that the next `open` may be given."""
     fixed_types = False
-    """Whether every store, and every array of codes, has the same types and layouts."""
+    """Whether every single step's store, and its codes, have the same types and layouts."""
 
     @abstractmethod
     def open(self, points: Floats) -> tuple[Any, np.ndarray]:
@@ -115,7 +115,7 @@ def pull_back(mix: Mix, lazy: Map) -> Mix:
 
 
 @inlined
-def _flushed(x: float) -> float:
+def flushed(x: float) -> float:
     return x if abs(x) > 1e-290 else 0.0  # subnormal numbers are slow
 
 
@@ -126,10 +126,10 @@ def absorb_rows(channels: Floats, lazy: Map) -> None:
     traced = len(channels) == 3
     for j in range(channels.shape[1]):
         u, trace = channels[0, j], channels[2, j] if traced else 0.0
-        channels[0, j] = _flushed(b * trace + s * u)
-        channels[1, j] = _flushed(g * trace + c * u + t * channels[1, j])
+        channels[0, j] = flushed(b * trace + s * u)
+        channels[1, j] = flushed(g * trace + c * u + t * channels[1, j])
         if traced:
-            channels[2, j] = _flushed(z * trace)
+            channels[2, j] = flushed(z * trace)
 
 
 @inlined

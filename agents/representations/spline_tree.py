@@ -1,141 +1,224 @@
-"""The owner of a spline tree's arrays: it grows, saves and checks what `tree_store` works on."""
+"""The owner of a spline expansion's arrays: it sorts, merges and saves what the stores work on.
+
+A large batch is sorted once, learns on a Fenwick tree over its ranks, and then becomes a sorted
+run. Single steps gather loose until they too make a run. Runs are merged, so there are O(log n).
+"""
+
+from itertools import pairwise
 
 import numpy as np
 
-from kerneltd.agents.representations.base import Mix, Representation, evaluate_store
-from kerneltd.agents.representations.epochs import new_log, read_log
-from kerneltd.agents.representations.tree_store import (
-    CHILD,
-    COUNT,
-    FAN,
+from kerneltd.agents.representations.base import (
+    IDENTITY,
+    Mix,
+    Representation,
+    compose,
+)
+from kerneltd.agents.representations.spline_migration import centres_of_version_1
+from kerneltd.agents.representations.spline_stores import (
+    ABSORBED,
+    BOUNDS,
     LEAF,
-    LEAVES,
-    LEVELS,
-    LONGEST,
-    NODES,
     ORDER,
-    PATHS,
-    ROW,
-    STAMP,
-    TreeStore,
+    RUNS,
+    SIZE,
+    BatchStore,
+    RunStore,
+    absorb_centres,
+    find_ramps,
+    kernel_sum,
+    sum_moments,
 )
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
+_LOOSE = 128  # the most loose centres, between blocks
+_SHORT_BLOCK = 512  # the most steps that are not worth sorting in advance
+# A run is merged once the later ones together are longer: for a long run, by this factor.
+_OUTGROWN, _LONG_RUN = 6.5, 8192
+_MOST_RUNS = 256
+
 
 class SplineTree(Representation):
     fixed_types = True
+    _order: np.ndarray  # which sorts the points of the open batch
 
     def __init__(self, order: int, channels: int) -> None:
-        tree = self._tree = TreeStore(
-            channels=tuple(range(channels)),
-            header=np.array([order, 0, 1, 1, 1, 0], np.int64),
-            totals=np.zeros((channels, 5)),
-            keys=np.full((1, FAN), np.inf),
-            links=np.zeros((1, CHILD + FAN), np.int64),
-            moments=np.zeros((1, channels, ROW)),
-            leaves=np.zeros((1, 1 + channels, LEAF)),
-            marks=np.zeros((1, 2), np.int64),
-            log=new_log(),
-            paths=_no_paths(),
+        header = np.zeros(BOUNDS + _MOST_RUNS + 1, np.int64)
+        header[ORDER] = order
+        self._store = RunStore(
+            header,
+            np.zeros((5, 1 + channels)),
+            np.zeros((0, 1 + channels)),
+            np.zeros((0, channels, 4)),
+            np.zeros(6 * _MOST_RUNS),
+            np.zeros(2),
         )
-        tree.keys[0, 0], tree.links[0, COUNT], tree.leaves[0, 0] = -1.0, 1, np.inf
-        self._reserved = 0
+        self._room = 0  # for loose centres; it is counted here because reading an array is slow
 
-    def open(self, points: Floats) -> tuple[TreeStore, np.ndarray]:
+    def open(self, points: Floats) -> tuple[RunStore | BatchStore, np.ndarray]:
         steps = len(points) // 2
-        if steps > self._reserved:
-            self._reserve(max(steps, 256))
-        self._reserved -= steps
-        return self._tree, points
+        if steps > _SHORT_BLOCK:
+            return self._open_batch(points)
+        if steps > self._room:
+            self._reserve(self._store.header[SIZE] + max(steps, _LOOSE))
+            self._room = _LOOSE - len(self._loose)
+        self._room -= steps
+        return self._store, points
 
-    def _reserve(self, steps: int) -> None:
-        """Make room for the worst that this many steps can do."""
-        tree = self._tree
-        _, _, height, nodes, leaves, epoch = tree.header.tolist()
-        # A step splits at most one leaf and one node a level, and each is at least half full.
-        most_leaves = leaves + min(steps, leaves + 2 * steps // LEAF + 1)
-        most_nodes = max(nodes, most_leaves // (FAN // 2 - 1)) + height + 8
-        self._tree = tree._replace(
-            keys=ensure_capacity(tree.keys, most_nodes, nodes),
-            links=ensure_capacity(tree.links, most_nodes, nodes),
-            moments=ensure_capacity(tree.moments, most_nodes, nodes),
-            leaves=ensure_capacity(tree.leaves, most_leaves, leaves),
-            marks=ensure_capacity(tree.marks, most_leaves, leaves),
-            log=ensure_capacity(tree.log, epoch + 1 + steps, epoch + 1),
-        )
-        self._reserved = steps
+    def close(self, store: RunStore | BatchStore, points: Floats) -> None:
+        if isinstance(store, BatchStore):
+            self._close_batch(store)
+        elif self._room < 0:
+            self._sort_loose()
 
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
-        values = np.empty(len(points))
-        evaluate_store(self._tree._replace(paths=_no_paths()), points, mix, values)
-        return values
+        store, x = self._store, _positions(points[:, 0])
+        order, found, ramps = x.argsort(kind="stable"), np.empty(len(x)), np.empty(len(x))
+        find_ramps(store, x.take(order), mix, found)
+        ramps[order] = found
+        return kernel_sum(store.totals, x, mix, ramps, store.header[ORDER] == 2)
 
     def state(self) -> State:
-        tree = self._tree
-        nodes, leaves, epoch = tree.header[NODES:]
+        header, totals, centres, *_ = self._store
         return {
-            "header": tree.header,
-            "totals": tree.totals,
-            "keys": tree.keys[:nodes],
-            "links": tree.links[:nodes],
-            "moments": tree.moments[:nodes],
-            "leaves": tree.leaves[:leaves],
-            "marks": tree.marks[:leaves],
-            "epochs": tree.log[: epoch + 1],
+            "order": header[ORDER, ...],
+            "block": np.array(self.block, np.int64),
+            "totals": totals[:, 1:].T,
+            "centres": centres[: header[SIZE]],
+            "bounds": self._bounds,
+            "pending": self._pending[: header[RUNS]],
         }
 
     def restore(self, saved: Reader) -> None:
-        header, channels = saved.array("header", 6, dtype=np.int64), len(self._tree.totals)
-        require(header[ORDER] == self._tree.header[ORDER], "order")
-        nodes, leaves = header[NODES], header[LEAVES]
-        tree = TreeStore(
-            channels=self._tree.channels,
-            header=header,
-            totals=saved.array("totals", channels, 5),
-            keys=saved.array("keys", nodes, FAN, padded=True),
-            links=saved.array("links", nodes, CHILD + FAN, dtype=np.int64),
-            moments=saved.array("moments", nodes, channels, ROW),
-            leaves=saved.array("leaves", leaves, 1 + channels, LEAF, padded=True),
-            marks=saved.array("marks", leaves, 2, dtype=np.int64),
-            log=read_log(saved),
-            paths=_no_paths(),
+        header, channels = self._store.header, self._store.moments.shape[1]
+        self._store.totals[:, 1:] = saved.array("totals", channels, 5).T
+        header[RUNS:], self._room = 0, 0
+        if "leaves" in saved:
+            return self._append(centres_of_version_1(saved, header[ORDER], channels))
+        require(saved.count("order") == header[ORDER], "order")
+        self.block, pending = saved.count("block", 16384), saved.array("pending", None, 6)
+        centres = saved.array("centres", None, 1 + channels)
+        bounds = saved.array("bounds", len(pending) + 1, dtype=np.int64)
+        require(self.block and len(pending) < _MOST_RUNS - 1, "runs")
+        require(bounds[0] == 0 <= len(centres) - bounds[-1] <= _LOOSE, "bounds")
+        require((np.diff(bounds) > 0).all() and not (bounds % LEAF).any(), "bounds")
+        self._reserve(len(centres))
+        self._store.centres[: len(centres)] = centres
+        for start, end in pairwise(bounds):
+            run = self._store.centres[start:end]
+            require((np.diff(run[:, 0]) >= 0).all(), "order of centres")
+            sum_moments(run, self._store.moments[start // LEAF :])
+        self._pending[: len(pending)] = pending
+        header[RUNS : BOUNDS + len(bounds)] = len(pending), len(centres), *bounds
+
+    @property
+    def _bounds(self) -> np.ndarray:
+        header = self._store.header
+        return header[BOUNDS : BOUNDS + header[RUNS] + 1]
+
+    @property
+    def _pending(self) -> Floats:
+        return self._store.pending.reshape(-1, 6)
+
+    @property
+    def _loose(self) -> Floats:
+        return self._store.centres[self._bounds[-1] : self._store.header[SIZE]]
+
+    def _open_batch(self, points: Floats) -> tuple[BatchStore, np.ndarray]:
+        self._sort_loose()
+        store, x = self._store, points[:, 0]
+        moved = np.ones(len(x), bool)  # a successor is usually the next state, and shares its rank
+        np.not_equal(x[1:], x[:-1], out=moved[1:])
+        rows = moved.cumsum(dtype=np.uint32)
+        rows -= 1
+        x, order = _sorted(x.compress(moved))
+        channels, ranks = store.moments.shape[1], np.empty_like(order)
+        ranks[order], self._order = np.arange(len(x)), order
+        fresh, earlier = np.zeros((len(x), 1 + channels)), np.empty((channels - 1, len(x)))
+        fresh[:, 0] = x.take(ranks)
+        for ramps, mix in zip(earlier, [(1.0, 0.0, 0.0), (0.0, 0.0, 1.0)], strict=False):
+            find_ramps(store, x, mix, ramps)
+        batch = BatchStore(
+            header=np.array([store.header[ORDER], 0, -1]),
+            totals=store.totals,
+            ranks=ranks.view(np.uint64),
+            earlier=earlier.take(ranks, axis=1),
+            fresh=fresh,
+            trees=np.zeros((channels - 1, len(x) + 1, 4)),
+            latest=np.zeros(2),
+            pending=np.array(IDENTITY),
         )
-        _check(tree)
-        self._tree, self._reserved = tree, 0
+        return batch, rows
+
+    def _close_batch(self, batch: BatchStore) -> None:
+        absorbed, count = int(batch.header[ABSORBED]), len(batch.ranks)
+        for row in self._pending[: self._store.header[RUNS] if absorbed else 0]:
+            row[:] = compose(batch.pending, row)
+        # Absorbing a map sweeps the batch, so if that is frequent the next one is kept short.
+        block = 64 * count // absorbed if absorbed else Representation.block
+        self.block = min(max(block, 2 * _SHORT_BLOCK), Representation.block)
+        self._append(batch.fresh.take(self._order, axis=0))
+
+    def _sort_loose(self) -> None:
+        if len(loose := self._loose):
+            self._append(loose[loose[:, 0].argsort()])
+
+    def _append(self, rows: Floats) -> None:
+        """Make sorted centres the last run, in place of any loose ones."""
+        store, bounds = self._store, self._bounds
+        sizes = np.diff(bounds)
+        later = bounds[-1] - bounds[1:] + len(rows)
+        first = int(
+            np.argmax(np.r_[later > np.where(sizes < _LONG_RUN, 1, _OUTGROWN) * sizes, True])
+        )
+        if first < len(sizes):
+            runs = (self._absorbed(run) for run in range(first, len(sizes)))
+            rows = np.concatenate([*runs, rows])
+            rows = rows.take(rows[:, 0].argsort(kind="stable"), axis=0)  # which merges sorted runs
+        if not (is_new := np.r_[True, rows[1:, 0] != rows[:-1, 0]][: len(rows)]).all():
+            positions, rows = rows[is_new, 0], np.add.reduceat(rows, np.flatnonzero(is_new))
+            rows[:, 0] = positions
+        start = store.header[SIZE] = int(bounds[first])
+        end = start + len(rows) + -len(rows) % LEAF
+        self._reserve(end)
+        run = self._store.centres[start:end]
+        run[: len(rows)], run[len(rows) :] = rows, np.eye(1, run.shape[1])  # right of any x
+        sum_moments(run, self._store.moments[start // LEAF :])
+        store.header[[RUNS, SIZE, BOUNDS + first + 1]] = first + (end > start), end, end
+        self._pending[first], self._room = IDENTITY, 0
+
+    def _absorbed(self, run: int) -> Floats:
+        store, (start, end) = self._store, self._bounds[run : run + 2]
+        rows = store.centres[start:end]
+        if (lazy := tuple(self._pending[run].tolist())) != IDENTITY:
+            absorb_centres(rows, lazy)
+        return rows[: len(rows) - np.count_nonzero(rows[-LEAF:, 0] > 0.5)]
+
+    def _reserve(self, rows: int) -> None:
+        store, used = self._store, self._store.header[SIZE]
+        if rows <= len(store.centres):
+            return
+        rows = max(rows, min(8 * rows, 2**17), 2 * used)  # room that is not written to is free
+        self._store = store._replace(
+            centres=ensure_capacity(store.centres, rows, used),
+            moments=ensure_capacity(store.moments, rows // LEAF + 1, used // LEAF),
+        )
 
 
-def _no_paths() -> np.ndarray:
-    return np.zeros((PATHS, LONGEST), np.int64)
+def _positions(x: Floats) -> Floats:
+    return x - np.floor(x) - 0.5
 
 
-def _check(tree: TreeStore) -> None:
-    """Refuse a tree on which a search or an insertion could leave the arrays."""
-    _, root, height, nodes, leaves, epoch = tree.header.tolist()
-    require(
-        0 <= root < nodes and 1 <= height < LONGEST - LEVELS and epoch == len(tree.log) - 1,
-        "header",
-    )
-    require(np.isfinite(tree.leaves[:, 1:]).all(), "coefficients")
-    level, lows, highs = np.array([root]), np.array([-1.0]), np.array([np.inf])
-    seen: list[int] = []
-    for depth in range(height + 1):
-        inner = depth < height
-        integers, keys = (tree.links, tree.keys) if inner else (tree.marks, tree.leaves[:, 0])
-        require(((level >= 0) & (level < len(keys))).all() and len(level) <= len(keys), "links")
-        stamps, counts, keys = integers[level, STAMP], integers[level, COUNT], keys[level]
-        used = np.arange(keys.shape[1]) < counts[:, None]
-        least = int(inner) if len(level) == 1 else keys.shape[1] // 2
-        require(((stamps >= 0) & (stamps <= epoch)).all(), "stamps")
-        require(((counts >= least) & (counts <= keys.shape[1])).all(), "counts")
-        require(((keys < highs[:, None]) == used).all() and np.isinf(keys[~used]).all(), "keys")
-        require(((keys[:, :-1] < keys[:, 1:]) | ~used[:, 1:]).all(), "order of keys")
-        require((keys[:, 0] == lows if inner else keys[:, 0] >= lows).all(), "ranges")
-        if inner:
-            seen.extend(level)
-            level, lows = integers[level, CHILD:][used], keys[used]
-            highs = np.r_[lows[1:], np.inf]
-    require(
-        len(set(seen)) == len(seen) == nodes and len(set(level)) == len(level) == leaves, "tree"
-    )
+def _sorted(x: Floats) -> tuple[Floats, np.ndarray]:
+    """The sorted positions of up to 2¹⁵ points, and the order that sorts them.
+
+    Sorting whole numbers that hold both is several times faster than `argsort`. It rounds a
+    position to 2⁻⁴⁷.
+    """
+    keys = ((x - np.floor(x)) * 2.0**47 + 0.5).astype(np.int64)
+    keys <<= 15
+    keys |= np.arange(len(x))
+    keys.sort()
+    return (keys >> 15).astype(float) * 2.0**-47 - 0.5, keys & (2**15 - 1)

@@ -21,7 +21,7 @@ from kerneltd.core.limits import MAX_BYTES
 from kerneltd.core.types import PathLike
 from kerneltd.experience.schema import schema_from
 
-FORMAT, VERSION = "kerneltd-agent", 1
+FORMAT, VERSION = "kerneltd-agent", 2
 
 # A file can name only these classes. The keys are also the names on the command line.
 EVALUATORS = {
@@ -102,7 +102,7 @@ class SavedAgent:
         try:
             header = self._header = json.loads(self._arrays["header"].item())
             version = as_count("version", header["version"]) if header["format"] == FORMAT else 0
-            self._settings = dict(header["settings"]) if version == VERSION else {}
+            self._settings = dict(header["settings"]) if 0 < version <= VERSION else {}
         except (KeyError, TypeError, ValueError, RecursionError):
             version = 0
         if not version:

@@ -76,7 +76,8 @@ def test_callbacks_and_seeds(circle):
 
     logged = []
     watched = ktd.evaluate(paper(), circle, 2e3, callbacks=[Watcher()], log_steps=[7, 9e9])
-    assert logged[-1] == (2000, ktd.evaluate(paper(), circle, 2000).squared_error)
+    unwatched = ktd.evaluate(paper(), circle, 2000).squared_error  # other batches round otherwise
+    assert logged[-1] == (2000, pytest.approx(unwatched, rel=1e-10))
     assert [step for step, _ in logged] == [7, 2000]
     assert watched.squared_error != ktd.evaluate(paper(), circle, 2000, seed=1).squared_error
 

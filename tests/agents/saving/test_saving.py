@@ -59,6 +59,27 @@ def test_version_1_files_still_open_and_continue(name):
     assert_agree(continued(stored), continued(fresh), tolerance)
 
 
+@pytest.mark.parametrize("version", ["v1/tree_deep", "v2/tree"])
+def test_large_spline_files_open_and_continue(version, tmp_path):
+    """Each is this agent after a batch, and then 50 single steps. Never write them again."""
+    steps = 1500
+    fresh = ktd.KernelTD(K2, 0.5, 0.05, 0.1, "polyak", trace_decay=0.7)
+    fresh.update_batch(golden_walk(0, steps))
+    stored = ktd.load(FIXTURES.parent / f"{version}.npz")
+    stored.save(tmp_path / "again.npz")
+    twins = stored, ktd.load(tmp_path / "again.npz")
+    for more in (golden_walk(steps, steps), golden_walk(steps, 2 * steps)):
+        for agent in (fresh, *twins):
+            agent.update_batch(more)
+        assert_agree(stored.predict(GRID), fresh.predict(GRID), 1e-9)
+        assert_agree(twins[1].predict(GRID), stored.predict(GRID))
+
+
+def golden_walk(first, last):
+    x = np.arange(first, last + 1) * 0.6180339887498949 % 1
+    return ktd.Transitions(x[:-1], np.abs(x[:-1] - 0.4), x[1:])
+
+
 def test_users_code_must_be_supplied_again(tmp_path):
     def schedule(k):
         return 0.1 / k
@@ -86,7 +107,7 @@ def test_a_cut_or_corrupted_file_is_refused_or_unharmed(tmp_path, draws):
     assert outcome in (True, ktd.load(FIXTURES / "tree.npz").predict(GRID).tolist())
 
 
-@pytest.mark.parametrize("name", ["tree_tail", "table", "dense", "cholesky", "lstd"])
+@pytest.mark.parametrize("name", ["tree_tail", "table", "dense", "cholesky", "lstd", "../v2/tree"])
 @given(st.data())
 @settings(max_examples=40)
 def test_an_edited_array_is_refused_or_harmless(name, tmp_path, draws):
@@ -116,7 +137,7 @@ def test_foreign_newer_and_oversized_files(tmp_path, monkeypatch):
     refused("not a kerneltd agent")
     np.savez(path, header=np.array([print], dtype=object))
     refused("plain arrays")
-    np.savez(path, header=json.dumps({"format": "kerneltd-agent", "version": 2}))
+    np.savez(path, header=json.dumps({"format": "kerneltd-agent", "version": 3}))
     refused("upgrade kerneltd")
     claim = io.BytesIO()
     np.lib.format.write_array_header_1_0(

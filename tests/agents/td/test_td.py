@@ -7,7 +7,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import assert_agree, assert_close, dense_td, spline
 from sklearn.gaussian_process.kernels import RBF
@@ -128,7 +128,7 @@ ARRANGEMENTS = {
 
 
 @pytest.mark.parametrize("name", ARRANGEMENTS)
-def test_awkward_points_give_the_dense_answer_and_a_shallow_tree(name):
+def test_awkward_points_give_the_dense_answer_and_few_runs(name):
     def walk(n):
         x = ARRANGEMENTS[name](n + 1)
         return ktd.Transitions(x[:-1], np.cos(np.arange(n)) + 1, x[1:])
@@ -138,8 +138,38 @@ def test_awkward_points_give_the_dense_answer_and_a_shallow_tree(name):
     agent = ktd.KernelTD(K2, 0.5)
     agent.update_batch(walk(100_000))
     tree = agent._average.recursion.representation.state()
-    assert tree["header"][2] <= 5
-    assert tree["marks"][:, 1].sum() <= len(np.unique(walk(100_000).observations))
+    assert len(tree["pending"]) <= 10
+    assert len(tree["centres"]) <= 10 * (len(np.unique(walk(100_000).observations)) + 4)
+
+
+@given(
+    order=st.sampled_from("12"),
+    variant=st.sampled_from(list(VARIANTS)),
+    points=st.sampled_from([*ARRANGEMENTS, "random", "few"]),
+    shrinkage=st.sampled_from([0, 1e-3, 0.1, 1.0]),
+    sizes=st.lists(st.sampled_from([1, 1, 2, 100, 129, 512, 513, 700]), max_size=8),
+    seed=st.integers(0, 10**6),
+)
+@settings(max_examples=25)
+def test_sorted_batches_mixed_with_single_steps(order, variant, points, shrinkage, sizes, seed):
+    """Batches of over 512 updates are sorted in advance, and the others are not."""
+    rng, n = np.random.default_rng(seed), 2000
+    draws = {"random": rng.random, "few": lambda n: rng.integers(7, size=n) / 7}
+    x = (ARRANGEMENTS | draws)[points](n + 1)
+    there = np.where(rng.random(n) < 0.1, rng.random(n), x[1:])
+    data = ktd.Transitions(x[:-1], rng.normal(size=n) + 1, there, *rng.random((2, n)) < 0.05)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the breaks
+        assert_matches(f"tree{order}", variant, data, sizes, shrinkage / 0.0625, 0.0625)
+
+
+def test_many_single_steps_make_few_runs_and_equal_one_batch(circle):
+    data = ktd.collect(circle, 6000)
+    stepped, batched = (ktd.KernelTD(K2, 0.9, 0.1, 0.1, trace_decay=0.5) for _ in range(2))
+    batched.update_batch(data)
+    for transition in data:
+        stepped.update(*transition)
+    assert_agree(stepped.predict(GRID), batched.predict(GRID), 1e-10)
+    assert len(stepped._average.recursion.representation.state()["pending"]) <= 8
 
 
 def test_schedules_count_updates(data):

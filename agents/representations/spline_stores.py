@@ -1,0 +1,238 @@
+"""Exact sums of splines of order 1 or 2, in compiled code.
+
+With d = x − xⱼ and p = 2s − 1, the kernel is Q(d) + κ·max(d, 0)^p for a polynomial Q. The first
+term needs only the moments Σ αⱼ·xⱼ^k of all the centres. The second, the *ramp*, needs those of the
+centres left of x. Positions are measured from 1/2, to keep their powers small.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kerneltd.agents.compiled import inlined, jit
+from kerneltd.agents.representations.base import (
+    Map,
+    Mix,
+    compose,
+    flushed,
+    pull_back,
+    read_map,
+    write_map,
+)
+from kerneltd.core.types import Floats
+
+LEAF = 4  # the centres of a run between two rows of moments
+ORDER, RUNS, SIZE, BOUNDS = range(4)  # entries of the header of the runs
+ABSORBED, _LATEST = 1, 2  # and of a batch's
+_ONE = np.uint64(1)  # unsigned indices need no test for a negative one
+_FIRST = math.tau**2 / 2  # K₁ = 1 + _FIRST·(d² − |d| + 1/6)
+_SECOND = math.tau**4 / 24  # K₂ = 1 − _SECOND·(d⁴ − 2|d|³ + d² − 1/30)
+
+
+class RunStore(NamedTuple):
+    """All the centres: a few sorted runs, and after them the newest ones, which are *loose*.
+
+    A point is looked up in each run, and the loose centres are summed directly.
+    """
+
+    header: np.ndarray  # order, runs, centres, then the row at which each run and the loose begin
+    totals: Floats  # (5, 1 + channels): the moments of all the centres, laid out as they are
+    centres: Floats  # (rows, 1 + channels): a position, and its coefficients
+    moments: Floats  # (rows / LEAF, channels, 4): of the run's centres before each leaf
+    pending: Floats  # six numbers a run: the map that each run has yet to absorb
+    scratch: Floats  # a point, and its ramp
+
+    def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
+        x = self.scratch[0] = _position(codes[i, 0])
+        find_ramps(self, self.scratch[:1], mix, self.scratch[1:])
+        return kernel_sum(self.totals, x, mix, self.scratch[1], self.header[ORDER] == 2)
+
+    def diagonal(self, codes: np.ndarray, i: int) -> float:
+        return 1 + (_SECOND / 30 if self.header[ORDER] == 2 else _FIRST / 6)
+
+    def add(self, codes: np.ndarray, i: int, amounts: Mix) -> None:
+        x, row = _position(codes[i, 0]), self.header[SIZE]
+        self.centres[row, 0] = x
+        for channel in range(self.moments.shape[1]):
+            self.centres[row, 1 + channel] = amounts[channel]
+        self.header[SIZE] += 1
+        _add_moments(self.totals, x, amounts)
+
+    def absorb(self, lazy: Map) -> None:
+        header = self.header
+        absorb_centres(self.totals, lazy)
+        absorb_centres(self.centres[header[BOUNDS + header[RUNS]] : header[SIZE]], lazy)
+        for run in range(header[RUNS]):
+            write_map(self.pending, 6 * run, compose(lazy, read_map(self.pending, 6 * run)))
+
+
+class BatchStore(NamedTuple):
+    """The points of one batch, whose ranks are known in advance. A point's code is its row.
+
+    Learning reads only U and Z, so W is kept for each centre, but never summed.
+    """
+
+    header: np.ndarray  # the order, the number of maps absorbed, and the row of ``latest``
+    totals: Floats
+    ranks: np.ndarray
+    earlier: Floats  # (1 or 2, rows): the ramp of the earlier centres, for U and perhaps Z
+    fresh: Floats  # (rows, 1 + channels): the batch's own centres
+    trees: Floats  # (1 or 2, rows + 1, 4): Fenwick trees of their moments, likewise
+    latest: Floats  # the trees' ramps at the point last looked up, which is usually the next state
+    pending: Floats  # the map that the earlier centres have yet to absorb
+
+    def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
+        row, cubic, trees, latest = codes[i], self.header[ORDER] == 2, self.trees, self.latest
+        x, before = self.fresh[row, 0], pull_back(mix, read_map(self.pending, 0))
+        if self.header[_LATEST] != row:
+            self.header[_LATEST] = row
+            for k in range(len(trees)):
+                node, m0, m1, m2, m3 = self.ranks[row], 0.0, 0.0, 0.0, 0.0
+                while node:
+                    m0, m1 = m0 + trees[k, node, 0], m1 + trees[k, node, 1]
+                    m2, m3 = m2 + trees[k, node, 2], m3 + trees[k, node, 3]
+                    node &= node - _ONE
+                latest[k] = _from_moments(m0, m1, m2, m3, x, cubic)
+        ramp = before[0] * self.earlier[0, row] + mix[0] * latest[0]
+        if len(trees) == 2:
+            ramp += before[2] * self.earlier[1, row] + mix[2] * latest[1]
+        return kernel_sum(self.totals, x, mix, ramp, cubic)
+
+    def diagonal(self, codes: np.ndarray, i: int) -> float:
+        return 1 + (_SECOND / 30 if self.header[ORDER] == 2 else _FIRST / 6)
+
+    def add(self, codes: np.ndarray, i: int, amounts: Mix) -> None:
+        row, trees = codes[i], self.trees
+        x = self.fresh[row, 0]
+        _add_moments(self.totals, x, amounts)
+        self.fresh[row, 2] += amounts[1]
+        d = max(self.fresh[self.header[_LATEST], 0] - x, 0.0)
+        for k in range(len(trees)):
+            amount, node = amounts[2] if k else amounts[0], self.ranks[row] + _ONE
+            self.fresh[row, 1 + 2 * k] += amount
+            self.latest[k] += amount * (d * d * d if self.header[ORDER] == 2 else d)
+            while node < np.uint64(trees.shape[1]):
+                trees[k, node, 0] += amount
+                trees[k, node, 1] += amount * x
+                trees[k, node, 2] += amount * (x * x)
+                trees[k, node, 3] += amount * (x * x * x)
+                node = (node | (node - _ONE)) + _ONE
+
+    def absorb(self, lazy: Map) -> None:
+        self.header[ABSORBED] += 1
+        self.header[_LATEST] = -1
+        absorb_centres(self.totals, lazy)
+        absorb_centres(self.fresh, lazy)
+        write_map(self.pending, 0, compose(lazy, read_map(self.pending, 0)))
+        trees, traced = self.trees, len(self.trees) == 2
+        for node in range(trees.shape[1]):
+            for power in range(4):
+                trace = trees[1, node, power] if traced else 0.0
+                trees[0, node, power] = flushed(lazy[1] * trace + lazy[2] * trees[0, node, power])
+                if traced:
+                    trees[1, node, power] = flushed(lazy[0] * trace)
+
+
+@jit
+def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats) -> None:
+    """The ramp at sorted points, in one merging pass over each run."""
+    header, centres, moments = store.header, store.centres, store.moments
+    cubic, loose = header[ORDER] == 2, header[BOUNDS + header[RUNS]]
+    for i in range(len(points)):
+        ramps[i] = _ramp(centres, loose, header[SIZE], points[i], mix, cubic)
+    for run in range(header[RUNS]):
+        leaf, end = header[BOUNDS + run], header[BOUNDS + run + 1]
+        before = pull_back(mix, read_map(store.pending, 6 * run))
+        usual = LEAF * max((end - leaf) // (LEAF * len(points) + 1), 1)
+        for i in range(len(points)):
+            x, stride = points[i], usual
+            while leaf + stride < end and centres[np.uint64(leaf + stride), 0] <= x:
+                leaf, stride = leaf + stride, 2 * stride
+            leaves = min(stride, end - leaf) // LEAF
+            while leaves > 1:  # the last leaf that begins at or left of x, or else the first
+                middle = leaf + leaves // 2 * LEAF
+                leaf = middle if centres[np.uint64(middle), 0] <= x else leaf
+                leaves -= leaves // 2
+            m, total = moments[np.uint64(leaf // LEAF)], 0.0
+            for c in range(len(m)):
+                share = before[0] if c == 0 else before[1] if c == 1 else before[2]
+                if share != 0:
+                    total += share * _from_moments(m[c, 0], m[c, 1], m[c, 2], m[c, 3], x, cubic)
+            ramps[i] += total + _ramp(centres, leaf, leaf + LEAF, x, before, cubic)
+
+
+@jit
+def absorb_centres(centres: Floats, lazy: Map) -> None:
+    z, b, s, g, c, t = lazy
+    traced = centres.shape[1] == 4
+    for row in range(len(centres)):
+        u, trace = centres[row, 1], centres[row, 3] if traced else 0.0
+        centres[row, 1] = flushed(b * trace + s * u)
+        centres[row, 2] = flushed(g * trace + c * u + t * centres[row, 2])
+        if traced:
+            centres[row, 3] = flushed(z * trace)
+
+
+@jit
+def sum_moments(run: Floats, moments: Floats) -> None:
+    """For each leaf of a run, the moments of the centres before it."""
+    for channel in range(moments.shape[1]):
+        m0 = m1 = m2 = m3 = 0.0
+        for row in range(len(run)):
+            if row % LEAF == 0:
+                into = moments[row // LEAF, channel]
+                into[0], into[1], into[2], into[3] = m0, m1, m2, m3
+            x, term = run[row, 0], run[row, 1 + channel]
+            m0, m1, m2, m3 = m0 + term, m1 + term * x, m2 + term * x * x, m3 + term * x * x * x
+
+
+@inlined
+def _position(x: float) -> float:
+    return max(x - np.floor(x), 0.0) - 0.5  # max stops the two subtractions being reordered
+
+
+@inlined
+def _ramp(centres: Floats, start: int, stop: int, x: float, mix: Mix, cubic: bool) -> float:
+    total = 0.0
+    for row in range(start, stop):
+        d = max(x - centres[np.uint64(row), 0], 0.0)
+        total += _mixed(centres, np.uint64(row), mix) * (d * d * d if cubic else d)
+    return total
+
+
+@inlined
+def _from_moments(m0: float, m1: float, m2: float, m3: float, x: float, cubic: bool) -> float:
+    """Σ αⱼ·(x − xⱼ)^p."""
+    return ((m0 * x - 3 * m1) * x + 3 * m2) * x - m3 if cubic else m0 * x - m1
+
+
+@inlined
+def _add_moments(totals: Floats, x: float, amounts: Mix) -> None:
+    power = 1.0
+    for k in range(5):
+        totals[k, 1] += amounts[0] * power
+        totals[k, 2] += amounts[1] * power
+        if totals.shape[1] == 4:
+            totals[k, 3] += amounts[2] * power
+        power *= x
+
+
+@inlined
+def _mixed(centres: Floats, row: Any, mix: Mix) -> float:
+    total = mix[0] * centres[row, 1] + mix[1] * centres[row, 2]
+    return total + mix[2] * centres[row, 3] if centres.shape[1] == 4 else total
+
+
+@inlined
+def kernel_sum(totals: Floats, x: Any, mix: Mix, ramp: Any, cubic: bool) -> Any:
+    """Σ αⱼ·K(xⱼ, x) from its ramp, where |d|^p = 2·max(d, 0)^p − d^p has been used."""
+    m0, m1, m2 = _mixed(totals, 0, mix), _mixed(totals, 1, mix), _mixed(totals, 2, mix)
+    m3, m4 = _mixed(totals, 3, mix), _mixed(totals, 4, mix)
+    d1, d2 = m0 * x - m1, (m0 * x - 2 * m1) * x + m2
+    if not cubic:
+        return m0 + _FIRST * (d2 + d1 + m0 / 6 - 2 * ramp)
+    d4 = (((m0 * x - 4 * m1) * x + 6 * m2) * x - 4 * m3) * x + m4
+    return m0 - _SECOND * (
+        d4 + 2 * _from_moments(m0, m1, m2, m3, x, cubic) + d2 - m0 / 30 - 4 * ramp
+    )
