@@ -49,7 +49,9 @@ def test_each_phase_of_a_run_shows_with_its_count(shown):
 
 
 def test_rollouts_and_logs_show(shown):
-    assert "rollouts" in shown(lambda: ktd.monte_carlo_values(slow_env(), None, 0.5, states=2, rollouts=2))
+    assert "rollouts" in shown(
+        lambda: ktd.monte_carlo_values(slow_env(), None, 0.5, states=2, rollouts=2)
+    )
     log = {"obs": range(999), "reward": [1] * 999, "terminated": [1] * 999}
     assert "reading the log" in shown(lambda: ktd.load_dataset(log))
 
