@@ -8,6 +8,7 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _MOST = 2000
+_SAMPLE = 1024  # the rows of a batch that are searched for breaks
 
 
 class FirstStates:
@@ -20,8 +21,9 @@ class FirstStates:
             starts = batch.starts()
             starts[0] &= self._begins
             self._begins = bool(batch.terminated[-1] or batch.truncated[-1])
-            self._steps += len(batch)
-            self._breaks += int(batch.breaks().sum())
+            sample = batch[:_SAMPLE]
+            self._steps += len(sample)
+            self._breaks += int(sample.breaks().sum())
             if starts.any():
                 self._kept.append(batch.observations[starts][: _MOST - self._count])
                 self._count += len(self._kept[-1])

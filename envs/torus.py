@@ -12,7 +12,7 @@ from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.envs.rewards import Reward, as_reward, evaluate_reward
 from kerneltd.experience.observations import as_points
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Notes, Transitions, assemble
 
 
 class TorusChain(MarkovRewardEnv):
@@ -89,7 +89,9 @@ class TorusChain(MarkovRewardEnv):
         observations, successors = states[:-1], states[1:]
         if len(ends):
             observations, successors = (np.delete(x, resets, 0) for x in (observations, successors))
-        return Transitions(observations, self._rewards(observations), successors, None, truncated)
+        columns = {"observations": observations.copy(), "rewards": self._rewards(observations)}
+        columns |= {"next_observations": successors, "terminated": np.zeros(steps, dtype=bool)}
+        return assemble(columns | {"truncated": truncated}, Notes())
 
     sample = sample_transitions  # its name in the first release
 
@@ -117,7 +119,8 @@ class TorusChain(MarkovRewardEnv):
     def _rewards(self, points: Floats) -> Floats:
         if callable(self.reward):
             return evaluate_reward(self._function, points)
-        return self._function(points).mean(axis=1)
+        rewards = self._function(points)
+        return rewards[:, 0] if self.dimensions == 1 else rewards.mean(axis=1)
 
     def _integrate_reward(self) -> float:
         return float(self._rewards(sobol_rule(self.dimensions, 18)[0]).mean())
