@@ -4,14 +4,19 @@ import argparse
 import functools
 import itertools
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
+from numpy._core import _multiarray_umath as cpu
 
 import kerneltd as ktd
 from kerneltd.analysis.reporting import figures
@@ -36,7 +41,7 @@ def seconds(work, repeats=5):
 
 @functools.cache
 def ours(n):
-    return seconds(lambda: ktd.evaluate(agent(n), ENV, n), 9 if n < 10**6 else 3)
+    return seconds(lambda: ktd.evaluate(agent(n), ENV, n), 40 if n < 10**6 else 5)
 
 
 @functools.cache
@@ -61,6 +66,51 @@ def in_new_process(n, epsilon=0.8, **options):
     """The error, and the whole process's peak memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_long_run, n, epsilon, options).result()
+
+
+def leads_over_dense():
+    sizes = {"compiled_loop": 10**5, "numpy_recursion": 20_000}
+    return [baseline(name, n) / ours(n) for name, n in sizes.items()]
+
+
+def with_avx2(work):
+    """On a processor with AVX-512, run in a new process in which numba and NumPy do without it."""
+    wide = [name for name in cpu.__cpu_dispatch__ if "512" in name or name == "X86_V4"]
+    if not any(map(cpu.__cpu_features__.get, wide)):
+        return work()
+    limits = {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",
+        "NPY_DISABLE_CPU_FEATURES": " ".join(wide),
+    }
+    with (
+        mock.patch.dict(os.environ, limits),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(work).result()
+
+
+def first_and_second(*flags):
+    """The seconds of `kerneltd train` with nothing compiled yet, and then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = sys.executable, "-m", "kerneltd.scripts.train", "--logdir", folder, *flags
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True}
+        return [
+            seconds(lambda: subprocess.run(command, check=True, **options), 1) for _ in range(2)
+        ]
+
+
+def steps_taken(name, steps):
+    """As a share of those asked for. The wrapper also makes the env one that has to be tested."""
+    counter = itertools.count()
+
+    class Counted(gym.Wrapper):
+        def step(self, action):
+            next(counter)
+            return self.env.step(action)
+
+    ktd.evaluate(ktd.KernelLSTD(0.99, rank=10), Counted(gym.make(name)), steps)
+    return next(counter) / steps
 
 
 def with_tensorboard(n):
@@ -120,18 +170,9 @@ def random_features(n=10**5, count=100):
 
 def rows():
     """The work, the measured figure, and the least and the most that it may be."""
-    yield (
-        "compiled dense loop ÷ `evaluate`, n = 10⁵",
-        baseline("compiled_loop", 10**5) / ours(10**5),
-        50,
-        None,
-    )
-    yield (
-        "NumPy recursion ÷ `evaluate`, n = 2·10⁴",
-        baseline("numpy_recursion", 20_000) / ours(20_000),
-        100,
-        None,
-    )
+    leads = with_avx2(leads_over_dense)
+    yield "compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", leads[0], 80, None
+    yield "NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", leads[1], 200, None
     yield "time at n = 10⁶ ÷ at 10⁵", ours(10**6) / ours(10**5), None, 20
     for epsilon in (0.8, 0.01):
         error, peak = in_new_process(10**7, epsilon)
@@ -149,6 +190,20 @@ def rows():
     peaks = [in_new_process(n, rank=100)[1] for n in (10**5, 10**6)]
     yield "peak memory with rank 100, n = 10⁶ ÷ 10⁵", peaks[1] / peaks[0], None, 1.02
     yield "`RBFSampler` loop ÷ 100 random features, n = 10⁵", random_features(), 5, None
+    cartpole = "--env", "CartPole-v1"
+    cold, warm = first_and_second()
+    yield "first `train` ÷ second", cold / warm, None, 3
+    cold, warm = first_and_second(*cartpole)
+    yield "first `train` ÷ second, on CartPole", cold / warm, None, 3
+    one_point = first_and_second(*cartpole, "--log-every", "20000")[1]
+    yield "the default `train` on CartPole ÷ with one log point", warm / one_point, None, 2
+    runs = itertools.product(("CartPole-v1", "Pendulum-v1"), (300, 1000, 3000, 20_000))
+    yield (
+        "env steps taken ÷ asked for, worst from 300 up",
+        max(itertools.starmap(steps_taken, runs)),
+        None,
+        3,
+    )
 
 
 def plot(path):
@@ -179,7 +234,10 @@ def main():
         target = f"≥ {least}" if most is None else f"≤ {most}"
         table.append((work, f"{value:.3g}", target, "yes" if met else "NO"))
     print(text_table(("work", "measured", "target", "met"), table))
-    print(f"`evaluate` took {ours(10**5):.3f} s at n = 10⁵, and {ours(10**6):.2f} s at 10⁶.")
+    print(
+        f"On {get_host_cpu_name()}, `evaluate` took {ours(10**5):.3f} s at n = 10⁵, "
+        f"and {ours(10**6):.2f} s at 10⁶."
+    )
     if arguments.plot:
         plot(arguments.plot)
     sys.exit(any(row[-1] == "NO" for row in table))
