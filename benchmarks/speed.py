@@ -119,9 +119,10 @@ def with_tensorboard(n):
         return seconds(lambda: ktd.evaluate(agent(n), ENV, n, callbacks=[log]), 3)
 
 
-def update_against_step(calls=2000):
+def update_against_step(calls=2000, rounds=10):
+    """The two take turns, so that a busy spell of the machine slows both."""
     learner, cartpole = agent(10**5), gym.make("CartPole-v1")
-    data = ktd.collect(ENV, 10**5 + 5 * calls)
+    data = ktd.collect(ENV, 10**5 + rounds * calls)
     learner.update_batch(data[: 10**5])
     rows, x = iter(list(data[10**5 :])), cartpole.reset(seed=0)[0]
 
@@ -140,7 +141,8 @@ def update_against_step(calls=2000):
                 x = cartpole.reset()[0]
         return total
 
-    return seconds(updates) / min(steps() for _ in range(5))
+    ours, theirs = np.min([(seconds(updates, 1), steps()) for _ in range(rounds)], axis=0)
+    return ours / theirs
 
 
 def rank_error(approximation, n=10**4):
