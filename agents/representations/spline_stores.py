@@ -23,6 +23,7 @@ from kerneltd.agents.representations.base import (
 from kerneltd.core.types import Floats
 
 LEAF = 4  # the centres of a run between two rows of moments
+_HOPS = 24  # the most keys a point that are read in order, which is quicker than bisecting them
 ORDER, RUNS, SIZE, BOUNDS = range(4)  # entries of the header of the runs
 ABSORBED, _LATEST = 1, 2  # and of a batch's
 _ONE = np.uint64(1)  # unsigned indices need no test for a negative one
@@ -36,16 +37,18 @@ class RunStore(NamedTuple):
     A point is looked up in each run, and the loose centres are summed directly.
     """
 
-    header: np.ndarray  # order, runs, centres, then the row at which each run and the loose begin
+    # The order, the runs, the centres, the row at which each run and the loose begin, and a spare.
+    header: np.ndarray
     totals: Floats  # (5, 1 + channels): the moments of all the centres, laid out as they are
     centres: Floats  # (rows, 1 + channels): a position, and its coefficients
+    keys: Floats  # (rows / LEAF,): the position at which each leaf begins
     moments: Floats  # (rows / LEAF, channels, 4): of the run's centres before each leaf
     pending: Floats  # six numbers a run: the map that each run has yet to absorb
     scratch: Floats  # a point, and its ramp
 
     def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
         x = self.scratch[0] = _position(codes[i, 0])
-        find_ramps(self, self.scratch[:1], mix, self.scratch[1:])
+        find_ramps(self, self.scratch[:1], mix, self.scratch[1:], self.header[-1:])
         return kernel_sum(self.totals, x, mix, self.scratch[1], self.header[ORDER] == 2)
 
     def diagonal(self, codes: np.ndarray, i: int) -> float:
@@ -135,31 +138,35 @@ class BatchStore(NamedTuple):
 
 
 @jit
-def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats) -> None:
-    """The ramp at sorted points, in one merging pass over each run."""
-    header, centres, moments = store.header, store.centres, store.moments
+def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves: Any) -> None:
+    """The ramp at sorted points, by merging them with each run. ``leaves`` is room to work in.
+
+    All the leaves are found before any is read, so that the waits for memory overlap.
+    """
+    header, centres, keys = store.header, store.centres, store.keys
     cubic, loose = header[ORDER] == 2, header[BOUNDS + header[RUNS]]
     for i in range(len(points)):
         ramps[i] = _ramp(centres, loose, header[SIZE], points[i], mix, cubic)
     for run in range(header[RUNS]):
-        leaf, end = header[BOUNDS + run], header[BOUNDS + run + 1]
+        leaf, end = header[BOUNDS + run] // LEAF, header[BOUNDS + run + 1] // LEAF
+        stride = (end - leaf) // (_HOPS * len(points) + 1) + 1
+        for i in range(len(points)):  # the last leaf that begins at or left of x, or else the first
+            while leaf + stride < end and keys[np.uint64(leaf + stride)] <= points[i]:
+                leaf += stride
+            count = min(stride, end - leaf)
+            while count > 1:
+                middle = leaf + count // 2
+                leaf = middle if keys[np.uint64(middle)] <= points[i] else leaf
+                count -= count // 2
+            leaves[i] = leaf
         before = pull_back(mix, read_map(store.pending, 6 * run))
-        usual = LEAF * max((end - leaf) // (LEAF * len(points) + 1), 1)
         for i in range(len(points)):
-            x, stride = points[i], usual
-            while leaf + stride < end and centres[np.uint64(leaf + stride), 0] <= x:
-                leaf, stride = leaf + stride, 2 * stride
-            leaves = min(stride, end - leaf) // LEAF
-            while leaves > 1:  # the last leaf that begins at or left of x, or else the first
-                middle = leaf + leaves // 2 * LEAF
-                leaf = middle if centres[np.uint64(middle), 0] <= x else leaf
-                leaves -= leaves // 2
-            m, total = moments[np.uint64(leaf // LEAF)], 0.0
+            x, first, m, total = points[i], leaves[i] * LEAF, store.moments[leaves[i]], 0.0
             for c in range(len(m)):
                 share = before[0] if c == 0 else before[1] if c == 1 else before[2]
                 if share != 0:
                     total += share * _from_moments(m[c, 0], m[c, 1], m[c, 2], m[c, 3], x, cubic)
-            ramps[i] += total + _ramp(centres, leaf, leaf + LEAF, x, before, cubic)
+            ramps[i] += total + _ramp(centres, first, first + LEAF, x, before, cubic)
 
 
 @jit

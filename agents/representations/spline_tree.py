@@ -33,10 +33,10 @@ from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
-_LOOSE = 128  # the most loose centres, between blocks
+_LOOSE = 256  # the most loose centres, between blocks
 _SHORT_BLOCK = 512  # the most steps that are not worth sorting in advance
 # A run is merged once the later ones together are longer: for a long run, by this factor.
-_OUTGROWN, _LONG_RUN = 6.5, 8192
+_OUTGROWN, _LONG_RUN = 3.5, 8192
 _MOST_RUNS = 256
 
 
@@ -45,12 +45,13 @@ class SplineTree(Representation):
     _order: np.ndarray  # which sorts the points of the open batch
 
     def __init__(self, order: int, channels: int) -> None:
-        header = np.zeros(BOUNDS + _MOST_RUNS + 1, np.int64)
+        header = np.zeros(BOUNDS + _MOST_RUNS + 2, np.int64)
         header[ORDER] = order
         self._store = RunStore(
             header,
             np.zeros((5, 1 + channels)),
             np.zeros((0, 1 + channels)),
+            np.zeros(0),
             np.zeros((0, channels, 4)),
             np.zeros(6 * _MOST_RUNS),
             np.zeros(2),
@@ -76,7 +77,7 @@ class SplineTree(Representation):
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
         store, x = self._store, _positions(points[:, 0])
         order, found, ramps = x.argsort(kind="stable"), np.empty(len(x)), np.empty(len(x))
-        find_ramps(store, x.take(order), mix, found)
+        find_ramps(store, x.take(order), mix, found, np.empty_like(order))
         ramps[order] = found
         return kernel_sum(store.totals, x, mix, ramps, store.header[ORDER] == 2)
 
@@ -107,9 +108,8 @@ class SplineTree(Representation):
         self._reserve(len(centres))
         self._store.centres[: len(centres)] = centres
         for start, end in pairwise(bounds):
-            run = self._store.centres[start:end]
-            require((np.diff(run[:, 0]) >= 0).all(), "order of centres")
-            sum_moments(run, self._store.moments[start // LEAF :])
+            require((np.diff(centres[start:end, 0]) >= 0).all(), "order of centres")
+            self._index(start, end)
         self._pending[: len(pending)] = pending
         header[RUNS : BOUNDS + len(bounds)] = len(pending), len(centres), *bounds
 
@@ -139,7 +139,7 @@ class SplineTree(Representation):
         fresh, earlier = np.zeros((len(x), 1 + channels)), np.empty((channels - 1, len(x)))
         fresh[:, 0] = x.take(ranks)
         for ramps, mix in zip(earlier, [(1.0, 0.0, 0.0), (0.0, 0.0, 1.0)], strict=False):
-            find_ramps(store, x, mix, ramps)
+            find_ramps(store, x, mix, ramps, np.empty_like(order))
         batch = BatchStore(
             header=np.array([store.header[ORDER], 0, -1]),
             totals=store.totals,
@@ -167,27 +167,34 @@ class SplineTree(Representation):
 
     def _append(self, rows: Floats) -> None:
         """Make sorted centres the last run, in place of any loose ones."""
-        store, bounds = self._store, self._bounds
-        sizes = np.diff(bounds)
-        later = bounds[-1] - bounds[1:] + len(rows)
-        first = int(
-            np.argmax(np.r_[later > np.where(sizes < _LONG_RUN, 1, _OUTGROWN) * sizes, True])
-        )
-        if first < len(sizes):
-            runs = (self._absorbed(run) for run in range(first, len(sizes)))
+        store, bounds = self._store, self._bounds.tolist()
+        first = count = len(bounds) - 1
+        for number, (start, end) in enumerate(pairwise(bounds)):
+            factor = 1 if end - start < _LONG_RUN else _OUTGROWN
+            if bounds[-1] - end + len(rows) > factor * (end - start):
+                first = min(first, number)
+        if first < count:
+            runs = (self._absorbed(run) for run in range(first, count))
             rows = np.concatenate([*runs, rows])
             rows = rows.take(rows[:, 0].argsort(kind="stable"), axis=0)  # which merges sorted runs
-        if not (is_new := np.r_[True, rows[1:, 0] != rows[:-1, 0]][: len(rows)]).all():
+        repeats = rows[1:, 0] == rows[:-1, 0]
+        if 16 * np.count_nonzero(repeats) > len(rows):  # a few cost less to keep than to add up
+            is_new = np.r_[True, ~repeats]
             positions, rows = rows[is_new, 0], np.add.reduceat(rows, np.flatnonzero(is_new))
             rows[:, 0] = positions
-        start = store.header[SIZE] = int(bounds[first])
+        start = store.header[SIZE] = bounds[first]
         end = start + len(rows) + -len(rows) % LEAF
         self._reserve(end)
         run = self._store.centres[start:end]
         run[: len(rows)], run[len(rows) :] = rows, np.eye(1, run.shape[1])  # right of any x
-        sum_moments(run, self._store.moments[start // LEAF :])
+        self._index(start, end)
         store.header[[RUNS, SIZE, BOUNDS + first + 1]] = first + (end > start), end, end
         self._pending[first], self._room = IDENTITY, 0
+
+    def _index(self, start: int, end: int) -> None:
+        run, leaves = self._store.centres[start:end], slice(start // LEAF, end // LEAF)
+        self._store.keys[leaves] = run[::LEAF, 0]
+        sum_moments(run, self._store.moments[leaves])
 
     def _absorbed(self, run: int) -> Floats:
         store, (start, end) = self._store, self._bounds[run : run + 2]
@@ -203,6 +210,7 @@ class SplineTree(Representation):
         rows = max(rows, min(8 * rows, 2**17), 2 * used)  # room that is not written to is free
         self._store = store._replace(
             centres=ensure_capacity(store.centres, rows, used),
+            keys=ensure_capacity(store.keys, rows // LEAF + 1, used // LEAF),
             moments=ensure_capacity(store.moments, rows // LEAF + 1, used // LEAF),
         )
 
