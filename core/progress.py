@@ -26,8 +26,9 @@ _own = _Thread()
 def progress_bar(total: int, unit: str, shown: bool) -> Iterator[tqdm]:
     """A bar for many runs, if ``shown``. The phases within each run get none."""
     before, _own.has_runs = _own.has_runs, True
+    hidden = {} if shown and _is_terminal() else {"disable": True}  # else TQDM_DISABLE decides
     try:
-        with tqdm(total=total, unit=unit, disable=None if shown else True) as bar:
+        with tqdm(total=total, unit=unit, **hidden) as bar:
             yield bar
     finally:
         _own.has_runs = before
@@ -40,8 +41,7 @@ def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0
     Another thread draws it, so that its clock runs even while one call takes long.
     """
     count, ended, depth = [done], threading.Event(), len(_own.counts)
-    is_terminal = getattr(sys.stderr, "isatty", bool)()
-    is_shown = is_terminal and not _own.has_runs and multiprocessing.parent_process() is None
+    is_shown = _is_terminal() and not _own.has_runs and multiprocessing.parent_process() is None
 
     def draw() -> None:
         if ended.wait(_DELAY):
@@ -70,3 +70,7 @@ def advance(count: int = 1) -> None:
     """Count work toward the innermost phase, if there is one."""
     if counts := _own.counts:
         counts[-1][0] += count
+
+
+def _is_terminal() -> bool:
+    return bool(getattr(sys.stderr, "isatty", bool)())

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import subprocess
+import sys
 import time
 
 import gymnasium as gym
@@ -60,3 +62,20 @@ def test_quick_work_and_the_runs_of_a_comparison_show_nothing(shown):
     assert shown(lambda: ktd.collect(gym.make("CartPole-v1"), 9), delay=5).split() == ["end"]
     text = shown(lambda: ktd.compare({"zero": Recorder}, slow_env(), 50, seeds=2, held_out=20))
     assert "learning" not in text
+
+
+@pytest.mark.parametrize("disabled", [False, True])
+def test_tqdm_disable_hides_both_kinds_of_bar(shown, disabled):
+    program = """
+import time
+from kerneltd.core.progress import phase, progress_bar
+with phase("waiting"):
+    time.sleep(1.5)
+with progress_bar(2, "run", True):
+    pass
+"""
+    env = {k: v for k, v in os.environ.items() if k != "TQDM_DISABLE"}
+    env |= {"TQDM_DISABLE": "1"} if disabled else {}
+    command = sys.executable, "-c", program
+    text = shown(lambda: subprocess.run(command, env=env, stderr=sys.stderr, check=True))
+    assert ("waiting" in text, "0/2" in text) == (not disabled, not disabled)
