@@ -9,6 +9,7 @@ from kerneltd.core.types import Floats
 
 _FENCE = 1.5  # widths of a column's bulk, past which distances count by their logarithm
 _TAIL, _HEAVY_TAIL = 0.025, 0.25  # the share on each side that is not part of the bulk
+_FAR = 60  # quartile ranges of the other values, from which a frequent one is a sentinel
 _CODE = 32  # the most numbers that stand for one category
 
 
@@ -79,6 +80,11 @@ class Encoding:
         encoded = self.weight * np.hstack([(tamed - self.offset) * self.factor, *codes])
         return encoded.astype(np.float32).astype(float)  # so that units leave no rounding behind
 
+    def is_new(self, points: Floats) -> np.ndarray:
+        """Whether each has a level of a category that the data did not have."""
+        known = [np.isin(points[:, j], x.levels) for j, x in self.categories.items()]
+        return ~np.all([np.ones(len(points), bool), *known], axis=0)
+
     @property
     def owners(self) -> np.ndarray:
         """The column from which each encoded number comes."""
@@ -98,14 +104,25 @@ def heavy_columns(points: Floats) -> list[int]:
 
 
 def _fences(column: Floats, tail: float) -> tuple[float, float, float]:
-    """A column that mostly has one value is judged by the bulk of its distinct values."""
+    """Where one value is frequent, the bulk of the distinct values may serve better.
+
+    It does if that value is all of the bulk, or lies far from the others, as a sentinel does.
+    """
     low, high = np.quantile(column, [tail, 1 - tail], method="nearest")
-    if high - low <= 1e-10 * max(abs(low), abs(high)):
+    if np.count_nonzero((column == low) | (column == high)) > 2:
         distinct = np.unique(column)
-        outside = int(len(distinct) * tail)
-        low, high = distinct[outside], distinct[-1 - outside]
+        least, most = _trimmed(distinct, _HEAVY_TAIL)
+        if high - low <= 1e-10 * max(abs(low), abs(high)):
+            low, high = _trimmed(distinct, tail)
+        elif 0 < most - least < (high - low) / _FAR:
+            low, high = least, most
     unit = max(float(high - low), 1e-290) if high > low else 1.0
     return low - _FENCE * unit, high + _FENCE * unit, unit
+
+
+def _trimmed(ordered: Floats, tail: float) -> tuple[float, float]:
+    outside = int(len(ordered) * tail)
+    return ordered[outside], ordered[-1 - outside]
 
 
 def _tamed(points: Floats, low: Floats, high: Floats, unit: Floats) -> Floats:
