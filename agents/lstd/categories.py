@@ -21,11 +21,11 @@ def unordered_columns(
     """
     found, is_alone = [], np.count_nonzero((states != states[0]).any(axis=0)) == 1
     for j, column in enumerate(states.T):
-        is_whole = (column == np.round(column)).all()
+        is_whole = ((column == np.round(column)) & (np.abs(column) <= 2**53)).all()
         if not (is_whole or is_alone):
             continue
         levels, places = np.unique(column, return_inverse=True)
-        if len(levels) > 2 and (j in discrete or len(levels) <= len(column) / 2):
+        if len(levels) > 2 and (is_whole or len(levels) <= len(column) / 2):
             is_id = is_alone and is_whole and _jumps(places, levels.searchsorted(successors[:, j]))
             needed = _ROUGH_IF_DISCRETE if j in discrete and not is_alone else _ROUGH
             if is_id or _roughness(places, errors) > needed:
