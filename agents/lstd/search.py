@@ -88,13 +88,17 @@ def size_of(basis: Basis) -> float:
 
 
 def ridges_for(equations: LSTDEquations) -> list[float]:
-    """The regularisations to try. A few steps cannot show that strong ones are wrong."""
+    """The regularisations to try. A few steps cannot show that strong ones are wrong.
+
+    Nor can a few more with fewer ends than folds, since leaving a fold out cuts the way to an end.
+    """
     basis = equations.basis
     if isinstance(basis.kernel, DiracKernel):  # they rival a state's share of the steps
         ridges = [share / len(basis) for share in (1e-6, 0.01, 0.1, 1, 10, 100)]
     else:
         ridges = [size_of(basis) * 10.0**k for k in range(-9, 1)]
-    return ridges if equations.steps >= 10 else ridges[:-3]
+    ends = sum(np.count_nonzero(piece.discounts == 0) for piece in equations.pieces)
+    return ridges if equations.steps >= (100 if 0 < ends < equations.folds else 10) else ridges[:-3]
 
 
 def telling_scaling(folds: list[Fold], categories: Collection[int]) -> Scaling:
@@ -176,18 +180,20 @@ class Search:
 
     def _choose_metric(self, kernel: Kernel) -> None:
         standard, inputs = self.best.scaling, self._encoded_states()
+        # With more levels of a category than it has centres, a trial finds every other column idle.
+        is_crowded = any(len(np.unique(self._states[:, j])) > TRIAL_RANK for j in self.categories)
         if inputs.shape[1] > 2 and len(inputs) >= _NETWORK_STEPS:
             slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
             owners = standard.owners
             strengths = np.bincount(owners, np.square(slopes).sum(axis=0))[owners]
             most = len(owners)
-            for share in _IDLE:
+            for share in (0.0,) if is_crowded else _IDLE:
                 kept = strengths >= share * strengths.max()
                 if kept.sum() <= most:
                     metric = replace(standard, matrix=along(slopes * kept, inputs, 0.35))
-                    self._challenge(metric, kernel, _TRUSTED if share == _IDLE[0] else _CONVINCING)
+                    self._challenge(metric, kernel, _TRUSTED if share <= _IDLE[0] else _CONVINCING)
                     most = kept.sum() * 2 // 3
-        for _ in range(3):
+        for _ in range(0 if is_crowded else 3):
             if not self._challenge(self.sloped(self.best), kernel):
                 break
 
