@@ -184,7 +184,7 @@ class KernelLSTD(Agent):
         if self._buffer is None or not len(points):
             return np.zeros(len(points))
         fit = self._fitted()
-        return self._finite(fit.unit * fit.model(self._mapped(points)))
+        return fit.in_own_units(fit.model(self._mapped(points)))
 
     def interval(self, observations: Observations, confidence: float = 0.9) -> Interval[Floats]:
         """Estimate the values of states, each with a confidence interval.
@@ -204,7 +204,7 @@ class KernelLSTD(Agent):
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
         found = fit.influence().at(self._mapped(points), confidence)
-        return Interval(*(self._finite(fit.unit * part) for part in found))
+        return Interval(*map(fit.in_own_units, found))
 
     def start_value(
         self, confidence: float = 0.9, starts: Observations | None = None
@@ -241,9 +241,7 @@ class KernelLSTD(Agent):
             points = self._mapped(self._read_points(starts, "starts"))
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
-        return Interval(
-            *self._finite(fit.unit * np.array(fit.influence().of_mean(points, confidence)))
-        )
+        return Interval(*fit.in_own_units(np.array(fit.influence().of_mean(points, confidence))))
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -348,14 +346,22 @@ class KernelLSTD(Agent):
 
     def _fitted(self, least: int = 1) -> Fit:
         if self._buffer is None or len(self._buffer.rows) < least:
-            raise ValueError(f"an interval needs at least {least} transitions: update first")
+            remedy = "raise capacity" if self.capacity < least else "update first"
+            raise ValueError(f"an interval needs at least {least} transitions: {remedy}")
         if self._fit is None:
             scale = None if self.scale is None else np.ones(self._buffer.width) * self.scale
             columns = self._known_columns(self._buffer)
             settings = self.kernel, scale, self.regularization, self.trace_decay, self.rank
             fixed = UserChoices(*settings, columns.discrete, columns.categories)
             self._fit = Fit(self._stored(self._buffer), self.gamma, fixed)
+            for kind, doubt in self._fit.doubts.items():
+                self._warn_once(kind, doubt)
         return self._fit
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned |= {kind}
+            warnings.warn(message, stacklevel=4)
 
     def _known_columns(self, buffer: TransitionBuffer) -> Columns:
         if self.features is not None:
@@ -366,23 +372,16 @@ class KernelLSTD(Agent):
         """What to fit. A fault may show only once the batches are together."""
         data = buffer.transitions()
         dropped = self.steps - len(data)
-        if dropped and "dropped" not in self._warned:
-            self._warned |= {"dropped"}
-            warnings.warn(
-                f"only the latest {len(data):,} transitions are used, and the {dropped:,} before "
-                "them were dropped: to keep them all, raise capacity (--capacity)",
-                stacklevel=4,
+        if dropped:
+            self._warn_once(
+                "dropped",
+                f"only the latest {len(data):,} transitions are used, and so far the {dropped:,} "
+                "before them were dropped: to keep them all, raise capacity (--capacity)",
             )
         mid_episode = np.isin(dropped + np.arange(len(data)), self._mid_episode)
         mid_episode[0] |= dropped > 0
         data = changed(data, mid_episode=mid_episode, vouched=self._vouched, reported=self._vouched)
         return self._inspected(data)
-
-    @staticmethod
-    def _finite(values: Floats) -> Floats:
-        if not np.isfinite(values).all():
-            raise ValueError("the values overflow: rescale the rewards or the observations")
-        return values
 
     def _state(self) -> State:
         if self._buffer is None:

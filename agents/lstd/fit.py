@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.kernels import DiracKernel
 from kerneltd.agents.lstd.intervals import Influence
 from kerneltd.agents.lstd.metric import LocalTrend
 from kerneltd.agents.lstd.search import UserChoices
@@ -15,21 +16,40 @@ from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
-_MATTERS = 0.01  # the least share of the value's variation for which a column is named
+_MATTERS = 0.01  # the least share worth naming: of the value's variation, or of the steps
 
 
 class Fit:
-    """The model of some data, whose rewards are counted in multiples of ``unit``."""
+    """The model of some data, in units that suit single precision: see `in_own_units`.
+
+    ``doubts`` holds what the user should be warned of, by kind.
+    """
 
     def __init__(self, data: Transitions, gamma: float, fixed: UserChoices) -> None:
-        self.data, self.unit = data, float(np.abs(data.rewards).max()) or 1.0
-        data.rewards /= self.unit
-        if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
+        self.data = data
+        self.doubts: dict[str, str] = {}
+        if gamma == 1 and not data.terminated.any():
             gamma = len(data) / (len(data) + 1)
+            self.doubts["endless"] = (
+                f"gamma is 1, but no episode has terminated in the first {len(data):,} steps, so "
+                "until one does the values look only that far ahead: collect more steps, or use "
+                "gamma < 1"
+            )
+        self._level, self._unit = _normalise(data.rewards, 1 - gamma * ~data.terminated)
         with phase(f"fitting {len(data):,} transitions"), threaded():
             self.selection = select(data, gamma, fixed)
         self.model = self.selection.model
         self._influence: Influence | None = None
+        basis = self.selection.best.basis
+        if isinstance(basis.kernel, DiracKernel) and len(basis) == fixed.rank:
+            self._count_left_out(basis.centres)
+
+    def in_own_units(self, values: Floats) -> Floats:
+        """Values of the model, as the user's rewards count them."""
+        values = self._level + self._unit * values
+        if not np.isfinite(values).all():
+            raise ValueError("the values overflow: rescale the rewards or the observations")
+        return values
 
     def influence(self) -> Influence:
         if self._influence is None:
@@ -40,7 +60,7 @@ class Fit:
                     stacklevel=3,
                 )
             with phase("intervals"), threaded():
-                self._influence = Influence(self.selection)
+                self._influence = Influence(self.selection, self._level / self._unit)
         return self._influence
 
     def describe(self, names: Sequence[str]) -> dict[str, Any]:
@@ -59,6 +79,18 @@ class Fit:
             "transitions": len(self.data),
         }
 
+    def _count_left_out(self, centres: Floats) -> None:
+        """A table has no value of their own for states beyond its centres."""
+        states = self.model.scaling(self.data.observations[:: 1 + len(self.data) // 100_000])
+        distinct, places = np.unique(np.vstack([centres, states]), axis=0, return_inverse=True)
+        known, met = np.split(places.ravel(), [len(centres)])
+        if (share := 1 - np.isin(met, known).mean()) >= _MATTERS:
+            self.doubts["rank"] = (
+                f"the data has at least {len(distinct):,} distinct states, but only "
+                f"{len(centres):,} get a value of their own, and {share:.0%} of the steps share "
+                "one: raise rank (--rank)"
+            )
+
     def _shares(self) -> Floats:
         """By how much the value changes, in mean square, when one column is shuffled."""
         rows = np.random.default_rng(0).integers(len(self.data), size=500)
@@ -70,3 +102,19 @@ class Fit:
             changes[j] = np.mean((self.model(shuffled) - values) ** 2)
         is_level = changes.sum() <= 1e-12 * np.mean(values**2)
         return 0 * changes if is_level else changes / changes.sum()
+
+
+def _normalise(rewards: Floats, leaks: Floats) -> tuple[float, float]:
+    """Scale the rewards in place to at most 1. Gives the level and the unit of their values.
+
+    Taking c·leak from each reward takes c from every value. That is done if it leaves little, as
+    the rest would otherwise be lost in rounding.
+    """
+    unit = float(np.abs(rewards).max()) or 1.0
+    rewards /= unit
+    level = float(rewards.sum() / leaks.sum())
+    rest = rewards - level * leaks
+    if not 1e-13 < (left := float(np.abs(rest).max())) < 0.05:
+        return 0.0, unit
+    rewards[:] = rest / left
+    return level * unit, left * unit

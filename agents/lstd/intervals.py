@@ -56,7 +56,8 @@ class Influence:
     regularisation, and the gap between the model and its first fit, count as well.
     """
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: Selection, level: float) -> None:
+        """``level`` is what was taken from every value before the fit."""
         self._model, pieces, trial = selection.model, selection.pieces, selection.best
         self._basis, weights = trial.basis, trial.solution.weights[-1, :, 0]
         by_piece = parallel_map(
@@ -73,7 +74,7 @@ class Influence:
 
         self._prior, returns = _prior(weights[:-1], moves[:-1], shrinkage[:-1]), selection.returns
         self._caution = _CAUTION if selection.is_learned else 1.0
-        self._spread, self._rare = returns.std(), _rare(pieces, returns)
+        self._spread, self._rare = returns.std(), _rare(pieces, returns, level)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
         self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
         self._everywhere = 0.0
@@ -124,13 +125,18 @@ class Influence:
         return features, shrunk, self._prior * outside.clip(0)
 
     def _beyond(self, points: Floats) -> Floats:
-        """From 0 inside every column's range to 1 far outside one, which a metric may ignore."""
-        if self._model.scaling.encoding is None:
+        """From 0 inside every column's range, to 1 far outside one or at an unseen category.
+
+        A kernel cannot be left to judge these: a metric may ignore the column, and the code of an
+        unseen category lies amid the others.
+        """
+        if (encoding := self._model.scaling.encoding) is None:
             return np.zeros(len(points))
+        is_new = encoding.is_new(points)
         low, high, points = self._low / 2, self._high / 2, points / 2  # so as not to overflow
         excess = np.abs(points - points.clip(low, high))
         excess *= excess > 1e-9 * np.maximum(-low, high)
-        return (excess / (excess + (high - low) / 4 + 1e-300)).max(axis=1)
+        return np.maximum((excess / (excess + (high - low) / 4 + 1e-300)).max(axis=1), is_new)
 
     def _half_width(self, variance: Any, confidence: float) -> Any:
         groups = self._groups
@@ -159,12 +165,16 @@ def _prior(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
     return float(weights @ weights / max(np.trace(kept), 1) + hidden)
 
 
-def _rare(pieces: list[Fold], returns: Floats) -> float:
+def _rare(pieces: list[Fold], returns: Floats, level: float) -> float:
     """What one more episode would change, if it was of a kind too rare to have shown.
 
-    Its return differs by the range of those seen, or at least by the unit of the rewards, which is
-    the largest of them, or 1 if all were zero. An endless run has an episode every horizon.
+    Its return differs by the range of those seen. That says nothing if the rewards are all alike,
+    if there is one episode, or if the returns are level because none has ended yet. It then differs
+    by a whole return, or by 1 if all were zero. An endless run has an episode every horizon.
     """
     episodes = max(sum((1 - piece.discounts).sum() for piece in pieces), 1)
-    is_level = np.ptp(returns) < 1e-3 * np.abs(returns).max()
-    return max(np.abs(returns).max() if is_level else np.ptp(returns), 1.0) / episodes
+    spread = np.ptp([bound(piece.rewards) for piece in pieces for bound in (np.min, np.max)])
+    whole, goes_on = np.abs(returns + level).max(), all(x.discounts.all() for x in pieces)
+    if spread < 1e-6 or episodes == 1 or (goes_on and np.ptp(returns) < 1e-3 * whole):
+        return max(whole, 1.0) / episodes
+    return max(np.ptp(returns), spread) / episodes

@@ -1,0 +1,99 @@
+"""Data that tempts KernelLSTD into a wrong value with a narrow interval."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import kerneltd as ktd
+
+STEPS = 1500
+
+
+def one_step(states, values, **options):
+    rewards = values + 0.1 * np.random.default_rng(1).normal(size=len(values))
+    agent = ktd.KernelLSTD(0.9, **options)
+    agent.update_batch(ktd.Transitions(states, rewards, states, terminated=True))
+    return agent
+
+
+def judged(agent, states, values):
+    """The share that is covered, the root mean square error, and the mean half-width."""
+    estimate, low, high = agent.interval(states)
+    covered = np.mean((low <= values) & (values <= high))
+    return covered, np.sqrt(np.mean((estimate - values) ** 2)), np.mean(high - low) / 2
+
+
+def test_an_unseen_category_beside_a_number_is_uncertain():
+    rng = np.random.default_rng(0)
+    effects, x = rng.normal(size=41), rng.random(STEPS)
+    city = 2 * rng.integers(21, size=STEPS)
+    agent = one_step(np.c_[city, x], effects[city] + x, rank=200)
+    unseen = np.arange(1, 41, 2)
+    assert judged(agent, np.c_[unseen, x[:20]], effects[unseen] + x[:20])[0] >= 0.8
+    assert judged(agent, np.c_[city, x], effects[city] + x)[2] < 0.15
+
+
+@pytest.mark.parametrize(("sentinel", "share"), [(1e9, 0.3), (-1e9, 0.6), (1e30, 0.9)])
+def test_a_frequent_sentinel_does_not_flatten_its_column(sentinel, share):
+    x, y, draws = np.random.default_rng(0).random((3, STEPS))
+    missing = draws < share
+    values = np.where(missing, 0, np.sin(6 * x)) + y
+    agent = one_step(np.c_[np.where(missing, sentinel, x), y], values, rank=200)
+    covered, error, _ = judged(agent, np.c_[x, y], np.sin(6 * x) + y)
+    assert covered > 0.75
+    assert error < 0.12
+
+
+def test_ids_that_seldom_recur_are_not_smoothed():
+    rng = np.random.default_rng(0)
+    effects, ids = rng.normal(size=500), rng.integers(500, size=600)
+    covered, error, _ = judged(one_step(ids, effects[ids]), ids, effects[ids])
+    assert covered > 0.8
+    assert error < 0.5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_hundreds_of_ids_do_not_hide_the_number_beside_them(seed):
+    rng = np.random.default_rng(seed)
+    effects, (x, other) = rng.normal(size=400), rng.random((2, 2000))
+    ids = rng.integers(400, size=2000)
+    agent = one_step(np.c_[ids, x], effects[ids] + x)
+    covered, error, _ = judged(agent, np.c_[ids, other], effects[ids] + other)
+    assert covered > 0.8
+    assert error < 0.2
+
+
+def test_a_table_says_when_it_has_too_few_centres():
+    ids = np.arange(STEPS) % 100
+    with pytest.warns(UserWarning, match=r"100 distinct states.*40% of the steps.*rank"):
+        one_step(ids, np.sin(ids), kernel="dirac", rank=60).predict([0])
+
+
+def test_no_discount_and_no_end_gives_no_confident_value():
+    agent = ktd.KernelLSTD(1, rank=50)
+    agent.update_batch(ktd.collect(gym.make("MountainCar-v0"), 1000))
+    with pytest.warns(UserWarning, match="no episode has terminated"):
+        value = agent.start_value()
+    assert value.low < 2 * value.estimate < 0
+
+
+@pytest.mark.parametrize("terminated", [False, True])
+def test_an_offset_in_the_rewards_only_shifts_the_values(terminated):
+    """Where no episode has ended, one that does would lose the offset, so intervals widen."""
+    x, noise = np.random.default_rng(0).random((2, STEPS + 1))
+    rewards = np.sin(6 * x[:-1]) + noise[1:]
+
+    def intervals(offset):
+        agent = ktd.KernelLSTD(0.5, rank=100)
+        agent.update_batch(ktd.Transitions(x[:-1], offset + rewards, x[1:], terminated))
+        return np.array(agent.interval(x[:50])) - offset * (1 if terminated else 2)
+
+    plain = intervals(0)
+    assert np.ptp(plain[0]) > 1.5
+    for offset in (1e4, -1e7):
+        found = intervals(offset)
+        np.testing.assert_allclose(found[0], plain[0], atol=0.01)
+        if terminated:
+            np.testing.assert_allclose(found, plain, atol=0.01)
+        else:
+            assert (found[2] - found[0] > abs(offset) / STEPS).all()
