@@ -16,7 +16,6 @@ class _Thread(threading.local):
 
     def __init__(self) -> None:
         self.counts: list[list[int]] = []
-        self.has_runs = False
 
 
 _own = _Thread()
@@ -24,14 +23,14 @@ _own = _Thread()
 
 @contextlib.contextmanager
 def progress_bar(total: int, unit: str, shown: bool) -> Iterator[tqdm]:
-    """A bar for many runs, if ``shown``. The phases within each run get none."""
-    before, _own.has_runs = _own.has_runs, True
+    """A bar for many runs, if ``shown``. The phases within a run appear below it."""
     hidden = {} if shown and _is_terminal() else {"disable": True}  # else TQDM_DISABLE decides
+    before, _own.counts = _own.counts, _own.counts + [[0]] * shown
     try:
         with tqdm(total=total, unit=unit, **hidden) as bar:
             yield bar
     finally:
-        _own.has_runs = before
+        _own.counts = before
 
 
 @contextlib.contextmanager
@@ -41,7 +40,7 @@ def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0
     Another thread draws it, so that its clock runs even while one call takes long.
     """
     count, ended, depth = [done], threading.Event(), len(_own.counts)
-    is_shown = _is_terminal() and not _own.has_runs and multiprocessing.parent_process() is None
+    is_shown = _is_terminal() and multiprocessing.parent_process() is None
 
     def draw() -> None:
         if ended.wait(_DELAY):

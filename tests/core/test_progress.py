@@ -58,10 +58,16 @@ def test_rollouts_and_logs_show(shown):
     assert "reading the log" in shown(lambda: ktd.load_dataset(log))
 
 
-def test_quick_work_and_the_runs_of_a_comparison_show_nothing(shown):
+def test_quick_work_shows_nothing(shown):
     assert shown(lambda: ktd.collect(gym.make("CartPole-v1"), 9), delay=5).split() == ["end"]
-    text = shown(lambda: ktd.compare({"zero": Recorder}, slow_env(), 50, seeds=2, held_out=20))
-    assert "learning" not in text
+
+
+@pytest.mark.parametrize("bar", [False, True])
+def test_the_runs_of_a_comparison_show_their_phases(shown, bar):
+    options = {"seeds": 2, "held_out": 20, "progress": bar}
+    text = shown(lambda: ktd.compare({"zero": Recorder}, slow_env(), 150, **options))
+    assert "learning" in text
+    assert ("0/2 " in text) == bar
 
 
 @pytest.mark.parametrize("disabled", [False, True])
