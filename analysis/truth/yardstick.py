@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -14,7 +14,7 @@ from kerneltd.agents.contract import checked_values
 from kerneltd.analysis.truth.exact import PolicyTable
 from kerneltd.analysis.truth.held_out import HeldOut, held_out
 from kerneltd.analysis.truth.known import Distribution, UnusableTruth, known_truth
-from kerneltd.analysis.truth.rollouts import MonteCarloValues, roll_out
+from kerneltd.analysis.truth.rollouts import MonteCarloValues, horizon, roll_out
 from kerneltd.core.arguments import as_column, as_count
 from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
@@ -23,6 +23,7 @@ from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
+_ENOUGH = 5  # held-out episodes, or horizons of an endless one
 
 SOURCES = {
     "given": "the values that were given",
@@ -187,12 +188,19 @@ def find_yardstick(
         )
     if (sample := held_out(stream, gamma, True, size)) is None:
         return None
-    if sample.leftover.mean() > 0.05:
-        share = sample.leftover.mean()
-        cut = f"the returns are cut short, and the estimate supplies {share:.0%} of their weight"
-        note = "; ".join(filter(None, [note, cut]))
+    note = "; ".join(filter(None, [note, *_caveats(sample, gamma)])) or None
     distribution = _equally_weighted(sample.observations)
     return Yardstick("held_out_returns", *distribution, sample.returns, None, sample, note)
+
+
+def _caveats(sample: HeldOut, gamma: float) -> Iterator[str]:
+    if (share := sample.leftover.mean()) > 0.05:
+        yield f"the returns are cut short, and the estimate supplies {share:.0%} of their weight"
+    if (count := max(len(sample.finals), len(sample.returns) // horizon(gamma))) < _ENOUGH:
+        yield (
+            f"the returns come from only {count} {'episode' if count == 1 else 'episodes'}, which "
+            "makes the error rough and flatters a constant: hold out more steps"
+        )
 
 
 def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:

@@ -242,3 +242,11 @@ def test_a_small_sample_does_not_keep_only_the_episodes_that_end_soon():
     yardstick = ktd.evaluate(Recorder(0.99), envs, 20, held_out=350).yardstick
     assert len(yardstick.targets) == 350
     assert "cut short" in yardstick.note
+
+
+def test_a_few_held_out_episodes_are_said_to_be_too_few():
+    def note(**options):
+        return ktd.evaluate(Recorder(0.99), gym.make("Pendulum-v1"), 600, **options).yardstick.note
+
+    assert "flatters a constant" in note()
+    assert note(held_out=6000) is None

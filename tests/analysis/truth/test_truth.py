@@ -125,7 +125,7 @@ def test_with_no_truth_the_error_has_another_name(make, policy):
 def test_held_out_returns_run_past_the_time_limit():
     """Under random actions MountainCar pays −1 for ever, and its limit is 200 steps."""
     env = gym.make("MountainCar-v0")
-    result = ktd.evaluate(Recorder(0.99), env, 10, lambda _: 1)
+    result = ktd.evaluate(Recorder(0.99), env, 10, lambda _: 1, held_out=4000)
     assert result.held_out_error == pytest.approx(100**2, rel=0.02)
 
 
