@@ -21,7 +21,7 @@ def unordered_columns(
     """
     found, is_alone = [], np.count_nonzero((states != states[0]).any(axis=0)) == 1
     for j, column in enumerate(states.T):
-        is_whole = ((column == np.round(column)) & (np.abs(column) <= 2**53)).all()
+        is_whole = ((column == np.round(column)) & (np.abs(column) <= 2.0**64)).all()
         if not (is_whole or is_alone):
             continue
         levels, places = np.unique(column, return_inverse=True)
