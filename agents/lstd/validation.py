@@ -50,10 +50,22 @@ class CrossValidator:
     def blend(self, solutions: Sequence[Solution]) -> Solution:
         """Their weighted mean, labelled with the settings of the one that is nearest to it."""
         candidates = [solution.held_out for solution in solutions]
-        shares = self.shares(candidates)
+        shares = self.shares(candidates) + 1e-300
+        shares *= self._are_stable(solutions, shares)
+        shares /= shares.sum()
         settings = np.array([(x.trace_decay, x.regularization) for x in solutions])
         places = np.array([np.unique(x, return_inverse=True)[1] for x in settings.T]).T
         best = solutions[int(np.square(places - shares @ places).sum(axis=1).argmin())]
         weights = np.tensordot(shares, [solution.weights for solution in solutions], 1)
         held_out = [shares @ np.array(fold) for fold in zip(*candidates, strict=True)]
         return Solution(best.trace_decay, best.regularization, weights, held_out)
+
+    def _are_stable(self, solutions: Sequence[Solution], shares: Floats) -> np.ndarray:
+        """With few episodes the equations can be nearly singular, and the solution then huge.
+
+        Its held-out loss is too erratic to show that, so it is told by the size of its weights,
+        beside those of the others and the returns.
+        """
+        sizes = np.array([np.abs(x.weights[-1, :, 0]).max() for x in solutions])
+        usual = np.quantile(sizes, 0.5, weights=shares, method="inverted_cdf")
+        return sizes <= max(3 * usual, np.abs(self.targets).max())
