@@ -34,7 +34,7 @@ TRIAL_RANK = 128
 _CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
 _TRUSTED = -1.5  # the same for the network's metric, which a few centres undersell
 _IDLE = (0.002, 0.02, 0.1)  # shares of the largest squared slope, below which a column may be idle
-_NETWORK_STEPS = 500
+_METRIC_STEPS = 500  # from which a learned metric gets the benefit of the doubt
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,9 @@ class Search:
         standard, inputs = self.best.scaling, self._encoded_states()
         # With more levels of a category than it has centres, a trial finds every other column idle.
         is_crowded = any(len(np.unique(self._states[:, j])) > TRIAL_RANK for j in self.categories)
-        if inputs.shape[1] > 2 and len(inputs) >= _NETWORK_STEPS:
+        if inputs.shape[1] == 2 and len(inputs) >= _METRIC_STEPS:
+            self._challenge(self.sloped(self.best), kernel, 0)  # two numbers hardly overfit
+        elif len(inputs) >= _METRIC_STEPS:
             slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
             owners = standard.owners
             strengths = np.bincount(owners, np.square(slopes).sum(axis=0))[owners]

@@ -137,3 +137,14 @@ def test_an_encoding_keeps_order_and_forgets_units(seed, unit, heavy):
     assert (np.diff(plain[:, 0]) > 0).all()
     assert plain.std() == pytest.approx(1)
     np.testing.assert_allclose(scaled, plain, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_an_idle_column_of_two_costs_little(seed):
+    x = np.random.default_rng(seed).normal(size=(2500, 2))
+    values = np.sin(2 * x[:, 0])
+    both, one = (
+        unexplained(one_step(y[:2000], values[:2000]), y[2000:], values[2000:])
+        for y in (x, x[:, 0])
+    )
+    assert both < 3 * one
