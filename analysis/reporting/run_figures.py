@@ -60,6 +60,7 @@ def _draw_error(axes: Axes, yardstick: Yardstick, history: Mapping[str, Floats])
     label = figures.TRUE_LABEL if yardstick.is_truth else figures.HELD_OUT_LABEL
     figures.finish_log_axes(axes, "steps", label)
     axes.set_title("Error along the run")
+    axes.legend()
 
 
 def _draw_start_values(
