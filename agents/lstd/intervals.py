@@ -15,10 +15,11 @@ from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
 _GROUPS, _CHUNK = 72, 2048
-# Both are for a metric of several dimensions, which was learned from the same data and makes the
-# value look smoother than it is. The prior variance of what is shrunk counts _CAUTION times. And a
-# share of what the fit misses at a typical state reaches all the others, through bootstrapping.
-_CAUTION, _SPREAD = 3.0, 0.6
+# All are for a metric of several dimensions, which was learned from the same data and makes the
+# value look smoother than it is. The prior variance of what is shrunk counts _CAUTION times, and
+# the jackknife's, which holds the metric fixed, _REFIT times. And a share of what the fit misses at
+# a typical state reaches all the others, through bootstrapping.
+_CAUTION, _REFIT, _SPREAD = 3.0, 1.5, 0.9
 
 
 Value = TypeVar("Value", bound=float | Floats)
@@ -77,8 +78,10 @@ class Influence:
         self._spread, self._rare = returns.std(), _rare(pieces, returns, level)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
         self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
-        self._everywhere = 0.0
+        self._everywhere, self._most_outside = 0.0, np.inf
         if selection.is_learned:
+            self._moves *= np.sqrt(_REFIT)
+            self._most_outside = returns.var()  # a trend would let it grow without bound
             some = np.concatenate([x.points[:: 1 + len(returns) // 1000] for x in pieces])
             _, shrunk, outside = self._unseen(self._model.scaling(some))
             self._everywhere = _SPREAD * np.mean(np.square(shrunk).sum(axis=1) + outside)
@@ -110,7 +113,7 @@ class Influence:
         features, shrunk, outside = self._unseen(inputs)
         gap = values - self._model.first(inputs)
         terms = np.c_[features @ self._moves, shrunk, gap, self._spread * self._beyond(points)]
-        return terms, outside + self._everywhere
+        return terms, outside.clip(max=self._most_outside) + self._everywhere
 
     def _unseen(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
         """The features, and two parts of the true value that the fit misses.
