@@ -91,6 +91,15 @@ def rescaled(task):
     return tasks.score(fitted(changed).predict(factors * target.observations) / 1000, target)
 
 
+def in_turns(data):
+    """The best seconds of our fit and of neural TD's. A busy spell of the machine slows both."""
+    works = (
+        lambda: fitted(data).predict(data.observations[:1]),
+        lambda: value_baselines.neural_td(data, tasks.GAMMA, 0),
+    )
+    return np.min([[timed(work)[1] for work in works] for _ in range(2)], axis=0)
+
+
 def control(seeds):
     """Yields the checks: a name, the measured figure, and the least and the most that it may be."""
     joblib.Parallel(-1)(joblib.delayed(tasks.truth)(task) for task in tasks.ENVS)
@@ -113,15 +122,15 @@ def control(seeds):
     print(text_table(("task", "KernelLSTD", *BASELINES, *header), table))
 
     slowest = max(seconds, key=seconds.get)
-    neural = timed(lambda: BASELINES["neural TD"](tasks.transitions(slowest, 0), tasks.GAMMA, 0))[1]
-    print(f"Neural TD took {neural:.0f} s on {slowest}.")
+    fit, neural = in_turns(tasks.transitions(slowest, 0))
+    print(f"On {slowest}, the fit took {fit:.1f} s and neural TD {neural:.0f} s.")
     for name, group, most in (("classic", tasks.CLASSIC, 1.1), ("robots", tasks.ROBOTS, 1)):
         yield f"{name}: worst ratio to the best baseline", max(map(ratio.get, group)), None, most
         yield f"{name}: their geometric mean", geometric_mean(map(ratio.get, group)), None, 0.7
     yield "robots: least coverage", min(map(covered.get, tasks.ROBOTS)), 0.85, None
     yield "robots: largest half-width ÷ error", max(map(width.get, tasks.ROBOTS)), None, 3
     yield "noise: worst ratio to boosted trees", max(map(to_trees.get, tasks.NOISY)), None, 1
-    yield "slowest fit ÷ neural TD", seconds[slowest] / neural, None, 0.2
+    yield "slowest fit ÷ neural TD", fit / neural, None, 0.2
     yield "worst change in score from rescaling", max(changes), None, 0.1
 
 
