@@ -16,6 +16,7 @@ from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
+_LONG_EPISODE = 500  # steps; before that, an episode that has not ended is no surprise
 _MATTERS = 0.01  # the least share worth naming: of the value's variation, or of the steps
 
 
@@ -28,13 +29,14 @@ class Fit:
     def __init__(self, data: Transitions, gamma: float, fixed: UserChoices) -> None:
         self.data = data
         self.doubts: dict[str, str] = {}
-        if gamma == 1 and not data.terminated.any():
+        if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
             gamma = len(data) / (len(data) + 1)
-            self.doubts["endless"] = (
-                f"gamma is 1, but no episode has terminated in the first {len(data):,} steps, so "
-                "until one does the values look only that far ahead: collect more steps, or use "
-                "gamma < 1"
-            )
+            if len(data) >= _LONG_EPISODE:
+                self.doubts["endless"] = (
+                    f"gamma is 1, but no episode has terminated in the first {len(data):,} steps, "
+                    "so until one does the values look only that far ahead: collect more steps, or "
+                    "use gamma < 1"
+                )
         self._level, self._unit = _normalise(data.rewards, 1 - gamma * ~data.terminated)
         with phase(f"fitting {len(data):,} transitions"), threaded():
             self.selection = select(data, gamma, fixed)

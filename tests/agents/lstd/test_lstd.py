@@ -124,7 +124,6 @@ def test_unordered_discrete_states_are_learned():
     assert ktd.evaluate(ktd.KernelLSTD(0.5), env, 6000).squared_error < 0.04
 
 
-@pytest.mark.filterwarnings("ignore:gamma is 1")
 @pytest.mark.parametrize("gamma", [0.9, 1.0])
 @pytest.mark.parametrize("steps", [1, 2, 5, 13])
 def test_one_short_episode(gamma, steps, cartpole):
