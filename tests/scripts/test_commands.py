@@ -31,7 +31,8 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_train_with_no_arguments_is_the_papers_setting(run, circle, tmp_path):
     agent = ktd.KernelTD.from_theory(ktd.SplineKernel(2), 0.5, 2000, -0.25)
-    error, text = ktd.evaluate(agent, circle, 2000).squared_error, run("train")
+    logged = ktd.evaluate(agent, circle, 2000, callbacks=[ktd.Callback()])  # in the same batches
+    error, text = logged.squared_error, run("train")
     assert f"{error:.4g}" in text
     assert "tensorboard --logdir runs" in text
     assert (tmp_path / "runs" / "KernelTD_1" / "figure.png").exists()
