@@ -39,21 +39,24 @@ def seconds(work, repeats=5):
     return min(times)
 
 
-@functools.cache
-def ours(n):
-    return seconds(lambda: ktd.evaluate(agent(n), ENV, n), 40 if n < 10**6 else 5)
+def ratio(first, second, rounds=5):
+    """Of the least that two timers give. They take turns, so that a busy spell slows both."""
+    return np.divide(*np.min([(first(), second()) for _ in range(rounds)], axis=0))
 
 
-@functools.cache
+def ours(n, repeats=3, **options):
+    return seconds(lambda: ktd.evaluate(agent(n), ENV, n, **options), repeats)
+
+
 def baseline(name, n):
-    """Its time on data that is already collected, after checking that it gets our answer."""
+    """Its timer, on data that is already collected, after checking that it gets our answer."""
     import td_baselines
 
     data, exact, function = ktd.collect(ENV, n), agent(n), getattr(td_baselines, name)
     exact.update_batch(data)
     arguments = 0.5, exact.regularization, exact.step_size, QUERIES
     np.testing.assert_allclose(function(data, *arguments), exact.predict(QUERIES), rtol=1e-8)
-    return seconds(lambda: function(data, *arguments), 2)
+    return lambda: seconds(lambda: function(data, *arguments), 1)
 
 
 def _long_run(n, epsilon, options):
@@ -70,7 +73,7 @@ def in_new_process(n, epsilon=0.8, **options):
 
 def leads_over_dense():
     sizes = {"compiled_loop": 10**5, "numpy_recursion": 20_000}
-    return [baseline(name, n) / ours(n) for name, n in sizes.items()]
+    return [ratio(baseline(name, n), functools.partial(ours, n, 9)) for name, n in sizes.items()]
 
 
 def with_avx2(work):
@@ -116,11 +119,10 @@ def steps_taken(name, steps):
 def with_tensorboard(n):
     with tempfile.TemporaryDirectory() as folder:
         log = ktd.TensorBoardCallback(folder)
-        return seconds(lambda: ktd.evaluate(agent(n), ENV, n, callbacks=[log]), 3)
+        return ratio(lambda: ours(n, 1, callbacks=[log]), lambda: ours(n, 1))
 
 
 def update_against_step(calls=2000, rounds=10):
-    """The two take turns, so that a busy spell of the machine slows both."""
     learner, cartpole = agent(10**5), gym.make("CartPole-v1")
     data = ktd.collect(ENV, 10**5 + rounds * calls)
     learner.update_batch(data[: 10**5])
@@ -141,8 +143,7 @@ def update_against_step(calls=2000, rounds=10):
                 x = cartpole.reset()[0]
         return total
 
-    ours, theirs = np.min([(seconds(updates, 1), steps()) for _ in range(rounds)], axis=0)
-    return ours / theirs
+    return ratio(lambda: seconds(updates, 1), steps, rounds)
 
 
 def rank_error(approximation, n=10**4):
@@ -175,7 +176,12 @@ def rows():
     leads = with_avx2(leads_over_dense)
     yield "compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", leads[0], 80, None
     yield "NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", leads[1], 200, None
-    yield "time at n = 10⁶ ÷ at 10⁵", ours(10**6) / ours(10**5), None, 20
+    yield (
+        "time at n = 10⁶ ÷ at 10⁵",
+        ratio(lambda: ours(10**6, 1), lambda: ours(10**5), 9),
+        None,
+        20,
+    )
     for epsilon in (0.8, 0.01):
         error, peak = in_new_process(10**7, epsilon)
         yield f"peak GB at n = 10⁷, ε = {epsilon}", peak, None, 1.5
@@ -185,7 +191,7 @@ def rows():
             None,
             1,
         )
-    yield "time with TensorBoard ÷ without, n = 10⁶", with_tensorboard(10**6) / ours(10**6), None, 2
+    yield "time with TensorBoard ÷ without, n = 10⁶", with_tensorboard(10**6), None, 2
     yield "one `update` at n = 10⁵ ÷ one CartPole `step`", update_against_step(), None, 1
     for name in ("cholesky", "nystrom"):
         yield f"% change in error with rank 100, {name}, n = 10⁴", 100 * rank_error(name), None, 5
@@ -212,11 +218,8 @@ def plot(path):
     figure, (axes,) = figures.panels()
     curves = {
         "kerneltd, end to end": (ours, [10**3, 10**4, 10**5, 10**6, 10**7]),
-        "compiled dense loop": (
-            functools.partial(baseline, "compiled_loop"),
-            [10**3, 10**4, 10**5],
-        ),
-        "NumPy recursion": (functools.partial(baseline, "numpy_recursion"), [10**3, 5000, 20_000]),
+        "compiled dense loop": (lambda n: baseline("compiled_loop", n)(), [10**3, 10**4, 10**5]),
+        "NumPy recursion": (lambda n: baseline("numpy_recursion", n)(), [10**3, 5000, 20_000]),
     }
     for (label, (timer, sizes)), style in zip(curves.items(), figures.styles(), strict=False):
         axes.plot(sizes, list(map(timer, sizes)), label=label, **style)
@@ -237,7 +240,7 @@ def main():
         table.append((work, f"{value:.3g}", target, "yes" if met else "NO"))
     print(text_table(("work", "measured", "target", "met"), table))
     print(
-        f"On {get_host_cpu_name()}, `evaluate` took {ours(10**5):.3f} s at n = 10⁵, "
+        f"On {get_host_cpu_name()}, `evaluate` took {ours(10**5, 9):.3f} s at n = 10⁵, "
         f"and {ours(10**6):.2f} s at 10⁶."
     )
     if arguments.plot:
