@@ -8,18 +8,15 @@ import numpy as np
 _CACHE_LINE = 64  # bytes; vector operations are slower on rows that straddle one
 
 
-def ensure_capacity(array: np.ndarray, rows: int, used: int | None = None) -> np.ndarray:
-    """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows.
-
-    If only the first ``used`` rows matter, the others are neither copied nor cleared.
-    """
+def ensure_capacity(array: np.ndarray, rows: int) -> np.ndarray:
+    """The array, or a larger copy of it padded with zeros, so as to have at least ``rows`` rows."""
     if rows <= len(array):
         return array
     shape = max(rows, len(array) * 3 // 2), *array.shape[1:]
     size = math.prod(shape) * array.itemsize
-    room = (np.zeros if used is None else np.empty)(size + _CACHE_LINE, np.uint8)
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
     grown = room[-room.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
-    grown[: len(array[:used])] = array[:used]
+    grown[: len(array)] = array
     return grown
 
 

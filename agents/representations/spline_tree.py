@@ -4,6 +4,7 @@ A large batch is sorted once, learns on a Fenwick tree over its ranks, and then 
 run. Single steps gather loose until they too make a run. Runs are merged, so there are O(log n).
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +31,6 @@ from kerneltd.agents.representations.spline_stores import (
     sum_moments,
 )
 from kerneltd.agents.saving.state import Reader, State, require
-from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
 
 _LOOSE = 256  # the most loose centres, between blocks
@@ -207,12 +207,16 @@ class SplineTree(Representation):
         store, used = self._store, self._store.header[SIZE]
         if rows <= len(store.centres):
             return
-        rows = max(rows, min(8 * rows, 2**17), 2 * used)  # room that is not written to is free
-        self._store = store._replace(
-            centres=ensure_capacity(store.centres, rows, used),
-            keys=ensure_capacity(store.keys, rows // LEAF + 1, used // LEAF),
-            moments=ensure_capacity(store.moments, rows // LEAF + 1, used // LEAF),
-        )
+        # Room that is not written to is free. As one block, the allocator can keep it between runs.
+        leaves = max(rows, min(16 * rows, 2**18), 2 * used) // LEAF + 1
+        parts = {"moments": 1, "centres": LEAF, "keys": 1}  # the rows of each, for a leaf
+        olds = [getattr(store, name) for name in parts]
+        sizes = [n * math.prod(x.shape[1:]) for n, x in zip(parts.values(), olds, strict=True)]
+        rooms = np.split(np.empty(leaves * sum(sizes)), leaves * np.cumsum(sizes[:-1]))
+        for (name, count), old, room in zip(parts.items(), olds, rooms, strict=True):
+            new, kept = room.reshape(-1, *old.shape[1:]), used * count // LEAF
+            new[:kept] = old[:kept]
+            self._store = self._store._replace(**{name: new})
 
 
 def _positions(x: Floats) -> Floats:
