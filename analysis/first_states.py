@@ -21,9 +21,10 @@ class FirstStates:
             starts = batch.starts()
             starts[0] &= self._begins
             self._begins = bool(batch.terminated[-1] or batch.truncated[-1])
-            sample = batch[:_SAMPLE]
-            self._steps += len(sample)
-            self._breaks += int(sample.breaks().sum())
+            if starts[1:].any():  # only then could shuffled rows pass for starts
+                sample = batch[:_SAMPLE]
+                self._steps += len(sample)
+                self._breaks += int(sample.breaks().sum())
             if starts.any():
                 self._kept.append(batch.observations[starts][: _MOST - self._count])
                 self._count += len(self._kept[-1])

@@ -54,6 +54,8 @@ def runs_as_written(env: Any, member: str, notes_allowed: bool = True) -> bool:
     author = next(authors, [kind for kind in classes if hasattr(kind, "step")][-1])
     if any(callable(getattr(author, name, None)) for name in vars(env)):
         return False
+    if author is classes[0]:
+        return True
     methods = (x for kind in author.__mro__ for x in vars(kind).values() if inspect.isfunction(x))
     state = frozenset(name for method in methods for name in method.__code__.co_names)
     for kind in classes[: classes.index(author)]:

@@ -23,9 +23,9 @@ class UniformPolicy(Policy):
     """It samples the action space."""
 
     def __init__(self, actions: Space[Any], seed: int) -> None:
-        self._actions: Any = copy.deepcopy(actions)
-        self._actions.seed(seed)
         self._count = int(actions.n) if isinstance(actions, spaces.Discrete) else None
+        self._actions: Any = (copy.copy if self._count else copy.deepcopy)(actions)
+        self._actions.seed(seed)
         self._chance = self._count and 1 / self._count
         if isinstance(actions, spaces.Box) and actions.is_bounded() and actions.dtype.kind == "f":
             volume = math.prod((actions.high.astype(float) - actions.low).ravel().tolist())
