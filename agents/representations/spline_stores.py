@@ -14,6 +14,7 @@ from kerneltd.agents.compiled import inlined, jit
 from kerneltd.agents.representations.base import (
     Map,
     Mix,
+    absorb_rows,
     compose,
     flushed,
     pull_back,
@@ -171,14 +172,7 @@ def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves:
 
 @jit
 def absorb_centres(centres: Floats, lazy: Map) -> None:
-    z, b, s, g, c, t = lazy
-    traced = centres.shape[1] == 4
-    for row in range(len(centres)):
-        u, trace = centres[row, 1], centres[row, 3] if traced else 0.0
-        centres[row, 1] = flushed(b * trace + s * u)
-        centres[row, 2] = flushed(g * trace + c * u + t * centres[row, 2])
-        if traced:
-            centres[row, 3] = flushed(z * trace)
+    absorb_rows(centres[:, 1:].T, lazy)
 
 
 @jit

@@ -4,7 +4,6 @@ A large batch is sorted once, learns on a Fenwick tree over its ranks, and then 
 run. Single steps gather loose until they too make a run. Runs are merged, so there are O(log n).
 """
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -209,14 +208,14 @@ class SplineTree(Representation):
             return
         # Room that is not written to is free. As one block, the allocator can keep it between runs.
         leaves = max(rows, min(16 * rows, 2**18), 2 * used) // LEAF + 1
-        parts = {"moments": 1, "centres": LEAF, "keys": 1}  # the rows of each, for a leaf
-        olds = [getattr(store, name) for name in parts]
-        sizes = [n * math.prod(x.shape[1:]) for n, x in zip(parts.values(), olds, strict=True)]
-        rooms = np.split(np.empty(leaves * sum(sizes)), leaves * np.cumsum(sizes[:-1]))
-        for (name, count), old, room in zip(parts.items(), olds, rooms, strict=True):
-            new, kept = room.reshape(-1, *old.shape[1:]), used * count // LEAF
-            new[:kept] = old[:kept]
-            self._store = self._store._replace(**{name: new})
+        channels = store.moments.shape[1]
+        ends = leaves * np.cumsum([4 * channels, LEAF * (1 + channels), 1])
+        moments, centres, keys = np.split(np.empty(ends[-1]), ends[:-1])
+        moments, centres = moments.reshape(leaves, channels, 4), centres.reshape(-1, 1 + channels)
+        kept = slice(used // LEAF)
+        centres[:used] = store.centres[:used]
+        moments[kept], keys[kept] = store.moments[kept], store.keys[kept]
+        self._store = store._replace(centres=centres, keys=keys, moments=moments)
 
 
 def _positions(x: Floats) -> Floats:
