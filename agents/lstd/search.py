@@ -182,8 +182,9 @@ class Search:
         standard, inputs = self.best.scaling, self._encoded_states()
         # With more levels of a category than it has centres, a trial finds every other column idle.
         is_crowded = any(len(np.unique(self._states[:, j])) > TRIAL_RANK for j in self.categories)
+        bars = [] if is_crowded else [_CONVINCING] * 3  # for each round along a trial's own slopes
         if inputs.shape[1] == 2 and len(inputs) >= _METRIC_STEPS:
-            self._challenge(self.sloped(self.best), kernel, 0)  # two numbers hardly overfit
+            bars.insert(0, 0.0)  # two numbers hardly overfit
         elif len(inputs) >= _METRIC_STEPS:
             slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
             owners = standard.owners
@@ -195,8 +196,8 @@ class Search:
                     metric = replace(standard, matrix=along(slopes * kept, inputs, 0.35))
                     self._challenge(metric, kernel, _TRUSTED if share <= _IDLE[0] else _CONVINCING)
                     most = kept.sum() * 2 // 3
-        for _ in range(0 if is_crowded else 3):
-            if not self._challenge(self.sloped(self.best), kernel):
+        for needed in bars:
+            if not self._challenge(self.sloped(self.best), kernel, needed):
                 break
 
     def _challenge(self, scaling: Scaling, kernel: Kernel, needed: float = _CONVINCING) -> bool:

@@ -50,7 +50,7 @@ class CrossValidator:
     def blend(self, solutions: Sequence[Solution]) -> Solution:
         """Their weighted mean, labelled with the settings of the one that is nearest to it."""
         candidates = [solution.held_out for solution in solutions]
-        shares = self.shares(candidates) + 1e-300
+        shares = self.shares(candidates)
         shares *= self._are_stable(solutions, shares)
         shares /= shares.sum()
         settings = np.array([(x.trace_decay, x.regularization) for x in solutions])
