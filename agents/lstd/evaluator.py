@@ -353,6 +353,12 @@ class KernelLSTD(Agent):
             columns = self._known_columns(self._buffer)
             settings = self.kernel, scale, self.regularization, self.trace_decay, self.rank
             fixed = UserChoices(*settings, columns.discrete, columns.categories)
+            if dropped := self.steps - (kept := len(self._buffer.rows)):
+                self._warn_once(
+                    "dropped",
+                    f"only the latest {kept:,} transitions are used, and so far the {dropped:,} "
+                    "before them were dropped: to keep them all, raise capacity (--capacity)",
+                )
             self._fit = Fit(self._stored(self._buffer), self.gamma, fixed)
             for kind, doubt in self._fit.doubts.items():
                 self._warn_once(kind, doubt)
@@ -372,12 +378,6 @@ class KernelLSTD(Agent):
         """What to fit. A fault may show only once the batches are together."""
         data = buffer.transitions()
         dropped = self.steps - len(data)
-        if dropped:
-            self._warn_once(
-                "dropped",
-                f"only the latest {len(data):,} transitions are used, and so far the {dropped:,} "
-                "before them were dropped: to keep them all, raise capacity (--capacity)",
-            )
         mid_episode = np.isin(dropped + np.arange(len(data)), self._mid_episode)
         mid_episode[0] |= dropped > 0
         data = changed(data, mid_episode=mid_episode, vouched=self._vouched, reported=self._vouched)

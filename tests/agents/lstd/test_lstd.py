@@ -162,8 +162,9 @@ def test_memory_is_bounded_by_the_capacity(circle):
     for transition in data:
         agent.update(*transition)
     assert len(pickle.dumps(agent)) < 2 * 200 * 5 * 8
-    with pytest.warns(UserWarning, match="the 2,800 before them were dropped.*capacity"):
+    with pytest.warns(UserWarning, match="the 2,800 before them were dropped.*capacity") as caught:
         assert_agree(agent.predict(GRID), fitted(data[-200:], 0.5).predict(GRID))
+    assert caught[0].filename == __file__
     assert agent.chosen["transitions"] == 200
 
 
