@@ -94,6 +94,14 @@ def curve(folder, tag="error/l2_squared"):
     return [point.step for point in points], [point.value for point in points]
 
 
+def one_step(states, values, **options):
+    """A KernelLSTD of noisy episodes of one step, so that V is the mean reward."""
+    rewards = values + 0.1 * np.random.default_rng(1).normal(size=len(values))
+    agent = ktd.KernelLSTD(0.9, **{"rank": 200} | options)
+    agent.update_batch(ktd.Transitions(states, rewards, states, terminated=True))
+    return agent
+
+
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)

@@ -7,17 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from support import one_step
 
 import kerneltd as ktd
 from kerneltd.agents.lstd.encoding import Encoding
-
-
-def one_step(states, values, noise=0.1, **options):
-    """Episodes of one step, so that V is the mean reward."""
-    rewards = values + noise * np.random.default_rng(1).normal(size=len(values))
-    agent = ktd.KernelLSTD(0.9, **{"rank": 200} | options)
-    agent.update_batch(ktd.Transitions(states, rewards, states, terminated=True))
-    return agent
 
 
 def unexplained(agent, states, values):

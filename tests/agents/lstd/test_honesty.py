@@ -3,17 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from support import one_step
 
 import kerneltd as ktd
 
 STEPS = 1500
-
-
-def one_step(states, values, **options):
-    rewards = values + 0.1 * np.random.default_rng(1).normal(size=len(values))
-    agent = ktd.KernelLSTD(0.9, **options)
-    agent.update_batch(ktd.Transitions(states, rewards, states, terminated=True))
-    return agent
 
 
 def judged(agent, states, values):
@@ -47,7 +41,7 @@ def test_a_frequent_sentinel_does_not_flatten_its_column(sentinel, share):
 def test_ids_that_seldom_recur_are_not_smoothed():
     rng = np.random.default_rng(0)
     effects, ids = rng.normal(size=500), rng.integers(500, size=600)
-    covered, error, _ = judged(one_step(ids, effects[ids]), ids, effects[ids])
+    covered, error, _ = judged(one_step(ids, effects[ids], rank=800), ids, effects[ids])
     assert covered > 0.8
     assert error < 0.5
 
@@ -57,7 +51,7 @@ def test_hundreds_of_ids_do_not_hide_the_number_beside_them(seed):
     rng = np.random.default_rng(seed)
     effects, (x, other) = rng.normal(size=400), rng.random((2, 2000))
     ids = rng.integers(400, size=2000)
-    agent = one_step(np.c_[ids, x], effects[ids] + x)
+    agent = one_step(np.c_[ids, x], effects[ids] + x, rank=800)
     covered, error, _ = judged(agent, np.c_[ids, other], effects[ids] + other)
     assert covered > 0.8
     assert error < 0.2
