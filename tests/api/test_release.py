@@ -1,4 +1,4 @@
-"""Programs and files from the first release keep working. Never record its fixtures again."""
+"""Programs and files from earlier releases keep working. Never record their fixtures again."""
 
 import csv
 import json
@@ -10,19 +10,24 @@ import sys
 import numpy as np
 import pytest
 import released
+import released_logs
 from reference import assert_close
-from support import FIXTURES, SUPPLIED
+from support import EVALUATORS, FIXTURES, SUPPLIED, fixed_walk
 
 import kerneltd as ktd
 from kerneltd.scripts.cli import main
 
 OBSERVED = json.loads((FIXTURES / "observed.json").read_text())
+V2 = FIXTURES.parent / "v2"
+OBSERVED_V2 = json.loads((V2 / "observed.json").read_text())
+each_release = pytest.mark.parametrize("observed", [OBSERVED, OBSERVED_V2], ids=["v1", "v2"])
 
 
-def test_every_name_takes_the_arguments_that_it_took():
+@each_release
+def test_every_name_takes_the_arguments_that_it_took(observed):
     names = released.public_names()
-    assert set(OBSERVED["names"]) <= set(names)
-    for name, before in OBSERVED["names"].items():
+    assert set(observed["names"]) <= set(names)
+    for name, before in observed["names"].items():
         if before is None:
             continue
         now = names[name]
@@ -35,9 +40,10 @@ def test_every_name_takes_the_arguments_that_it_took():
         assert all(x in before or x[2] is not None or "VAR" in x[1] for x in now), name
 
 
-def test_every_flag_is_still_there():
+@each_release
+def test_every_flag_is_still_there(observed):
     flags = released.flags()
-    for command, before in OBSERVED["flags"].items():
+    for command, before in observed["flags"].items():
         assert set(before) <= set(flags[command])
 
 
@@ -48,6 +54,44 @@ def test_saved_evaluators_predict_what_they_did_and_carry_on(name):
     assert_close(found[0], expected[0])
     # Ties between Cholesky pivots may fall differently on another processor.
     assert_close(found[1], expected[1], 0.05 if name == "cholesky" else 1e-8)
+
+
+@pytest.mark.parametrize("name", OBSERVED_V2["files"])
+def test_evaluators_of_version_2_predict_what_they_did_and_carry_on(name):
+    agent = ktd.load(V2 / "evaluators" / f"{name}.npz", **SUPPLIED.get(name, {}))
+    found, expected = released.predictions(agent), OBSERVED_V2["files"][name]
+    if name in released.TD_FILES:
+        assert_close(found[0], expected[0])
+        assert_close(found[1], expected[1], 0.05 if name == "cholesky" else 1e-8)
+    else:  # These hold their transitions, and today's search fits them anew.
+        (fresh := EVALUATORS[name]()).update_batch(fixed_walk(0, 100))
+        assert_close(found, released.predictions(fresh))
+
+
+def test_an_lstdq_of_version_2_opens():
+    agent = ktd.load(V2 / "evaluators" / "lstdq.npz", policy=released_logs.POLICIES["sick"])
+    assert_close(released_logs.see_lstdq(agent), OBSERVED_V2["lstdq"], 1e-6)
+    agent = pickle.loads((V2 / "pickles" / "lstdq.pkl").read_bytes())
+    assert_close(agent.predict(range(6)), OBSERVED_V2["pickled_lstdq"], 1e-6)
+
+
+@pytest.mark.parametrize("name", released_logs.LOGS)
+def test_logs_of_version_1_open_whole_and_can_be_saved_again(name, tmp_path):
+    data = ktd.load_dataset(V2 / "logs" / f"{name}.npz")
+    data.save(tmp_path / "again.npz")
+    for found in (data, ktd.load_dataset(tmp_path / "again.npz")):
+        assert released_logs.see_log(found) == OBSERVED_V2["pickles"][name]
+
+
+@pytest.mark.parametrize("name", OBSERVED_V2["pickles"])
+def test_pickles_of_the_second_release_open_whole(name):
+    stored = pickle.loads((V2 / "pickles" / f"{name}.pkl").read_bytes())
+    assert str(stored)
+    found, expected = released_logs.PICKLES[name][1](stored), OBSERVED_V2["pickles"][name]
+    if name == "ranking":  # whose difference is worked out anew
+        assert found.pop() == pytest.approx(expected[-1])
+        expected = expected[:-1]
+    assert found == expected
 
 
 @pytest.mark.parametrize("name", OBSERVED["pickles"])
