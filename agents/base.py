@@ -20,8 +20,6 @@ from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.logs.faults import LEAST_ROWS, inspect_log
 from kerneltd.experience.logs.loading import is_log, load_dataset
-from kerneltd.experience.logs.named import as_row, named_table, read_as
-from kerneltd.experience.logs.table import is_frame
 from kerneltd.experience.observations import (
     Observations,
     as_batch,
@@ -31,6 +29,8 @@ from kerneltd.experience.observations import (
     key_paths,
 )
 from kerneltd.experience.schema import Schema
+from kerneltd.experience.tables.named import as_row, named_table, read_as
+from kerneltd.experience.tables.table import is_frame
 from kerneltd.experience.transitions import Transitions, conformed
 
 

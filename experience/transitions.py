@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from kerneltd.core.arguments import as_column, as_discount, as_flags
 from kerneltd.core.arrays import rows_of
 from kerneltd.core.types import Flags, Floats, PathLike
-from kerneltd.experience.logs.named import Block, named_table, read_named, read_successors
-from kerneltd.experience.logs.table import from_mapping
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
 from kerneltd.experience.schema import Schema, merged_labels, positions
+from kerneltd.experience.tables.named import Block, named_table, read_named, read_successors
+from kerneltd.experience.tables.table import from_mapping
 
 _COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
 _OPTIONAL = ("actions", "action_probabilities")

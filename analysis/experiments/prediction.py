@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.base import Agent
-from kerneltd.experience.logs.loading import open_table
-from kerneltd.experience.logs.named import Block, read_as
 from kerneltd.experience.logs.roles import assign_roles, recognises
-from kerneltd.experience.logs.table import Table
 from kerneltd.experience.schema import Schema
+from kerneltd.experience.tables.files import open_table
+from kerneltd.experience.tables.named import Block, read_as
+from kerneltd.experience.tables.table import Table
 
 
 def predictions(

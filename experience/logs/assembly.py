@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from kerneltd.core.types import Flags
-from kerneltd.experience.logs.cells import Cells, missing_rows
 from kerneltd.experience.logs.episodes import after_the_end, done_means_cut, order_rows, read_flags
 from kerneltd.experience.logs.faults import inspect_log
 from kerneltd.experience.logs.mending import without_successors
-from kerneltd.experience.logs.named import Block, recoded
 from kerneltd.experience.logs.options import LogOptions
 from kerneltd.experience.logs.roles import Roles, find_columns
-from kerneltd.experience.logs.table import Table
 from kerneltd.experience.schema import Schema
+from kerneltd.experience.tables.cells import Cells, missing_rows
+from kerneltd.experience.tables.named import Block, recoded
+from kerneltd.experience.tables.table import Table
 from kerneltd.experience.transitions import Notes, Transitions, assemble, impossible_chances
 
 _FLAGS = ("terminated", "truncated", "done", "slot_end")

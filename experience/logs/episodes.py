@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.core.types import Flags
-from kerneltd.experience.logs.cells import Cells
 from kerneltd.experience.logs.options import LogOptions
 from kerneltd.experience.logs.roles import Roles
+from kerneltd.experience.tables.cells import Cells
 
 Reader = Callable[[str], list[Cells]]  # the columns of a role
 

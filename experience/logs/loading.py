@@ -4,32 +4,21 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
-from kerneltd.core.compression import check_unpacked_size, inner_suffix, is_compressed
 from kerneltd.core.extras import import_extra
 from kerneltd.core.progress import phase
-from kerneltd.experience.logs import binary_files, libraries, saved
+from kerneltd.experience.logs import libraries, saved
 from kerneltd.experience.logs.faults import inspect_log
 from kerneltd.experience.logs.libraries import MinariDataset, ReplayBuffer
 from kerneltd.experience.logs.mending import cut_at
 from kerneltd.experience.logs.options import Ends, LogOptions
 from kerneltd.experience.logs.roles import ColumnMap, Roles, assign_roles, recognises
-from kerneltd.experience.logs.table import Table, from_frame, from_mapping, is_frame
+from kerneltd.experience.tables.files import PICKLES, names_a_table, open_table
+from kerneltd.experience.tables.table import Table, from_frame, from_mapping, is_frame
 from kerneltd.experience.transitions import Transitions
-
-_DELIMITED, _JSON = (".csv", ".tsv", ".tab", ".txt"), (".jsonl", ".ndjson", ".json")
-_BINARY = {
-    ".npz": binary_files.read_npz,
-    ".npy": binary_files.read_npy,
-    ".parquet": binary_files.read_parquet,
-    ".pq": binary_files.read_parquet,
-    ".hdf5": binary_files.read_hdf5,
-    ".h5": binary_files.read_hdf5,
-}
-_PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
 class DataFrame(Protocol):
@@ -98,11 +87,7 @@ def load_dataset(
 def is_log(value: Any) -> bool:
     """Whether `load_dataset` is for this. Text counts only if it names a file of a known kind."""
     if isinstance(value, str):
-        return is_compressed(Path(value)) or Path(value).suffix.lower() in (
-            *_DELIMITED,
-            *_JSON,
-            *_BINARY,
-        )
+        return names_a_table(Path(value))
     is_object = is_frame(value) or libraries.is_minari(value) or libraries.is_replay_buffer(value)
     return is_object or isinstance(value, Transitions | Mapping | os.PathLike)
 
@@ -134,35 +119,10 @@ def read_log(source: Any, options: LogOptions) -> tuple[Transitions, Roles]:
     return data, roles
 
 
-def open_table(path: Path, encoding: str | None, is_known: Callable[[str], bool]) -> Table:
-    """A file's columns. ``is_known`` tells a header row from a title."""
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    suffix = inner_suffix(path)
-    if suffix in _PICKLES:
-        raise ValueError(
-            f"{path} is a pickle, which could run code and is never opened: load it yourself if "
-            "you trust it, and pass the object"
-        )
-    if suffix not in (*_DELIMITED, *_JSON) and (suffix not in _BINARY or is_compressed(path)):
-        raise ValueError(
-            f"{path} is of no kind that can be read: save it as CSV, TSV or JSON Lines, which may "
-            "be compressed, or as Parquet, HDF5 or .npz"
-        )
-    check_unpacked_size(path)
-    if suffix in _BINARY:
-        return _BINARY[suffix](path)
-    from kerneltd.experience.logs import text_files  # which loads pandas
-
-    if suffix in _JSON:
-        return text_files.read_json_lines(path, encoding)
-    return text_files.read_delimited(path, encoding, is_known)
-
-
 def _open(source: Any, options: LogOptions) -> Table | Transitions:
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        if path.is_file() or is_log(str(source)) or path.suffix.lower() in _PICKLES:
+        if path.is_file() or is_log(str(source)) or path.suffix.lower() in PICKLES:
             table = open_table(path, options.encoding, recognises(options.columns))
             return saved.read_transitions(path) if saved.HEADER in table.names else table
         source = _minari_by_id(str(source))

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
-from kerneltd.experience.logs.table import Table
 from kerneltd.experience.schema import name_key, positions, successor_keys
+from kerneltd.experience.tables.table import Table
 
 Role: TypeAlias = Literal[
     "observations",

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.arrays import rows_of
-from kerneltd.experience.logs.table import Table, from_frame, from_mapping, is_frame
 from kerneltd.experience.schema import Schema, merged_labels, name_key, positions, successor_keys
+from kerneltd.experience.tables.table import Table, from_frame, from_mapping, is_frame
 
 
 def named_table(value: Any, schema: Schema | None = None) -> Table | None:
@@ -45,7 +45,7 @@ class Block:
     def __init__(
         self, table: Table, columns: Mapping[str, Any], categories: Collection[str] = ()
     ) -> None:
-        from kerneltd.experience.logs.cells import Cells  # which loads pandas
+        from kerneltd.experience.tables.cells import Cells  # which loads pandas
 
         self.cells = [Cells(table, name, values) for name, values in columns.items()]
         self.parts, names = [], []

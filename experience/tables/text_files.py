@@ -18,8 +18,8 @@ import pandas as pd
 
 from kerneltd.core.compression import is_compressed, opened
 from kerneltd.core.files import encoding_of
-from kerneltd.experience.logs.cells import decimal_mark_in, looks_numeric
-from kerneltd.experience.logs.table import Columns, Table, from_frame, unique_name
+from kerneltd.experience.tables.cells import decimal_mark_in, looks_numeric
+from kerneltd.experience.tables.table import Columns, Table, from_frame, unique_name
 
 _HEAD = 200  # lines in which to find the separator and the decimal mark
 _WHOLE = re.compile(r"0|[1-9]\d{0,14}|")

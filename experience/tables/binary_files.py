@@ -10,7 +10,7 @@ import numpy as np
 
 from kerneltd.core.extras import import_extra
 from kerneltd.core.files import array_names, check_size, read_arrays
-from kerneltd.experience.logs.table import Columns, Table, from_frame, from_mapping
+from kerneltd.experience.tables.table import Columns, Table, from_frame, from_mapping
 
 
 def read_npz(path: Path) -> Table:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.logs.table import Table
 from kerneltd.experience.schema import label_key
+from kerneltd.experience.tables.table import Table
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", "?"}
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero", "vero", "waar")

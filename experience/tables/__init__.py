@@ -1,0 +1,1 @@
+"""Named columns from files and DataFrames, as numbers, labels and dates."""
