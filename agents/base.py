@@ -18,8 +18,8 @@ from kerneltd.agents.saving.storage import write_agent
 from kerneltd.core.arguments import as_finite, as_flag, as_number
 from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
-from kerneltd.experience.logs.faults import LEAST_ROWS, inspect_log
 from kerneltd.experience.logs.loading import is_log, load_dataset
+from kerneltd.experience.logs.mending import mended_batch
 from kerneltd.experience.observations import (
     Observations,
     as_batch,
@@ -201,14 +201,9 @@ class Agent(ABC):
             here, reward, as_row(there) if is_frame(as_row(there)) else [there], *flags
         )
 
-    def _inspected(self, transitions: Transitions) -> Transitions:
-        """The batch with its faults mended. Each kind is reported once."""
-        if len(transitions) < LEAST_ROWS:
-            return transitions
-        found = inspect_log(transitions, will_mend=self._mends)
-        found.warn(except_kinds=self._warned)
-        self._warned = self._warned.union(found.warnings)
-        return found.data
+    def _mended(self, transitions: Transitions) -> Transitions:
+        transitions, self._warned = mended_batch(transitions, self._warned, self._mends)
+        return transitions
 
     def _read_batch(self, transitions: Transitions) -> tuple[Transitions, Floats]:
         """A checked batch in our order of columns. Also its states and successors, alternating."""
@@ -226,7 +221,7 @@ class Agent(ABC):
         points = np.empty((2 * len(here), here.shape[1]))
         points[::2], points[1::2] = here, there
         if len(here):
-            self._inspected(transitions)
+            self._mended(transitions)
             self._schema = transitions.schema or self._schema
         return transitions, points
 

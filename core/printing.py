@@ -47,3 +47,9 @@ def shell_word(value: object) -> str:
         return shlex.quote(text)
     # Double quotes work in both cmd and PowerShell, and single ones do not.
     return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'
+
+
+def listed(items: Iterable[Any], most: int = 12) -> str:
+    """The first few, for a message. Text is quoted, which also escapes control characters."""
+    texts = [repr(x) if isinstance(x, str) else f"{x:g}" for x in items]
+    return ", ".join(texts[:most] + [f"and {len(texts) - most:,} more"] * (len(texts) > most))

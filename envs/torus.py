@@ -11,8 +11,9 @@ from kerneltd.core.types import Floats
 from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.envs.rewards import Reward, as_reward, evaluate_reward
+from kerneltd.experience.details import Details
 from kerneltd.experience.observations import as_points
-from kerneltd.experience.transitions import Notes, Transitions, assemble
+from kerneltd.experience.transitions import Transitions, assemble
 
 
 class TorusChain(MarkovRewardEnv):
@@ -91,7 +92,7 @@ class TorusChain(MarkovRewardEnv):
             observations, successors = (np.delete(x, resets, 0) for x in (observations, successors))
         columns = {"observations": observations.copy(), "rewards": self._rewards(observations)}
         columns |= {"next_observations": successors, "terminated": np.zeros(steps, dtype=bool)}
-        return assemble(columns | {"truncated": truncated}, Notes())
+        return assemble(columns | {"truncated": truncated}, Details())
 
     sample = sample_transitions  # its name in the first release
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from kerneltd.experience.observations import as_points
+
+_DIGITS = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,11 @@ def label_key(label: object) -> str:
     return text.rstrip(".") or text
 
 
+def natural_key(text: str) -> tuple[str, str]:
+    """A key that puts "ward 9" before "ward 10"."""
+    return _DIGITS.sub(lambda digits: digits[0].zfill(40), text), text
+
+
 def successor_keys(name: str) -> list[str]:
     """The keys that a column of this one's next values may have."""
     key = name_key(name)
@@ -62,6 +71,39 @@ def merged_labels(
         merged.setdefault(label_key(label), label)
     places = {key: place for place, key in enumerate(merged)}
     return tuple(merged.values()), np.array([places[label_key(x)] for x in labels], dtype=int)
+
+
+def recoding(own: Schema, wanted: Schema) -> tuple[Schema, dict[str, Callable[[np.ndarray], Any]]]:
+    """``wanted`` with any new labels, and by column the functions that turn ``own`` into that."""
+    actions, numbers = merged_labels(wanted.actions, own.actions)
+    convert: dict[str, Callable[[np.ndarray], Any]] = (
+        {"actions": numbers.take} if own.actions else {}
+    )
+    if not (own.names and wanted.names):
+        named = wanted if wanted.names else own
+        return Schema(named.names, named.categories, actions), convert
+    places: list[Any] = positions(wanted.names, own.names)
+    if None in places or len(own.names) != len(wanted.names):
+        raise ValueError(
+            f"the columns {', '.join(own.names)} are not those of the earlier data, "
+            f"{', '.join(wanted.names)}: rename them"
+        )
+    categories, codes = dict(wanted.categories), {}
+    for place, name in enumerate(wanted.names):
+        labels = own.categories.get(own.names[places[place]], ())
+        if bool(labels) != (name in categories):
+            raise ValueError(f"{name} is a category in one batch and a number in another")
+        if labels:
+            categories[name], codes[place] = merged_labels(categories[name], labels)
+
+    def reordered(observations: np.ndarray) -> np.ndarray:
+        points = as_points("observations", observations, len(places))[:, places]
+        for place, new in codes.items():
+            points[:, place] = new[points[:, place].astype(int)]
+        return points
+
+    convert |= {"observations": reordered, "next_observations": reordered}
+    return Schema(wanted.names, categories, actions), convert
 
 
 def schema_from(stored: Any) -> Schema | None:

@@ -1,8 +1,8 @@
 """Step single and vector envs, and yield only the transitions that really happened."""
 
 import copy
+import itertools
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import gymnasium as gym
@@ -17,6 +17,9 @@ from kerneltd.experience.policies.base import Episode, Policy
 
 # The arguments of `update`, then the action and its probability, which is None if it is not known.
 Row = tuple[Any, float, Any, bool, bool, Any, float | None]
+Placed = tuple[
+    Any, float, Any, bool, bool, Any, float | None, int, int
+]  # then its episode and step
 
 _LONGEST_PIECE = 4096
 
@@ -139,13 +142,24 @@ def _final_observation(info: Any, member: int) -> Any:
     return info[member]["final_obs"] if isinstance(info, list) else info["final_obs"][member]
 
 
-def by_episode(rows: Iterator[tuple[int, Row]], steps: int) -> Iterator[Row]:
+def numbered(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Placed]]:
+    """Add to each member's row its episode, counted over all the members, and its step there."""
+    places: dict[int, tuple[int, int]] = {}
+    episodes = itertools.count()
+    for member, row in rows:
+        episode, step = places.pop(member) if member in places else (next(episodes), 0)
+        if not (row[3] or row[4]):
+            places[member] = episode, step + 1
+        yield member, (*row, episode, step)
+
+
+def by_episode(rows: Iterator[tuple[int, Placed]], steps: int) -> Iterator[Placed]:
     """Regroup the interleaved steps of several envs into whole episodes, in each env's order.
 
     Episodes come out as they finish. Long ones come in pieces, which bounds the memory.
     """
-    pending: dict[int, list[Row]] = {}
-    for index, row in islice(rows, steps):
+    pending: dict[int, list[Placed]] = {}
+    for index, row in itertools.islice(rows, steps):
         episode = pending.setdefault(index, [])
         episode.append(row)
         if row[3] or row[4] or len(episode) == _LONGEST_PIECE:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import gymnasium as gym
@@ -16,14 +16,17 @@ from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.core.progress import advance, phase
 from kerneltd.experience import stepping
+from kerneltd.experience.action_spaces import copied
+from kerneltd.experience.episodes import Positions
 from kerneltd.experience.inspection.adjustments import frozen, unshared
 from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
 from kerneltd.experience.inspection.passthrough import runs_as_written
-from kerneltd.experience.logs.faults import inspect_live, inspect_log
+from kerneltd.experience.logs.faults import inspect_live
 from kerneltd.experience.logs.loading import Log, is_log, load_dataset
+from kerneltd.experience.logs.mending import mend
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
-from kerneltd.experience.transitions import Transitions, changed
+from kerneltd.experience.transitions import Transitions, changed, details_of, with_positions
 from kerneltd.experience.units import warn_of_units
 from kerneltd.experience.vec_normalize import in_raw_units
 
@@ -100,7 +103,11 @@ class Stream:
         with phase("collecting", self.steps, done=self.position):
             while self.position < self.steps:
                 batches.append(self.take(self.batch_size))
-        return changed(Transitions.concatenate(batches), reported=True)
+        data = changed(Transitions.concatenate(batches), order_checked=True)
+        stated = [x for batch in batches if (x := details_of(batch).positions) is not None]
+        return (
+            changed(data, positions=Positions.stacked(stated)) if stated else with_positions(data)
+        )
 
     def until(self, position: int) -> Iterator[Transitions]:
         """The transitions before this one, in batches."""
@@ -113,7 +120,7 @@ class Stream:
         self.steps = as_count("steps", len(data) if steps is None else steps)
         if self.steps > len(data):
             raise ValueError(f"steps is {self.steps:,}, but there are only {len(data):,} logged")
-        found = inspect_log(data)
+        found = mend(data)
         found.warn()
         self.source, self.steps = found.data, max(int(found.kept.searchsorted(self.steps)), 1)
         self._take = lambda count: found.data[self.position : self.position + count]
@@ -128,15 +135,18 @@ class Stream:
             raise TypeError("an env needs a number of steps: pass steps=...")
         self.steps = as_count("steps", steps, high=MAX_STEPS)
         self.observation_space = spaces_of(env)[0]
+        self._details: dict[str, Any] = {"flags_checked": True, "order_checked": True}
+        self._details["action_space"] = copied(spaces_of(env)[1])
         self.actor = actor = as_policy(self.policy, *spaces_of(env), self.seed)
         if not isinstance(env, gym.Env):
             step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
-            rows = stepping.by_episode(step(env, actor, self.seed), self.steps)
+            rows = stepping.by_episode(stepping.numbered(step(env, actor, self.seed)), self.steps)
         elif self.policy is None and _samples_in_bulk(env):
             self.batch_size, self._take = 16384, self._sample
             return
         else:
-            rows = stepping.step_single(env, actor, self.seed)
+            alone = zip(repeat(0), stepping.step_single(env, actor, self.seed))
+            rows = (row for _, row in stepping.numbered(alone))
         self._is_stepped, self._take = True, lambda count: self._gather(rows, count)
 
     def _sample(self, count: int) -> Transitions:
@@ -151,21 +161,22 @@ class Stream:
                 "actions": np.full(count, space.start),
                 "action_probabilities": np.ones(count),
             }
-        return changed(batch, columns, vouched=True, reported=True)
+        return changed(batch, columns, **self._details)
 
-    def _gather(self, rows: Iterator[stepping.Row], count: int) -> Transitions:
+    def _gather(self, rows: Iterator[stepping.Placed], count: int) -> Transitions:
         with contextlib.ExitStack() as context:
             context.enter_context(self.actor.acting())
             if not isinstance(self.source, gym.Env):
                 context.enter_context(unshared(self.source))
-            here, rewards, there, ended, cut, actions, chances = zip(
+            here, rewards, there, ended, cut, actions, chances, episode, step = zip(
                 *map(_counted, islice(rows, count)), strict=True
             )
         columns = {"actions": _stacked_actions(actions)}
         if columns["actions"] is not None and None not in chances:
             columns["action_probabilities"] = np.array(chances, dtype=float)
         batch = Transitions(stack(here), rewards, there, ended, cut)
-        batch = changed(batch, columns, vouched=True, reported=True)
+        positions = Positions(np.array(episode), np.array(step), np.zeros(len(batch), bool))
+        batch = changed(batch, columns, positions=positions, **self._details)
         if self._watched is not None:
             self._watch(self._watched, batch)
         return batch
@@ -198,7 +209,7 @@ def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
     )
 
 
-def _counted(row: stepping.Row) -> stepping.Row:
+def _counted(row: stepping.Placed) -> stepping.Placed:
     advance()
     return row
 

@@ -2,49 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 from numpy.typing import ArrayLike
 
-from kerneltd.core.arguments import as_column, as_discount, as_flags
+from kerneltd.core.arguments import as_column, as_count, as_discount, as_flags, as_number
 from kerneltd.core.arrays import rows_of
-from kerneltd.core.types import Flags, Floats, PathLike
+from kerneltd.core.types import Flags, Floats, Indices, PathLike
+from kerneltd.experience import archive
+from kerneltd.experience.action_columns import as_action_probabilities, as_actions
+from kerneltd.experience.action_spaces import ActionSpace, as_action_space, labels_of
+from kerneltd.experience.details import Details, Reading
+from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
-from kerneltd.experience.schema import Schema, merged_labels, positions
-from kerneltd.experience.tables.named import Block, named_table, read_named, read_successors
-from kerneltd.experience.tables.table import from_mapping
+from kerneltd.experience.schema import Schema, recoding
+from kerneltd.experience.summary import facts_of, in_words
+from kerneltd.experience.tables.named import named_table, read_named, read_successors
 
 _COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
 _OPTIONAL = ("actions", "action_probabilities")
 
 
-@dataclass(frozen=True)
-class Notes:
-    """What is known of a batch beyond its columns."""
-
-    schema: Schema | None = None
-    final_rewards: Floats | None = None
-    """For each row, the reward of a last step after it that had no successor, or else NaN."""
-    lone_rewards: Floats | None = None
-    """The rewards of such steps that were their episode's only one."""
-    mid_episode: Flags | None = None
-    """The rows that begin a trajectory although their episode began earlier."""
-    vouched: bool = False
-    """Whether the flags are a live env's own, or have been searched for faults."""
-    reported: bool = False
-    """Whether the user has been told of any fault in the order of the rows."""
-
-
 class Transitions:
     """A batch of n transitions, checked and copied. Each argument is kept as an array.
 
-    A trajectory continues from one transition to the next when neither flag is set and the next
-    transition starts where this one ended. Iterating gives the five arguments of an evaluator's
-    ``update``. Indexing with a slice, a mask or indices gives another batch.
+    What `collect` and `load_dataset` give knows each row's `episode` and `step`. In bare arrays, an
+    episode goes on when neither flag is set and the next row starts where this one ended.
+
+    A cut episode's last step may have no logged successor. It is then no row of the arrays, but it
+    stays with the batch, and counts in `episode_returns` and in a policy's value.
+
+    Iterating gives the five arguments of an evaluator's ``update``. Indexing with a slice, a mask
+    or indices gives another batch.
 
     Args:
         observations: the n states in which the steps began, as the env emits them. Tuples and dicts
@@ -60,9 +54,12 @@ class Transitions:
             kept as positions in ``schema.actions``. Without them it is None.
         action_probabilities: the probability, or density, that the logging policy gave each of
             those actions. Without them it is None.
+        action_space: the actions that could have been taken: a Gymnasium space, or a list of their
+            labels or numbers. By default the logged ones have to show it.
 
     Raises:
-        ValueError: if the lengths or shapes differ, or a number is not finite.
+        ValueError: if the lengths or shapes differ, a number is not finite, or an action is not in
+            ``action_space``.
         TypeError: if an argument is not made of numbers.
 
     Example:
@@ -82,7 +79,7 @@ class Transitions:
     actions: np.ndarray | None = None
     action_probabilities: Floats | None = None
 
-    __slots__ = "__dict__", "__weakref__", "_notes"  # so that vars() holds the arguments alone
+    __slots__ = "__dict__", "__weakref__", "_details"  # so that vars() holds the arrays alone
 
     def __init__(
         self,
@@ -94,6 +91,7 @@ class Transitions:
         *,
         actions: Observations | None = None,
         action_probabilities: ArrayLike | None = None,
+        action_space: ActionSpace | None = None,
     ) -> None:
         schema = Schema()
         if (table := named_table(observations)) is not None:
@@ -115,17 +113,38 @@ class Transitions:
                 "observations of one number: pass a single observation as [observation]"
             )
         self.points()
+        space = None if action_space is None else as_action_space(action_space)
         if actions is not None:
-            self.actions, labels = _as_actions(actions, len(self))
+            self.actions, labels = as_actions(actions, len(self), space)
             schema = replace(schema, actions=labels)
+        elif space is not None:
+            raise ValueError("action_space describes the actions: give actions too")
         if action_probabilities is not None:
-            self.action_probabilities = _as_chances(action_probabilities, self.actions)
-        self._notes = Notes(None if schema == Schema() else schema)
+            self.action_probabilities = as_action_probabilities(action_probabilities, self.actions)
+        self._details = Details(None if schema == Schema() else schema, space)
 
     @property
     def schema(self) -> Schema | None:
         """The names of the observations' dimensions and the labels of categories, if any."""
-        return notes_of(self).schema
+        return self._details.schema
+
+    @property
+    def action_space(self) -> Space[Any] | list[Any] | None:
+        """The actions that could have been taken, as a space or a list. None if nothing said."""
+        space = self._details.action_space
+        return list(space) if isinstance(space, tuple) else space
+
+    @property
+    def episode(self) -> Indices:
+        """The number of each row's episode, from 0 in the order in which they first appear."""
+        _, first, numbers = np.unique(positions_of(self).episode, True, True)
+        return np.argsort(np.argsort(first))[numbers]
+
+    @property
+    def step(self) -> Indices:
+        """Each row's step in its episode, from 0. It is −1 if the start was not logged."""
+        positions = positions_of(self)
+        return np.where(positions.start_missing, -1, positions.step)
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -144,17 +163,21 @@ class Transitions:
         rows: Any = [index] if isinstance(index, int | np.integer) else index
         if getattr(rows, "dtype", None) == np.dtype(bool) and rows.shape == (len(self),):
             rows = np.flatnonzero(rows)
-        notes = notes_of(self)
-        by_row = {
-            k: v[rows]
-            for k in ("final_rewards", "mid_episode")
-            if (v := getattr(notes, k)) is not None
-        }
         in_order = isinstance(rows, slice) and rows.step in (None, 1)
-        notes = replace(notes, **by_row, lone_rewards=None, reported=notes.reported and in_order)
-        return assemble(
-            {name: rows_of(column, rows) for name, column in _columns(self).items()}, notes
-        )
+        if (last := self._details.last_steps) is not None:
+            if in_order:
+                start, stop, _ = rows.indices(len(self))
+                last = last.within(start, stop, len(self))
+            else:
+                last = last.after(np.arange(len(self))[rows], len(self))
+        return _selected(self, rows, last, self._details.order_checked and in_order)
+
+    def __setstate__(self, state: Any) -> None:
+        arrays, slots = state if isinstance(state, tuple) else (state, {})
+        vars(self).update(arrays)
+        self._details = slots.get("_details", Details())
+        if "_notes" in slots:
+            self._details = upgraded(self, **vars(slots["_notes"]))._details
 
     def __repr__(self) -> str:
         return (
@@ -192,10 +215,61 @@ class Transitions:
                 raise ValueError(f"the batches' {name} differ in shape: join only those of one env")
             shape = next((part.shape[1:] for part in parts if len(part)), ())
             columns[name] = np.concatenate([part.reshape(len(part), *shape) for part in parts])
-        return assemble(columns, _joined_notes(batches, schema))
+        joined = assemble(columns, Details())
+        return changed(joined, **_joined_details(joined, batches), schema=schema)
+
+    def split(self, fraction: float = 0.5, seed: int | None = 0) -> tuple[Transitions, Transitions]:
+        """Deal the episodes at random into two logs: to learn a policy on, and to judge it on.
+
+        Args:
+            fraction: the share of the episodes that go into the first, in (0, 1).
+            seed: the seed of the deal.
+
+        Returns:
+            Two batches of whole episodes, in their own order, with at least one in each.
+
+        Raises:
+            ValueError: if there are fewer than two episodes, or the rows are out of order.
+
+        Example:
+            >>> import kerneltd as ktd
+            >>> data = ktd.Transitions(range(10), range(10), range(1, 11), [False, True] * 5)
+            >>> [len(part.episode_returns()) for part in data.split(0.6)]
+            [3, 2]
+        """
+        fraction = as_number("fraction", fraction, 0, 1, "()")
+        rng = np.random.default_rng(None if seed is None else as_count("seed", seed, 0))
+        whole, episode, last = with_positions(self), self.episode, self._details.last_steps
+        if (count := int(episode.max(initial=-1)) + 1) < 2:
+            raise ValueError(
+                f"a split needs two episodes, and this log has {count}: slice a long run, as in "
+                "log[:n] and log[n:], or cut it with load_dataset(log, max_episode_steps=...)"
+            )
+        if self._details.positions is None and self.breaks().mean() > 0.5:
+            raise ValueError(
+                "these rows are shuffled, so they show no episodes: keep them in order"
+            )
+        taken = np.clip(round(fraction * count), 1, count - 1)
+        rows = (rng.permutation(count) < taken)[episode]
+        alone = np.zeros(0 if last is None else len(last), bool)
+        if last is not None:
+            lone = np.count_nonzero(~last.continues)
+            alone[~last.continues] = (
+                rng.permutation(lone) < round(fraction * (count + lone)) - taken
+            )
+        return subset(whole, rows, alone), subset(whole, ~rows, ~alone)
+
+    def summary(self) -> str:
+        """Say what this log holds and how it was read, as the commands do before they start.
+
+        Returns:
+            A few lines: the episodes and how they ended, each column's role, the gaps that were
+            filled, and the rows that are no steps.
+        """
+        return in_words(log_facts(self))
 
     def save(self, path: PathLike) -> None:
-        """Write the batch, with its actions and names, to a file that `load_dataset` reads back.
+        """Write the batch, with all that it knows, to a file that `load_dataset` reads back.
 
         Args:
             path: an ``.npz`` file, in a folder that exists.
@@ -203,9 +277,7 @@ class Transitions:
         Raises:
             ValueError: if it has another suffix, or would be over 8 GiB.
         """
-        from kerneltd.experience.logs.saved import write_transitions
-
-        write_transitions(self, Path(path))
+        archive.write(Path(path), _columns(self), self._details)
 
     def points(self, width: int | None = None) -> tuple[Floats, Floats]:
         """Flatten the observations into rows of floats, as kernels see them.
@@ -229,7 +301,8 @@ class Transitions:
             n booleans: true at a flag, at a break, and at the end of the batch.
         """
         ends = self.terminated | self.truncated
-        ends[:-1] |= ~follows_on(self)
+        stated = self._details.positions
+        ends[:-1] |= ~(follows_on(self) if stated is None else stated.continues())
         ends[-1:] = True
         return ends
 
@@ -244,14 +317,16 @@ class Transitions:
         return breaks
 
     def starts(self) -> Flags:
-        """Find the transitions that begin an episode: the first, and each one after a flag.
+        """Find the transitions that begin an episode. In bare arrays, those follow a flag.
+
+        The first row counts as one, unless the log says that its episode began earlier.
 
         Returns:
             n booleans.
         """
-        starts, mid_episode = np.ones(len(self), dtype=bool), notes_of(self).mid_episode
+        starts = np.ones(len(self), dtype=bool)
         starts[1:] = (self.terminated | self.truncated)[:-1]
-        return starts if mid_episode is None else starts & ~mid_episode
+        return starts if self._details.positions is None else positions_of(self).starts()
 
     def episode_returns(self, gamma: float = 1.0) -> Floats:
         """Sum the rewards of each episode, as far as it was logged.
@@ -269,11 +344,13 @@ class Transitions:
             ValueError: if ``gamma`` is out of its range.
         """
         returns, leftover, last = self.returns(gamma)
-        notes = notes_of(self)
-        if notes.final_rewards is not None:
-            returns = returns + leftover * np.nan_to_num(notes.final_rewards[last])
-        returns = returns[self.starts()]
-        return returns if notes.lone_rewards is None else np.r_[returns, notes.lone_rewards]
+        starts, steps = self.starts(), self._details.last_steps
+        if steps is None:
+            return returns[starts]
+        returns += leftover * np.nan_to_num(steps.rewards_after(len(self))[last])
+        lone = steps[steps.begins]
+        places = np.flatnonzero(starts).searchsorted(lone.place)
+        return np.insert(returns[starts], places, lone.columns["rewards"])
 
     def returns(self, gamma: float) -> tuple[Floats, Floats, np.ndarray]:
         """Sum the discounted rewards from each transition to the end of its trajectory.
@@ -302,21 +379,92 @@ class Transitions:
         return returns, np.where(self.terminated[last], 0.0, gamma ** (last - steps + 1.0)), last
 
 
-def assemble(columns: dict[str, Any], notes: Notes) -> Transitions:
+class Notes:
+    """What pickles of the second release hold in place of `Details`: see `upgraded`."""
+
+
+def assemble(columns: dict[str, Any], details: Details) -> Transitions:
     """A batch of arrays that are known to be sound, which are neither checked nor copied."""
     batch = Transitions.__new__(Transitions)
     vars(batch).update({name: column for name, column in columns.items() if column is not None})
-    batch._notes = notes
+    batch._details = details
     return batch
 
 
-def notes_of(batch: Transitions) -> Notes:
-    return getattr(batch, "_notes", None) or Notes()  # a pickle of the first release has none
+def details_of(batch: Transitions) -> Details:
+    return batch._details
 
 
-def changed(batch: Transitions, columns: dict[str, Any] | None = None, **notes: Any) -> Transitions:
-    """A batch that shares this one's arrays, but for these columns and notes."""
-    return assemble(_columns(batch) | (columns or {}), replace(notes_of(batch), **notes))
+def changed(
+    batch: Transitions, columns: dict[str, Any] | None = None, **details: Any
+) -> Transitions:
+    """A batch that shares this one's arrays, but for these columns and details."""
+    return assemble(_columns(batch) | (columns or {}), replace(batch._details, **details))
+
+
+def converted(
+    batch: Transitions, convert: dict[str, Callable[[np.ndarray], Any]], **details: Any
+) -> Transitions:
+    """The batch with a function applied to each of some columns, and to those of its last steps."""
+
+    def applied(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        found = {k: convert[k](v) if k in convert else v for k, v in columns.items()}
+        return {name: column for name, column in found.items() if column is not None}
+
+    if (last := batch._details.last_steps) is not None:
+        details["last_steps"] = replace(last, columns=applied(last.columns))
+    return assemble(applied(_columns(batch)), replace(batch._details, **details))
+
+
+def subset(batch: Transitions, rows: Flags, alone: Flags | bool = True) -> Transitions:
+    """The marked rows. ``alone`` says which of the last steps that follow no row are kept."""
+    last = batch._details.last_steps
+    last = last and last.among(rows, np.broadcast_to(alone, len(last)))
+    return _selected(batch, np.flatnonzero(rows), last, batch._details.order_checked)
+
+
+def positions_of(batch: Transitions) -> Positions:
+    """Those that were stated, or that bare arrays show. A flag that was set later still counts."""
+    flagged, stated = (batch.terminated | batch.truncated)[:-1], batch._details.positions
+    if stated is None:
+        first = np.r_[True, flagged | ~follows_on(batch)][: len(batch)]
+        return Positions.of(first, np.r_[False, ~flagged])
+    if not flagged.any() or not (added := flagged & (continues := stated.continues())).any():
+        return stated
+    starts = stated.starts() | np.r_[False, added]
+    return Positions.of(np.r_[True, flagged | ~continues], ~starts)
+
+
+def with_positions(batch: Transitions, start_missing: Flags | None = None) -> Transitions:
+    """The batch with its positions stated. Marked rows after a flag are no episode's start."""
+    positions = positions_of(batch)
+    if start_missing is not None and start_missing.any():
+        first = positions.step == 0
+        positions = Positions.of(first, positions.start_missing | start_missing)
+    return changed(batch, positions=positions)
+
+
+def upgraded(
+    batch: Transitions,
+    schema: Schema | None = None,
+    final_rewards: Floats | None = None,
+    lone_rewards: Floats | None = None,
+    mid_episode: Flags | None = None,
+    vouched: bool = False,
+    reported: bool = False,
+) -> Transitions:
+    """Bare arrays with what the second release stored beside them, under its names."""
+    last = LastSteps.of_rewards(final_rewards, lone_rewards, len(batch))
+    batch = assemble(
+        _columns(batch), Details(schema, None, None, last, Reading(), vouched, reported)
+    )
+    return batch if mid_episode is None else with_positions(batch, mid_episode)
+
+
+def log_facts(batch: Transitions) -> dict[str, Any]:
+    """What `Transitions.summary` says, for JSON."""
+    episode = positions_of(batch).episode
+    return facts_of(episode, batch.terminated, batch.episode_returns(), batch._details)
 
 
 def flat_views(batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
@@ -340,32 +488,10 @@ def conformed(batch: Transitions, schema: Schema | None) -> Transitions:
     own = batch.schema
     if own is None or schema is None or own == schema:
         return batch
-    columns, categories = {}, dict(schema.categories)
-    if own.names and schema.names:
-        places: list[Any] = positions(schema.names, own.names)
-        if None in places or len(own.names) != len(schema.names):
-            raise ValueError(
-                f"the columns {', '.join(own.names)} are not those of the earlier data, "
-                f"{', '.join(schema.names)}: rename them"
-            )
-        arrays = [x[:, places] for x in batch.points()]
-        for place, name in enumerate(schema.names):
-            labels = own.categories.get(own.names[places[place]], ())
-            if bool(labels) != (name in categories):
-                raise ValueError(f"{name} is a category in one batch and a number in another")
-            if labels:
-                categories[name], codes = merged_labels(categories[name], labels)
-                for array in arrays:
-                    array[:, place] = codes[array[:, place].astype(int)]
-        columns = dict(zip(("observations", "next_observations"), arrays, strict=True))
-    actions, codes = merged_labels(schema.actions, own.actions)
-    if own.actions and batch.actions is not None:
-        columns["actions"] = codes[batch.actions]
-    names = schema.names or own.names
-    return changed(
-        batch,
-        columns,
-        schema=Schema(names, categories if schema.names else own.categories, actions),
+    merged, convert = recoding(own, schema)
+    space = batch._details.action_space
+    return converted(
+        batch, convert, schema=merged, action_space=merged.actions if labels_of(space) else space
     )
 
 
@@ -374,44 +500,33 @@ def _columns(batch: Transitions) -> dict[str, np.ndarray]:
     return {name: column for name, column in found.items() if column is not None}
 
 
-def _joined_notes(batches: list[Transitions], schema: Schema | None) -> Notes:
-    notes = [notes_of(batch) for batch in batches]
-    joined: dict[str, Any] = {}
-    for name, filler in (("final_rewards", np.nan), ("mid_episode", False), ("lone_rewards", None)):
-        parts = [getattr(note, name) for note in notes]
-        if any(part is not None for part in parts):
-            sizes = [len(batch) * (filler is not None) for batch in batches]
-            filled = [
-                np.full(n, filler or False) if x is None else x
-                for x, n in zip(parts, sizes, strict=True)
-            ]
-            joined[name] = np.concatenate(filled)
-    return Notes(schema, **joined, vouched=all(note.vouched for note in notes))
+def _selected(batch: Transitions, rows: Any, last: LastSteps | None, ordered: bool) -> Transitions:
+    own = batch._details
+    positions = None if own.positions is None else own.positions[rows]
+    details = replace(own, positions=positions, last_steps=last or None, order_checked=ordered)
+    return assemble({k: rows_of(column, rows) for k, column in _columns(batch).items()}, details)
 
 
-def _as_actions(actions: Any, count: int) -> tuple[np.ndarray, tuple[str, ...]]:
-    batch, labels = as_batch("actions", actions).copy(), tuple[str, ...]()
-    if batch.dtype.kind in "US":
-        block = Block(from_mapping({}, "the batch"), {"actions": batch})
-        block.require_complete()
-        batch, labels = block.array(), tuple(block.schema.categories.get("actions", ()))
-    if len(as_points("actions", batch)) != count:
-        raise ValueError(f"there are {len(batch)} actions for {count} transitions: give one each")
-    return batch, labels
-
-
-def _as_chances(chances: Any, actions: np.ndarray | None) -> Floats:
-    if actions is None:
-        raise ValueError("action_probabilities are those of the actions: give actions too")
-    found = as_column("action_probabilities", chances, len(actions)).copy()
-    if (bad := impossible_chances(found, actions)).any():
-        raise ValueError(
-            f"action_probabilities has {found[bad][0]:g} at index {bad.argmax()}: give "
-            "probabilities, not their logarithms or percentages"
-        )
+def _joined_details(joined: Transitions, batches: list[Transitions]) -> dict[str, Any]:
+    details, edges = [x._details for x in batches], np.cumsum([0, *map(len, batches)])
+    last = [
+        replace(own.last_steps, place=own.last_steps.place + edge)
+        for own, edge in zip(details, edges, strict=False)
+        if own.last_steps is not None
+    ]
+    space = details[-1].action_space  # whose labels are those of all the batches
+    same = (x.action_space is space or x.action_space == space for x in details)
+    has_space = all(labels_of(x.action_space) for x in details) or all(same)
+    found: dict[str, Any] = {
+        "action_space": space if has_space else None,
+        "last_steps": LastSteps.joined(last),
+        "reading": Reading.joined([own.reading for own in details]),
+        "flags_checked": all(own.flags_checked for own in details),
+    }
+    if len(joined) and any(own.positions is not None for own in details):
+        parts = [positions_of(batch) for batch in batches if len(batch)]
+        joints = np.unique(edges)[1:-1]
+        pairs = joined[np.c_[joints - 1, joints].ravel()]
+        goes_on = follows_on(pairs)[::2] & ~(pairs.terminated | pairs.truncated)[::2]
+        found["positions"] = Positions.joined(parts, np.r_[False, goes_on])
     return found
-
-
-def impossible_chances(chances: Floats, actions: np.ndarray) -> Flags:
-    """A density may be above one, but not the probability of a discrete action."""
-    return (chances < 0) | ((chances > 1 + 1e-6) & (actions.dtype.kind in "biu"))

@@ -109,7 +109,7 @@ def _arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
 
 def describe_log(facts: dict[str, Any] | None, as_json: bool) -> None:
     """Say what was understood of a log, before the work on it begins."""
-    from kerneltd.experience.logs.description import in_words
+    from kerneltd.experience.summary import in_words
 
     if facts is not None and not as_json:
         click.echo(in_words(facts) + "\n")

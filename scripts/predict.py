@@ -20,6 +20,7 @@ from kerneltd.scripts.options import Command, json_flag, pairs, report
     help="The columns to use, in order, if the evaluator's have no names.",
 )
 @click.option("--encoding", help="The file's code page, as in cp1251. [default: detected]")
+@click.option("--decimal", help="The file's decimal mark, . or , [default: detected]")
 @click.option(
     "--supply",
     multiple=True,
@@ -34,6 +35,7 @@ def predict(
     confidence: float,
     observations: str,
     encoding: str | None,
+    decimal: str | None,
     supply: list[str],
     as_json: bool,
 ) -> None:
@@ -45,8 +47,10 @@ def predict(
     from kerneltd.agents.saving.storage import SavedAgent
     from kerneltd.analysis.experiments.prediction import predictions
     from kerneltd.analysis.experiments.training import find_checkpoint
-    from kerneltd.analysis.reporting.tables import csv_bytes, write_csv
+    from kerneltd.analysis.reporting.tables import csv_line
+    from kerneltd.core.files import write_bytes
     from kerneltd.core.plugins import importable, resolve
+    from kerneltd.experience.tables.table import REPEATED
 
     saved, code = SavedAgent(find_checkpoint(evaluator)), pairs(supply)
     if missing := [name for name in saved.needed if name not in code]:
@@ -58,19 +62,19 @@ def predict(
     with importable(code.values()):
         agent = saved.build({name: resolve(value) for name, value in code.items()})
         names = [name.strip() for name in observations.split(",") if name.strip()]
-        columns = predictions(agent, file, names, confidence, encoding)
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    if out is None:
-        report(
-            as_json,
-            rows,
-            ""
-            if as_json
-            else "\n".join(csv_bytes(list(columns), rows).decode().split("\r\n")[:-1]),
-        )
-    else:
-        out = write_csv(out, list(columns), rows)
+        columns = predictions(agent, file, names, confidence, encoding, decimal)
+    header, rows = (
+        [name.rstrip(REPEATED) for name in columns],
+        [*zip(*columns.values(), strict=True)],
+    )
+    if out is not None:
+        out = write_bytes(out, b"".join(map(csv_line, [header, *rows])))
         report(as_json, {"csv": out, "rows": len(rows)}, f"Wrote {len(rows):,} values to {out}")
+    elif as_json:
+        keys = [name.replace(REPEATED, "'") for name in columns]
+        report(True, [dict(zip(keys, row, strict=True)) for row in rows], "")
+    else:
+        click.echo("\n".join(csv_line(row).decode()[:-2] for row in [header, *rows]))
 
 
 if __name__ == "__main__":

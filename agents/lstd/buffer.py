@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.arrays import ensure_capacity
 from kerneltd.core.types import Floats
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, changed, details_of, with_positions
 
 _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)
 
@@ -12,12 +13,28 @@ _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)
 class TransitionBuffer:
     """One row a transition: reward, terminated, truncated, the state, and its successor."""
 
-    def __init__(self, capacity: int, rows: Floats) -> None:
-        self._capacity, self._room, self._end = capacity, rows, len(rows)
+    def __init__(self, capacity: int, rows: Floats, added: int = 0) -> None:
+        self._capacity, self._room, self._end, self._added = capacity, rows, len(rows), added
+        self._is_checked = True  # whether all came from logs that were searched for faults, whole
+        self._mid_episode: list[int] = []  # the steps that follow a flag, but begin no episode
 
     @staticmethod
     def empty(capacity: int, width: int) -> "TransitionBuffer":
         return TransitionBuffer(capacity, np.zeros((0, _POINTS + 2 * width)))
+
+    @staticmethod
+    def restored(capacity: int, saved: Reader, added: int) -> "TransitionBuffer":
+        buffer = TransitionBuffer(
+            capacity, saved.array("transitions", min(added, capacity), None), added
+        )
+        buffer._is_checked = "vouched" in saved and bool(saved.array("vouched", dtype=bool))
+        if "mid_episode" in saved:
+            buffer._mid_episode = saved.array("mid_episode", None, dtype=np.int64).tolist()
+        return buffer
+
+    def state(self) -> State:
+        checked, mid_episode = np.array(self._is_checked), np.array(self._mid_episode, np.int64)
+        return {"transitions": self.rows, "vouched": checked, "mid_episode": mid_episode}
 
     @property
     def rows(self) -> Floats:
@@ -27,8 +44,18 @@ class TransitionBuffer:
     def width(self) -> int:
         return (self._room.shape[1] - _POINTS) // 2
 
-    def add(self, outcomes: Floats, points: Floats) -> None:
-        """``outcomes`` has the first three columns. ``points`` alternates states and successors."""
+    def add(self, outcomes: Floats, points: Floats, batch: Transitions | None) -> None:
+        """``outcomes`` has the first three columns, and ``points`` alternates the other two.
+
+        ``batch`` is the one that they came in, if any.
+        """
+        self._is_checked &= batch is not None and details_of(batch).order_checked
+        if batch is not None and details_of(batch).positions is not None:
+            after_flag = np.r_[True, (batch.terminated | batch.truncated)[:-1]]
+            self._mid_episode += (
+                self._added + np.flatnonzero(after_flag & ~batch.starts())
+            ).tolist()
+        self._added += len(outcomes)
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):
             kept = self.rows
@@ -39,4 +66,9 @@ class TransitionBuffer:
     def transitions(self) -> Transitions:
         rows = self.rows
         here, there = np.hsplit(rows[:, _POINTS:], 2)
-        return Transitions(here, rows[:, _REWARD], there, rows[:, _TERMINATED], rows[:, _TRUNCATED])
+        data = Transitions(here, rows[:, _REWARD], there, rows[:, _TERMINATED], rows[:, _TRUNCATED])
+        dropped = self._added - len(data)
+        start_missing = np.isin(dropped + np.arange(len(data)), self._mid_episode)
+        start_missing[:1] |= dropped > 0
+        data = changed(data, flags_checked=self._is_checked, order_checked=self._is_checked)
+        return with_positions(data, start_missing)

@@ -35,7 +35,7 @@ from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
-from kerneltd.experience.transitions import Transitions, changed, notes_of
+from kerneltd.experience.transitions import Transitions
 
 CAPACITY = 5_000_000
 
@@ -81,8 +81,6 @@ class KernelLSTD(Agent):
     _fit: Fit | None = None
     _columns = Columns()
     _mends = _refits = True
-    _vouched = True  # whether all that is stored has been searched for faults, and as a whole
-    _mid_episode: tuple[int, ...] = ()  # the steps that follow a flag, but begin no episode
 
     def __init__(
         self,
@@ -147,7 +145,6 @@ class KernelLSTD(Agent):
             observation, reward, next_observation, terminated, truncated
         )
         self._store(np.array([outcome]), points, observation)
-        self._vouched = False
 
     def update_batch(self, transitions: Transitions) -> None:
         """Store many transitions, as `update` on each would, but faster.
@@ -162,11 +159,7 @@ class KernelLSTD(Agent):
         transitions, points = self._read_batch(transitions)
         if len(points):
             outcomes = transitions.rewards, transitions.terminated, transitions.truncated
-            notes, before = notes_of(transitions), self.steps
-            self._store(np.column_stack(outcomes), points, transitions.observations[0])
-            self._vouched &= notes.reported
-            if notes.mid_episode is not None:
-                self._mid_episode += tuple((before + np.flatnonzero(notes.mid_episode)).tolist())
+            self._store(np.column_stack(outcomes), points, transitions.observations[0], transitions)
 
     def predict(self, observations: Observations) -> Floats:
         """Estimate the values of states, fitting first if there is new data.
@@ -332,7 +325,13 @@ class KernelLSTD(Agent):
             raise ValueError("the feature map must always give the same number of features")
         return mapped
 
-    def _store(self, outcomes: Floats, points: Floats, example: Observation) -> None:
+    def _store(
+        self,
+        outcomes: Floats,
+        points: Floats,
+        example: Observation,
+        batch: Transitions | None = None,
+    ) -> None:
         mapped = self._mapped(points)
         if self.features is not None and len(points) > 2:
             # A batched map may round equal observations differently, which would cut trajectories.
@@ -341,7 +340,7 @@ class KernelLSTD(Agent):
         if self._buffer is None:
             self._buffer = TransitionBuffer.empty(self.capacity, mapped.shape[1])
             self._columns = self._columns.named_after(example)
-        self._buffer.add(outcomes, mapped)
+        self._buffer.add(outcomes, mapped, batch)
         self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
 
     def _fitted(self, least: int = 1) -> Fit:
@@ -359,7 +358,8 @@ class KernelLSTD(Agent):
                     f"only the latest {kept:,} transitions are used, and so far the {dropped:,} "
                     "before them were dropped: to keep them all, raise capacity (--capacity)",
                 )
-            self._fit = Fit(self._stored(self._buffer), self.gamma, fixed)
+            # A fault may show only once the batches are together.
+            self._fit = Fit(self._mended(self._buffer.transitions()), self.gamma, fixed)
             for kind, doubt in self._fit.doubts.items():
                 self._warn_once(kind, doubt)
         return self._fit
@@ -374,28 +374,12 @@ class KernelLSTD(Agent):
             return Columns().completed(buffer.width, None, "feature")
         return self._columns.completed(buffer.width, self._schema, "observation")
 
-    def _stored(self, buffer: TransitionBuffer) -> Transitions:
-        """What to fit. A fault may show only once the batches are together."""
-        data = buffer.transitions()
-        dropped = self.steps - len(data)
-        mid_episode = np.isin(dropped + np.arange(len(data)), self._mid_episode)
-        mid_episode[0] |= dropped > 0
-        data = changed(data, mid_episode=mid_episode, vouched=self._vouched, reported=self._vouched)
-        return self._inspected(data)
-
     def _state(self) -> State:
-        if self._buffer is None:
-            return {}
-        notes = {"mid_episode": np.array(self._mid_episode, np.int64)} | self._columns.state()
-        return {"transitions": self._buffer.rows, "vouched": np.array(self._vouched), **notes}
+        return {} if self._buffer is None else self._buffer.state() | self._columns.state()
 
     def _restore(self, saved: Reader) -> None:
         if self.steps:
             self._columns = Columns.restored(saved, self._width or 0)
-            rows = saved.array("transitions", min(self.steps, self.capacity), None)
-            self._buffer = TransitionBuffer(self.capacity, rows)
-            self._vouched = "vouched" in saved and bool(saved.array("vouched", dtype=bool))
-            if "mid_episode" in saved:
-                self._mid_episode = tuple(saved.array("mid_episode", None, dtype=np.int64).tolist())
+            self._buffer = TransitionBuffer.restored(self.capacity, saved, self.steps)
             self._check_inputs(self._buffer.transitions().observations.shape[1])
             require(self._width and (self.features or self._buffer.width == self._width), "width")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import warnings
-from typing import Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import as_count, as_discount, as_number
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.types import Floats
+from kerneltd.experience import archive
+from kerneltd.experience.logs.saved import unpacked
 from kerneltd.experience.observations import (
     Observation,
     Observations,
@@ -27,9 +31,22 @@ from kerneltd.experience.observations import (
     unflatten,
 )
 from kerneltd.experience.policies.adapters import PolicyLike
-from kerneltd.experience.transitions import Transitions, changed, conformed, notes_of
+from kerneltd.experience.transitions import (
+    Transitions,
+    changed,
+    conformed,
+    converted,
+    details_of,
+    upgraded,
+)
 
-_COLUMNS = ("rewards", "terminated", "truncated", "actions")
+_FLATTENED: dict[str, Callable[[np.ndarray], Any]] = {
+    "observations": partial(as_points, "observations"),
+    "next_observations": partial(as_points, "next_observations"),
+    "actions": partial(as_points, "actions"),
+    "action_probabilities": lambda _: None,
+    **dict.fromkeys(("rewards", "terminated", "truncated"), np.copy),
+}
 
 
 class KernelLSTDQ(Agent):
@@ -124,13 +141,7 @@ class KernelLSTDQ(Agent):
             self._check_actions(conformed(transitions, self._schema))
         transitions, points = self._read_batch(transitions)
         if len(points):
-            assert transitions.actions is not None
-            columns = {name: getattr(transitions, name).copy() for name in _COLUMNS}
-            columns["actions"] = as_points("actions", transitions.actions)
-            columns |= {"observations": points[::2], "next_observations": points[1::2]}
-            self._batches.append(
-                changed(transitions, columns | {"action_probabilities": None}, schema=None)
-            )
+            self._batches.append(converted(transitions, _FLATTENED, schema=None))
             self._layout = self._layout or layout_of(transitions.observations[0])
             self.steps, self._width, self._fit = (
                 self.steps + len(transitions),
@@ -224,14 +235,15 @@ class KernelLSTDQ(Agent):
 
     def _fitted(self) -> tuple[LogModel, Fit]:
         if self._fit is None:
-            data = changed(self._inspected(self._stored()), schema=self._schema)
+            data = changed(self._mended(self._stored()), schema=self._schema)
             model = LogModel(data, self.gamma, self._layout, self.rank)
             require_an_end(model.episodes, None)
-            if len(model.data) < len(data) and "thinned" not in self._warned:
+            if len(model.data) < model.logged_steps and "thinned" not in self._warned:
                 self._warned |= {"thinned"}
                 warnings.warn(
-                    f"the kernel fit uses {len(model.data):,} of the {len(data):,} transitions, as "
-                    "whole episodes from all through the log, because more would not fit in memory",
+                    f"the kernel fit uses {len(model.data):,} of the {model.logged_steps:,} steps, "
+                    "as whole episodes from all through the log, because more would not fit in "
+                    "memory",
                     stacklevel=3,
                 )
             self._fit = model, model.fit(model.target(self.policy, self.seed))
@@ -241,12 +253,8 @@ class KernelLSTDQ(Agent):
         if not self.steps:
             return {}
         data = self._stored()
-        notes = notes_of(data)
-        state = {
-            name: getattr(data, name) for name in ("observations", "next_observations", *_COLUMNS)
-        }
-        state |= {"layout": np.array(json.dumps(self._layout)), "vouched": np.array(notes.vouched)}
-        return state | ({} if notes.mid_episode is None else {"mid_episode": notes.mid_episode})
+        layout = np.array(json.dumps(self._layout))
+        return archive.packed(vars(data), details_of(data)) | {"layout": layout}
 
     def _restore(self, saved: Reader) -> None:
         self._batches = []
@@ -259,9 +267,13 @@ class KernelLSTDQ(Agent):
         ended, cut = (saved.array(x, count, dtype=bool) for x in ("terminated", "truncated"))
         rewards, actions = saved.array("rewards", count), saved.array("actions", count, None)
         data = Transitions(here, rewards, there, ended, cut, actions=actions)
-        mid = saved.array("mid_episode", count, dtype=bool) if "mid_episode" in saved else None
-        vouched = bool(saved.array("vouched", dtype=bool))
-        self._batches = [changed(data, mid_episode=mid, vouched=vouched)]
+        if archive.HEADER in saved:
+            self._batches = [unpacked(saved.arrays)]
+        else:  # the second release's
+            mid = saved.array("mid_episode", count, dtype=bool) if "mid_episode" in saved else None
+            self._batches = [
+                upgraded(data, mid_episode=mid, vouched=bool(saved.array("vouched", dtype=bool)))
+            ]
         self._layout = json.loads(saved.arrays["layout"].item())
         require(
             as_points("observations", stack(unflatten(here[:1], self._layout))).size == self._width,

@@ -22,6 +22,7 @@ from kerneltd.agents.lstdq.action_features import ActionFeatures
 from kerneltd.agents.lstdq.design import Design, StateFeatures
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Appraisal, Finding, Fit, are_possible
+from kerneltd.agents.lstdq.imputation import Imputation
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import parallel_map, threaded
 from kerneltd.core.types import Floats
@@ -67,6 +68,10 @@ class KernelModel:
         taken = states.by_fold(self.actions(logged))
         with phase("fitting"), threaded():
             self.designs = [Design(x, taken, self.actions.sizes) for x in states.features]
+            lacking = states.by_fold(states.episodes.no_successor)
+            self.imputations = {
+                x: Imputation(states.folds, x.of_steps, lacking) for x in self.designs
+            }
 
 
 @dataclass(frozen=True)
@@ -157,7 +162,8 @@ class KernelFit(Fit):
 
     def _following(self, design: Design) -> list[np.ndarray]:
         """The mean features under the policy, at each fold's points."""
-        return parallel_map(design.joined, design.states.of_folds, self._expected)
+        following = parallel_map(design.joined, design.states.of_folds, self._expected)
+        return self._model.imputations[design].fill(following)
 
     @staticmethod
     def _equations(design: Design, following: list[np.ndarray], folds: list[Fold]) -> Equations:
@@ -193,7 +199,7 @@ class KernelFit(Fit):
                 equations.penalty(ridge, A),
             )
             now, later, duals = (x.astype(np.float32) for x in dataclasses.astuple(solved)[1:])
-            parts = []
+            parts, by_fold = [], []
             for fold, steps, states in zip(folds, design.of_steps, following, strict=True):
                 visits = fold.traces(steps @ duals, decay).astype(np.float64)
                 onward = fold.discounts[:, None] * (states @ later)[fold.successors]
@@ -201,7 +207,12 @@ class KernelFit(Fit):
                 advantages = taken[:, 0] - states[: len(fold)] @ now[:, 0]
                 effects = (visits * errors).sum(axis=1)
                 parts.append((effects, visits.sum(axis=1), errors[:, 0], advantages))
-            return _Member(design, solved.first, starts @ solved.first, *np.hstack(parts))
+                by_fold.append((visits, onward))
+            by_step = np.hstack(parts)
+            by_step[0] += self._model.imputations[design].effects(
+                *map(list, zip(*by_fold, strict=True))
+            )
+            return _Member(design, solved.first, starts @ solved.first, *by_step)
 
         return parallel_map(member, design.states.ridges * (10 if horizon else 1))
 

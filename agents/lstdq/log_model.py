@@ -14,6 +14,7 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points
 from kerneltd.experience.policies.logged_actions import LoggedActions
 from kerneltd.experience.policies.target import Chooser, Target
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import Transitions, flat_views
 
 RANK = 800
@@ -36,9 +37,11 @@ class LogModel:
 
     def __init__(self, data: Transitions, gamma: float, layout: Any, rank: int = RANK) -> None:
         self.layout, self._rank = layout, rank
-        self.is_countable = _states_recur(data)
-        self.data = data if self.is_countable and not _is_continuous(data) else _thinned(data)
-        self.episodes = LoggedEpisodes(self.data, gamma)
+        steps = Steps.of(data)
+        self.is_countable, self.logged_steps = _states_recur(steps.rows), len(steps)
+        if not self.is_countable or _is_continuous(steps.rows):
+            steps = _thinned(steps)
+        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma)
 
     def require_starts(self) -> None:
         """Values of states do without them, but a policy's value is a mean over first states."""
@@ -96,7 +99,7 @@ class LogModel:
     def _can_smooth(self) -> bool:
         """Whether near states are alike: they are not ids, as steps lead to near ones."""
         data, states = self.data, self._states
-        moved = states.here != states.there
+        moved = states.here != states.there  # which a step with no successor has not
         is_small = len(data) <= MOST_KERNEL_STEPS and states.points.shape[1] <= MAX_LSTD_WIDTH
         is_small &= (self.space.count or 0) <= _MOST_CONTRASTED
         if not is_small or not moved.any() or (data.schema and data.schema.categories):
@@ -133,11 +136,13 @@ def _states_recur(data: Transitions) -> bool:
     return len(counts) <= _MOST_STATES and (counts == 1).sum() <= 0.2 * len(data)
 
 
-def _thinned(data: Transitions) -> Transitions:
-    if len(data) <= MOST_KERNEL_STEPS:
-        return data
-    episode = np.cumsum(data.starts())
+def _thinned(steps: Steps) -> Steps:
+    if len(steps) <= MOST_KERNEL_STEPS:
+        return steps
+    episode = np.cumsum(steps.rows.starts())
     order = np.random.default_rng(0).permutation(episode[-1] + 1)
     kept = order[np.cumsum(np.bincount(episode)[order]) <= MOST_KERNEL_STEPS]
     rows = np.isin(episode, kept)
-    return data[rows] if rows.sum() > MOST_KERNEL_STEPS // 2 else data[:MOST_KERNEL_STEPS]
+    return steps.only(
+        rows if rows.sum() > MOST_KERNEL_STEPS // 2 else np.arange(len(steps)) < MOST_KERNEL_STEPS
+    )

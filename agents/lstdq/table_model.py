@@ -23,7 +23,8 @@ class States:
 
     def __init__(self, episodes: LoggedEpisodes) -> None:
         here, there = episodes.data.points()
-        there[episodes.data.terminated] = here[episodes.data.terminated]
+        unused = episodes.data.terminated | episodes.no_successor
+        there[unused] = here[unused]
         self.points, found = np.unique(np.r_[here, there] + 0.0, axis=0, return_inverse=True)
         self.episodes, (self.here, self.there) = episodes, found.reshape(2, -1)
 
@@ -34,6 +35,39 @@ class States:
         """Those of other points. A state that was never seen has the number ``len(self)``."""
         known = {row.tobytes(): number for number, row in enumerate(self.points)}
         return np.array([known.get(row.tobytes(), len(self)) for row in points + 0.0], np.intp)
+
+
+class _Successors:
+    """``moves`` holds each step's discounted chances of going on to each state.
+
+    A step with no successor did not terminate. So it moves as the steps of its pair that went on,
+    or else as those of its state, or else to the last state, which stands for all others.
+    """
+
+    def __init__(self, fit: "TableFit", used: Floats, there: np.ndarray) -> None:
+        size, steps, here = len(fit.states) + 1, np.arange(len(used)), fit.states.here
+        lacking, self._pairs = fit.states.episodes.no_successor, fit.pairs
+        donors = used * (fit.discounts > 0) * ~lacking
+        groups = np.stack([fit.pairs, fit.chances.size + here])
+        counts = np.bincount(groups.ravel(), np.tile(donors, 2), fit.chances.size + size)
+        shares = (donors / np.maximum(counts[groups], 1)).ravel()
+        self._means = sparse.csr_array(
+            (shares, (groups.ravel(), np.tile(steps, 2))), (len(counts), len(used))
+        )
+        group = np.where(counts[groups[0]] > 0, groups[0], groups[1])
+        borrows = lacking & (counts[group] > 0)
+        self._borrows = sparse.csr_array(
+            (np.ones(borrows.sum()), (steps[borrows], group[borrows])), self._means.shape[::-1]
+        )
+        places = steps, np.where(lacking, size - 1, there)
+        own = sparse.csr_array((fit.discounts * ~borrows, places), (len(used), size))
+        self.moves = own + self._borrows @ (self._means @ own)
+
+    def effects(self, weights: Floats, onward: Floats) -> Floats:
+        """By step, the error that its successor's noise causes through those that borrow it."""
+        return (weights @ self._borrows @ self._means) * (
+            onward - (self._means @ onward)[self._pairs]
+        )
 
 
 class _Chain:
@@ -53,9 +87,8 @@ class _Chain:
         places = np.r_[here, np.full(len(used), size - 1)], np.r_[steps, steps]
         self.mix = sparse.csr_array((np.r_[shares, used / used.sum()], places), (size, len(used)))
         self.alias = np.where(by_state > 0, np.arange(size), size - 1)
-        self.there = self.alias[fit.states.there]
-        moves = sparse.csr_array((fit.discounts, (steps, self.there)), (len(used), size))
-        self.moves, self.rewards = self.mix @ moves, self.mix @ fit.rewards
+        self.successors = _Successors(fit, used, self.alias[fit.states.there])
+        self.moves, self.rewards = self.mix @ self.successors.moves, self.mix @ fit.rewards
         first = self.alias[here[fit.states.episodes.first]]
         self.start = np.bincount(first, minlength=size) / len(first)
 
@@ -66,19 +99,26 @@ class _Chain:
         factors = splu(sparse.csc_array(identity - (1 - _LEAK) * self.moves))
         return factors.solve(self.rewards), factors.solve(self.start, "T")
 
-    def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats]:
-        """The first values; and for each stretch of time, the next step's values and the visits."""
+    def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats, Floats]:
+        """The first values; for each stretch of time, the next step's values and the visits; and
+        the visits of the horizon's last step.
+        """
         if horizon is None:
-            return self.stationary[0], self.stationary[0][None], self.stationary[1][None]
+            return (
+                self.stationary[0],
+                self.stationary[0][None],
+                self.stationary[1][None],
+                0 * self.start,
+            )
         blocks = horizon_blocks(horizon)
         order, backward = np.repeat(np.arange(len(blocks)), blocks), self.moves.T
         later, visits = np.zeros((2, len(blocks), len(self.start)))
         values, present = np.zeros(len(self.start)), self.start
         for early, late in zip(order, order[::-1], strict=True):
             later[late] += values / blocks[late]
-            visits[early] += present
+            visits[early] += (final := present)
             values, present = self.rewards + self.moves @ values, backward @ present
-        return values, later, visits
+        return values, later, visits, final
 
 
 class TableFit(Fit):
@@ -100,16 +140,19 @@ class TableFit(Fit):
 
     def finding(self, horizon: int | None = None) -> Finding:
         chain, episodes = self._chains[0], self.states.episodes
-        values, later, visits = chain.unrolled(horizon)
+        values, later, visits, final = chain.unrolled(horizon)
         effects, weights = np.zeros((2, len(self.pairs)))
-        for onward, present in zip(later, visits, strict=True):
+        for following, present in zip(later, visits, strict=True):
+            onward = chain.successors.moves @ following
             weights += (share := present @ chain.mix)
-            effects += share * self._noise(self.rewards + self.discounts * onward[chain.there])
+            effects += share * self._noise(self.rewards + onward) + chain.successors.effects(
+                share, onward
+            )
         estimates = np.array([x.start @ x.unrolled(horizon)[0] for x in self._chains])
         sane = are_possible(estimates, self.rewards, episodes.gamma, horizon)
-        unseen = self._unseen_share(visits.sum(axis=0))
+        unseen = self._unseen_share(visits.sum(axis=0), final)
         spread = episodes.returns(horizon)[0].std() or abs(estimates[0]) or 1.0
-        outcomes = self.rewards + self.discounts * later[0][chain.there]
+        outcomes = self.rewards + chain.successors.moves @ later[0]
         # One more episode might be of a kind too rare to show, and so might one more step.
         bias = np.hypot(spread * (unseen + 1 / len(episodes)), self._surprise(outcomes, weights))
         appraisal = Appraisal(
@@ -128,13 +171,17 @@ class TableFit(Fit):
             chain = _Chain(self, _PRIORS[0], used)
             taken[part] = self._action_values(chain, used).ravel()[self.pairs[part]]
             here[part] = chain.stationary[0][chain.alias[self.states.here[part]]]
-            there[part] = chain.stationary[0][chain.there[part]]
+            there[part] = (
+                chain.successors.moves[part]
+                @ chain.stationary[0]
+                / (self.states.episodes.gamma or 1)
+            )
         return taken, here, there
 
     def _action_values(self, chain: _Chain, used: Floats) -> Floats:
         """A row for each state, and one for any other."""
         values, count = chain.stationary[0], self.chances.shape[1]
-        outcomes = used * (self.rewards + self.discounts * values[chain.there])
+        outcomes = used * (self.rewards + chain.successors.moves @ values)
         sums = np.bincount(self.pairs, outcomes, len(values) * count).reshape(-1, count)
         counts = np.r_[chain.counts, np.zeros(count)].reshape(-1, count)
         average = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
@@ -161,12 +208,14 @@ class TableFit(Fit):
         shares = alike * np.bincount(self.pairs, weights) / (counts + 1)
         return float(np.linalg.norm(shares) * gaps.max())
 
-    def _unseen_share(self, visits: Floats) -> float:
+    def _unseen_share(self, visits: Floats, final: Floats) -> float:
         """The share of the policy's steps that were never logged, beyond the logger's own.
 
         A new step of the logger itself is unlogged about as often as a logged step is the only one
         of its kind (Good and Turing), and for those the average step is the right stand-in. It is
         not for a policy that prefers other actions, so the excuse fades as the two differ.
+
+        A pair that was logged only with no successor is known just for the ``final`` visits.
         """
         counts, here = self._chains[0].counts.reshape(self.chances.shape), self.states.here
         unseen = np.r_[1 - (self.chances * (counts > 0)).sum(axis=1), 1]
@@ -178,4 +227,9 @@ class TableFit(Fit):
             self.chances[here]
         ).sum().clip(1e-9)
         excused = excused * np.clip(2 * likeness - 1, 0, 1)
-        return float(np.clip(visits @ (unseen - excused) / visits.sum(), 0, 1))
+        whole = np.bincount(self.pairs, ~self.states.episodes.no_successor, counts.size)
+        stranded = np.r_[
+            (self.chances * ((counts > 0) & (whole.reshape(counts.shape) == 0))).sum(axis=1), 0
+        ]
+        share = (visits @ (unseen - excused) + (visits - final) @ stranded) / visits.sum()
+        return float(np.clip(share, 0, 1))

@@ -6,6 +6,7 @@ import numpy as np
 
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Finding
+from kerneltd.experience.transitions import details_of
 
 _LEAST_EPISODES, _LEAST_COVERAGE, _LEAST_EFFECTIVE_STEPS = 10, 0.9, 50
 _LEAST_REWARDS, _MOST_MISSED = 10, 0.06
@@ -28,7 +29,7 @@ class Verdict:
 def judge(
     finding: Finding, episodes: LoggedEpisodes, horizon: int | None, states_recur: bool
 ) -> Verdict:
-    verdict, appraisal = Verdict(), finding.appraisal
+    verdict, appraisal = Verdict(list(details_of(episodes.data).reading.doubts)), finding.appraisal
     verdict.count_episodes(len(episodes), "Log more of them")
     if finding.coverage < _LEAST_COVERAGE:
         verdict.doubts.append(
@@ -49,6 +50,11 @@ def judge(
         verdict.doubts.append(
             "the states vary in too many dimensions for this log, so the fit may miss what the "
             "actions do. Keep only the observations that matter, or log more steps"
+        )
+    if details_of(episodes.data).last_steps is not None and (horizon or 0) > episodes.lengths.max():
+        verdict.doubts.append(
+            "the horizon reaches the last steps of cut episodes, whose actions this saved log does "
+            "not hold. Load it again from its source"
         )
     usual = max(3 * appraisal.sampling_error, episodes.returns(horizon)[0].std())
     is_scattered = appraisal.disagreement > max(usual, 0.02 * abs(appraisal.estimate))

@@ -1,24 +1,45 @@
 """A saved evaluator's values at the observations in a file: the work of ``kerneltd predict``."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kerneltd.agents.base import Agent
+from kerneltd.experience.logs.options import as_decimal_mark
 from kerneltd.experience.logs.roles import assign_roles, recognises
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.tables.files import open_table
 from kerneltd.experience.tables.named import Block, read_as
-from kerneltd.experience.tables.table import Table
+from kerneltd.experience.tables.table import REPEATED, Table
 
 
 def predictions(
-    agent: Any, path: Path, names: list[str], confidence: float, encoding: str | None
+    agent: Any,
+    path: Path,
+    names: list[str],
+    confidence: float,
+    encoding: str | None,
+    decimal: str | None,
 ) -> dict[str, list[Any]]:
-    """The columns of a table, as they were written, and then the values and any intervals."""
+    """The columns of a table, as they were written, and then the values and any intervals.
+
+    A name that is repeated has the mark `REPEATED`.
+    """
     schema = agent.schema if isinstance(agent, Agent) and agent.schema else Schema()
-    table = open_table(path, encoding, recognises({"observations": [*names, *schema.names]}))
+    table = open_table(
+        path, encoding, decimal, recognises({"observations": [*names, *schema.names]})
+    )
+    if decimal is not None:
+        table.decimal_mark, table.is_mark_stated = as_decimal_mark(decimal), True
+    given = (
+        (table.read_verbatim or partial(table.read, table.names, table.names))()
+        if table.is_frame
+        else {}
+    )
+    if any(not len(cells) for cells in given.values()):
+        raise ValueError(f"{path} has no rows: export it again")
     observations = _observations(table, names, schema)
     if not len(observations):
         raise ValueError(f"{path} has no rows: export it again")
@@ -27,11 +48,12 @@ def predictions(
         found |= dict(
             zip(("low", "high"), agent.interval(observations, confidence)[1:], strict=True)
         )
-    given = table.read(table.names, table.names) if table.is_frame else {}
     columns = {
         name: [_plain(x) for x in cells.astype(object).where(cells.notna(), None)]
         for name, cells in given.items()
     }
+    if not all(str(x).isascii() for name, cells in columns.items() for x in (name, *cells)):
+        table.check_text()
     prefix = ""
     while any(prefix + name in columns for name in found):
         prefix += "predicted_"
@@ -46,8 +68,8 @@ def _observations(table: Table, names: list[str], schema: Schema) -> np.ndarray:
                 f"them {', '.join(schema.names)}"
             )
         return read_as(table, schema)
-    roles = assign_roles(table, {"observations": names} if names else None, required=())
-    chosen = roles.get("observations") or table.names
+    roles = assign_roles(table, {"observations": names} if names else None)
+    chosen = roles.get("observations") or [name for name in table.names if name.strip(REPEATED)]
     block = Block(table, table.read(chosen, ()))
     block.require_complete()
     for cells in block.cells:

@@ -29,10 +29,13 @@ class Settings:
     smoothness: float | None = _setting(float, "On the circle: a reward of this smoothness.")
     epsilon: float | None = _setting(float, "On the circle: the chance of a jump. [default: 0.8]")
     max_episode_steps: int | None = _setting(
-        int, "A time limit, of the env or in the log. 1 gives i.i.d. sampling."
+        int,
+        "A time limit, of the env or in the log. With 1, an env gives i.i.d. samples, and each row "
+        "of a log is its own decision.",
     )
     dataset: Any = _setting(
-        str, "In place of an env: a CSV, JSON Lines, Parquet, HDF5 or .npz log, or a Minari id."
+        str,
+        "In place of an env: a CSV, JSON Lines, Excel, Parquet, HDF5 or .npz log, or a Minari id.",
     )
     columns: Mapping[str, Any] = _setting(
         dict,
@@ -46,6 +49,23 @@ class Settings:
     categories: Any = _setting(str, "The log's columns of numbers that are categories, as in a,b.")
     date_format: str | None = _setting(str, "How the log's dates are written, as in %d/%m/%Y.")
     encoding: str | None = _setting(str, "The log's code page, as in cp1251. [default: detected]")
+    decimal: str | None = _setting(str, "The log's decimal mark, . or , [default: detected]")
+    action_space: Any = _setting(
+        str,
+        "The actions that the log's policy could take: a list, as in none,low,high or 1,2,3, or "
+        "'Discrete(4, start=1)', 'Box(0, 10, (2,))' or 'MultiDiscrete([3, 3])'.",
+    )
+    stored_on_arrival: Any = _setting(
+        str, "rewards, actions, both with a comma, or none: what sits on the row after its step."
+    )
+    missing: Any = _setting(
+        str, "carry: fill a gap in the log's observations with the last value. [default: refuse it]"
+    )
+    outcomes: Any = _setting(
+        str,
+        "The reward of each label in the rewards' column, as in recovered=1,died=0,lost=None. "
+        "None marks a record that was cut.",
+    )
     policy: Any = _setting(
         str, "module:function, or a saved Stable-Baselines3 model (unpickled!). [default: uniform]"
     )

@@ -5,17 +5,16 @@ from typing import Any
 
 import gymnasium as gym
 
+from kerneltd.analysis.experiments.log_flags import LOG_SETTINGS, log_arguments
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.arguments import as_count
 from kerneltd.core.plugins import names_code, resolve
 from kerneltd.envs.rewards import SmoothReward
-from kerneltd.experience.logs.description import facts_of
-from kerneltd.experience.logs.loading import read_log
-from kerneltd.experience.logs.options import LogOptions
+from kerneltd.experience.logs.loading import load_dataset
 from kerneltd.experience.policies.loading import load_policy
+from kerneltd.experience.transitions import log_facts
 
 _ENV = ("env", "env_args", "smoothness", "epsilon")
-_LOG = ("columns", "ends", "categories", "date_format", "encoding")
 
 
 def make_source(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
@@ -24,35 +23,13 @@ def make_source(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
         return make_env(settings), None
     if clash := [name for name in settings.given() if name.partition(".")[0] in _ENV]:
         raise ValueError(f"a dataset takes the place of an env: leave out {clash[0]}")
-    columns = {role.replace("-", "_"): _names(names) for role, names in settings.columns.items()}
-    if settings.reward is not None:
-        if "rewards" in columns:
-            raise ValueError("the rewards are given both as a column and as a function: give one")
-        columns["rewards"] = resolve(settings.reward)
-    options = LogOptions(
-        columns or None,
-        settings.ends,
-        settings.max_episode_steps,
-        _names(settings.categories) or (),
-        settings.date_format,
-        settings.encoding,
-    )
-    data, roles = read_log(settings.dataset, options)
-    return data, facts_of(data, roles)
-
-
-def _names(value: Any) -> Any:
-    """On the command line, commas separate names."""
-    return (
-        [name.strip() for name in value.split(",") if name.strip()]
-        if isinstance(value, str)
-        else value
-    )
+    data = load_dataset(settings.dataset, **log_arguments(settings))
+    return data, log_facts(data)
 
 
 def make_env(settings: Settings) -> Any:
     given = settings.given()
-    if clash := [name for name in given if name.partition(".")[0] in _LOG]:
+    if clash := [name for name in given if name.partition(".")[0] in LOG_SETTINGS]:
         raise ValueError(f"{clash[0]} describes a log: give a dataset, or leave it out")
     arguments = dict(settings.env_args)
     own: dict[str, Any] = {

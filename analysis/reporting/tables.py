@@ -36,11 +36,8 @@ def csv_line(values: Iterable[Any]) -> bytes:
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Path:
     """Returns the file that was written, which is another if ``path`` is open in a spreadsheet."""
-    return write_bytes(path, csv_bytes(columns, rows))
-
-
-def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
-    return b"".join([csv_line(columns), *(csv_line(map(row.get, columns)) for row in rows)])
+    lines = csv_line(columns), *(csv_line(map(row.get, columns)) for row in rows)
+    return write_bytes(path, b"".join(lines))
 
 
 def read_csv(path: Path, required: Sequence[str]) -> list[dict[str, str]] | None:

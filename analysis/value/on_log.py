@@ -16,6 +16,7 @@ from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
 from kerneltd.experience.streams import collect
+from kerneltd.experience.transitions import details_of
 
 
 class LogStudy:
@@ -34,10 +35,10 @@ class LogStudy:
         require_an_end(self.model.episodes, horizon)
         self.horizon, self._confidence, self._seed = horizon, confidence, seed
         self._notes = []
-        if len(self.model.data) < len(data):
+        if len(self.model.data) < self.model.logged_steps:
             self._notes = [
-                f"{len(self.model.data):,} of the {len(data):,} logged steps are used, to bound "
-                "the memory"
+                f"{len(self.model.data):,} of the {self.model.logged_steps:,} logged steps are "
+                "used, to bound the memory"
             ]
 
     @phase("valuing a policy")
@@ -67,7 +68,10 @@ class LogStudy:
         )
         if cut_off[kept].mean() > 0.001:
             return self._judged(self.logger_fit, self.logger_fit.finding(self.horizon), {})
-        verdict, returns = Verdict(notes=list(self._notes)), returns[kept]
+        verdict, returns = (
+            Verdict(list(details_of(data).reading.doubts), list(self._notes)),
+            returns[kept],
+        )
         verdict.count_episodes(len(returns), "Log more of them")
         appraisal = mean_return(returns, verdict)
         # Grouped as the other policies' effects are, so that the two can be compared.

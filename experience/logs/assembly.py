@@ -1,271 +1,267 @@
-"""Make transitions of a table whose columns have their roles."""
+"""Make steps of a table's rows."""
 
-import contextlib
 import warnings
+from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import SupportsInt
 
 import numpy as np
-import pandas as pd
 
-from kerneltd.core.types import Flags
-from kerneltd.experience.logs.episodes import after_the_end, done_means_cut, order_rows, read_flags
-from kerneltd.experience.logs.faults import inspect_log
-from kerneltd.experience.logs.mending import without_successors
+from kerneltd.core.types import Flags, Indices
+from kerneltd.experience.details import Details, Reading
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.logs.actions import read_actions, read_probabilities
+from kerneltd.experience.logs.columns import LogColumns
+from kerneltd.experience.logs.endings import Endings, check_outcomes, read_endings, settle_ends
+from kerneltd.experience.logs.gaps import carry_forward
+from kerneltd.experience.logs.mending import Draft
 from kerneltd.experience.logs.options import LogOptions
-from kerneltd.experience.logs.roles import Roles, find_columns
+from kerneltd.experience.logs.ordering import order_rows
+from kerneltd.experience.logs.roles import lacking
+from kerneltd.experience.logs.unfilled import UNFILLED, unfilled_rows
 from kerneltd.experience.schema import Schema
-from kerneltd.experience.tables.cells import Cells, missing_rows
-from kerneltd.experience.tables.named import Block, recoded
-from kerneltd.experience.tables.table import Table
-from kerneltd.experience.transitions import Notes, Transitions, assemble, impossible_chances
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.tables.cells import missing_rows
+from kerneltd.experience.tables.table import REPEATED, Table
+from kerneltd.experience.transitions import assemble
 
-_FLAGS = ("terminated", "truncated", "done", "slot_end")
-_ARRAY_NAMES = {"observations", "rewards", "next_observations", "actions"}
+_GAP = "fill it in, remove its episode, or give missing='carry' (--missing carry)"
 
 
-def transitions_of(table: Table, roles: Roles, options: LogOptions) -> Transitions:
-    return _Assembly(table, roles, options).transitions()
+def draft_of(table: Table, options: LogOptions) -> Draft:
+    return _Assembly(LogColumns(table, options)).draft()
 
 
 class _Assembly:
-    def __init__(self, table: Table, roles: Roles, options: LogOptions) -> None:
-        self._table, self._roles, self._options = table, roles, options
-        self._categories = find_columns(table, options.categories)
-        formula = (options.columns or {}).get("rewards")
-        names = dict.fromkeys(
-            table.names if callable(formula) else (n for x in roles.values() for n in x)
-        )
-        ids = [name for name in roles.get("episode", ()) if name not in table.whole_numbers]
-        self._columns = table.read(names, [*ids, *self._categories])
-        self._reward_cells = (
-            self._computed(formula) if callable(formula) else self._cells("rewards")[0]
-        )
-        self._rewards = self._reward_cells.scalars()
-        self._states = self._block("observations")
-        self._check_lengths()
-        self._episodes = order_rows(self._cells, len(self._rewards), options)
+    def __init__(self, columns: LogColumns) -> None:
+        self._columns, self._table, self._options = columns, columns.table, columns.options
+        self._left_out, self._filled = Counter[str](), Counter[str]()
+        self._written = ~self._unfilled()
+        self._episodes = order_rows(columns, np.flatnonzero(self._written))
+        self._is_named = self._episodes.last is not None
+        self._closing = self._closing_rows()
 
-    def transitions(self) -> Transitions:
-        closing = self._closing_rows()
-        terminated, truncated = self._flags(closing)
-        rows, has_last = self._episodes.rows, self._episodes.last
-        self._reward_cells.require_complete(self._rewards, rows)
-        last = np.arange(len(rows)) == len(rows) - 1 if has_last is None else has_last
-        here, there, schema = self._observations(closing, last | terminated | truncated)
-        shifted = there is None
+    def draft(self) -> Draft:
+        columns, episodes, options = self._columns, self._episodes, self._options
+        endings = self._endings()
+        rows = episodes.rows
+        paid, acted = (self._rows_of(role) for role in ("rewards", "actions"))
+        check_outcomes(columns, episodes, paid)
+        self._require_rewards(paid)
+        here, there, schema = self._observations(endings)
+        is_shifted = there is None
+        breaks = None if there is None else _differ(there, here)
+        limit = settle_ends(columns, episodes.last, endings, breaks)
         if there is None:
             there = np.concatenate([here[1:], here[-1:]])
-        unflagged = self._unflagged_ends(here, there, terminated | truncated, shifted)
-        if self._options.ends == "terminated":
-            terminated |= unflagged
-        else:
-            truncated |= unflagged
-        truncated[-1] |= shifted and not terminated[-1]
-        unknown = terminated | truncated if shifted else missing_rows(there)
-        if not shifted and (unknown & ~terminated & ~truncated).any():
-            self._block("next_observations").require_complete(rows[~terminated & ~truncated])
+            endings.truncated[-1] |= not endings.terminated[-1]
+        unknown = endings.flagged if is_shifted else missing_rows(there)
+        if (unknown & ~endings.flagged).any():
+            self._require_successors(unknown & ~endings.flagged)
         there[unknown] = here[unknown]
 
-        actions, chances, labels = self._actions(rows)
-        columns = {"observations": here, "next_observations": there, "actions": actions}
-        columns |= {
-            "rewards": self._rewards[rows].astype(float, copy=False),
-            "action_probabilities": chances,
+        actions, labels, space = read_actions(columns, acted)
+        arrays = {
+            "observations": here,
+            "rewards": columns.rewards[paid].astype(float, copy=False),
+            "next_observations": there,
+            **vars(endings),
+            "actions": actions,
+            "action_probabilities": read_probabilities(columns, acted, actions, space),
         }
-        named = self._table.is_frame or len(self._states.parts) > 1 or schema.categories
-        schema = replace(schema if named else Schema(), actions=labels)
-        notes = Notes(None if schema == Schema() else schema)
-        data = assemble(columns | {"terminated": terminated, "truncated": truncated}, notes)
-        self._columns.clear()
-        del self._states
-        # A flag that the user chose, or that stands beside one for time limits, is not in doubt.
-        known = self._options.ends is not None or self._options.max_episode_steps is not None
-        found = inspect_log(
-            data,
+        has_names = self._table.is_frame or len(columns.roles.get("observations", ())) > 1
+        schema = replace(schema if has_names or schema.categories else Schema(), actions=labels)
+        details = Details(None if schema == Schema() else schema, space, reading=self._reading())
+        columns.release()
+        return Draft(
+            Steps(assemble(arrays, details), unknown & ~endings.terminated),
             lambda row: self._table.row_name(int(rows[row])),
-            shifted=shifted,
-            ends_are_known=known,
+            is_shifted=is_shifted,
+            is_named=self._is_named,
+            limit=limit,
+            ends_are_known=options.ends is not None or options.max_episode_steps is not None,
+            timing_is_known=options.stored_on_arrival is not None,
         )
-        found.warn()
-        cut = found.data.truncated & ~found.data.terminated
-        return without_successors(found.data, cut if shifted else cut & unknown[found.kept])
 
-    def _cells(self, role: str) -> list[Cells]:
-        return [Cells(self._table, name, self._columns[name]) for name in self._roles.get(role, ())]
+    def _unfilled(self) -> Flags:
+        """They must go before the rows are sorted, or they would join episode 0."""
+        columns, led_to = self._columns, None
+        blank, at_zero = columns.never_written()
+        if blank[-1] and "next_observations" in columns.roles:
+            to_zero = ~(np.abs(columns.block("next_observations").array()) > 0).reshape(
+                len(blank), -1
+            ).any(axis=1)
+            led_to = np.r_[False, (to_zero & ~columns.flagged)[:-1]]
+        if (unfilled := unfilled_rows(blank, at_zero, led_to)).any():
+            self._leave_out("unfilled", unfilled.sum(), UNFILLED, unfilled.argmax())
+        return unfilled
 
-    def _block(self, role: str) -> Block:
-        names, categories = self._roles[role], self._categories
-        if role == "next_observations":
-            pairs = zip(self._roles["observations"], names, strict=False)
-            categories = [name for own, name in pairs if own in self._states.schema.categories]
-        return Block(self._table, {name: self._columns[name] for name in names}, categories)
+    def _leave_out(self, what: str, count: SupportsInt, text: str, row: SupportsInt) -> None:
+        self._left_out[what] += int(count)
+        text = text.format(count=f"{count:,}", first=self._table.row_name(int(row)))
+        warnings.warn(f"{text}. They are left out", stacklevel=2)
 
-    def _computed(self, formula: Any) -> Cells:
-        """The user's function gets the whole table, with every column of numbers as numbers."""
-        frame = {}
-        for name, values in self._columns.items():
-            with contextlib.suppress(ValueError):
-                values = Cells(self._table, name, values).numbers()
-            frame[name] = list(values) if np.ndim(values) > 1 else values
-        try:
-            rewards = np.asarray(formula(pd.DataFrame(frame)))
-        except (KeyError, AttributeError) as error:
+    def _closing_rows(self) -> Indices | None:
+        """If every episode's last row holds only its final state, take those rows out."""
+        columns, episodes, late = self._columns, self._episodes, self._options.stored_on_arrival
+        if (last := episodes.last) is None:
+            last = np.r_[columns.flagged[episodes.rows[:-1]], True]
+            unpaid = missing_rows(columns.rewards[episodes.rows])
+            if not late and not unpaid[0] and unpaid[1:][last[:-1]].all() and unpaid[-1]:
+                last = np.r_[False, last[:-2], True]  # The final state follows the flagged step.
+            if limit := self._options.max_episode_steps:
+                last |= (Positions.of(np.r_[True, last[:-1]]).step + 1) % (limit + 1) == 0
+        if not late:
+            if "next_observations" in columns.roles or last.all():
+                return None
+            if not missing_rows(columns.rewards[episodes.rows[last]]).all():
+                return None
+        alone = last & np.r_[True, last[:-1]]
+        if alone.all():
             raise ValueError(
-                f"the reward function failed ({error!r}). It is given a DataFrame with the "
-                f"columns {', '.join(frame)}"
-            ) from error
-        return Cells(self._table, "the computed reward", rewards)
-
-    def _check_lengths(self) -> None:
-        count = len(self._rewards)
-        if not count:
-            raise ValueError(f"{self._table.origin} has no rows: export it again")
-        may_be_longer = () if "next_observations" in self._roles else self._roles["observations"]
-        states = len(self._states.parts[0])
-        for name, values in self._columns.items():
-            wanted = max(states, count) if name in may_be_longer else count
-            if any(name in names for names in self._roles.values()) and np.shape(values)[:1] != (
-                wanted,
-            ):
-                raise ValueError(
-                    f"in {self._table.origin}, {name} has shape {np.shape(values)}, but there are "
-                    f"{count:,} rewards: give every column one row a step"
-                )
-
-    def _closing_rows(self) -> np.ndarray | None:
-        """If every episode's last row holds only its final observation, take those rows out."""
-        episodes = self._episodes
-        if episodes.last is None or "next_observations" in self._roles or episodes.last.all():
-            return None
-        if not missing_rows(self._rewards[episodes.rows[episodes.last]]).all():
-            return None
-        closing = episodes.rows[episodes.last & ~np.r_[True, episodes.last[:-1]]]
-        episodes.keep(~episodes.last)
+                f"every episode in {self._table.origin} is one row, so nothing can be on the row "
+                "after its step: leave stored_on_arrival out"
+            )
+        if alone.any():
+            text = "{count} episodes, from {first}, have only a final state and no step"
+            self._leave_out(
+                "episodes with no step", alone.sum(), text, episodes.rows[alone.argmax()]
+            )
+        closing, episodes.last = episodes.rows[last & ~alone], last
+        episodes.keep(~last)
+        self._left_out["final states"] = len(closing)
         return closing
 
-    def _flags(self, closing: np.ndarray | None) -> tuple[Flags, Flags]:
-        """Both flags, once the rows after an episode's end are out."""
-        episodes, roles = self._episodes, self._roles
-        is_cut = done_means_cut(self._cells, episodes, self._options)
-        flags = [x == 1 for x in read_flags(self._cells, roles, episodes.rows, is_cut).values()]
-        if closing is not None:
-            for own, late in zip(
-                flags, read_flags(self._cells, roles, closing, is_cut).values(), strict=True
-            ):
-                own[episodes.last] |= late == 1
-        if episodes.last is not None and any(role in roles for role in _FLAGS):
-            after = after_the_end(
-                episodes, flags[0], flags[1], ~(np.abs(self._rewards[episodes.rows]) > 0)
-            )
-            if after.any():
-                first = self._table.row_name(episodes.rows[after.argmax()])
-                if "time" not in roles and np.mean(np.diff(episodes.rows) != 1) > 0.5:
-                    raise ValueError(
-                        f"{self._table.origin} looks shuffled: its episodes are mixed together, "
-                        f"and {first} comes after the end of its own. Name a time column, or keep "
-                        "the rows in order"
-                    )
-                warnings.warn(
-                    f"{after.sum():,} rows, from {first}, come after the end of their episode, and "
-                    "are left out. If they are new episodes, give each its own name",
-                    stacklevel=6,
-                )
-                episodes.keep(~after)
-                flags = [x[~after] for x in flags]
-        for cells in (cells for role in _FLAGS for cells in self._cells(role)):
-            cells.require_complete(cells.flags(), episodes.rows)
-        return flags[0], flags[1]
+    def _following(self) -> Indices:
+        """For each step, the row of the state that it led to."""
+        following = np.r_[self._episodes.rows[1:], 0]
+        following[self._episodes.last] = self._closing
+        return following
 
-    def _observations(
-        self, closing: np.ndarray | None, ends: Flags
-    ) -> tuple[np.ndarray, np.ndarray | None, Schema]:
+    def _rows_of(self, role: str) -> Indices:
+        is_late = role in (self._options.stored_on_arrival or ())
+        return self._following() if is_late else self._episodes.rows
+
+    def _endings(self) -> Endings:
+        episodes, closing = self._episodes, self._closing
+        if self._options.max_episode_steps == 1 and closing is None:
+            episodes.last = None  # Each row is an episode, whatever its name.
+            if (lost := self._columns.lost[episodes.rows]).any():
+                text = "{count} decisions, from {first}, have an outcome that is not known"
+                self._leave_out("with no outcome", lost.sum(), text, episodes.rows[lost.argmax()])
+                episodes.rows = episodes.rows[~lost]
+        following = (
+            None if closing is None else dict(zip(episodes.rows, self._following(), strict=True))
+        )
+        endings, after = read_endings(self._columns, episodes, closing)
+        if after:
+            self._left_out["after an episode's end"] = after
+            if following is not None:
+                self._closing = np.array([following[row] for row in episodes.rows[episodes.last]])
+        if not self._is_named:  # The part of a buffer that was written ends with a cut episode.
+            endings.truncated |= (
+                np.r_[~self._written[1:], False][episodes.rows] & ~endings.terminated
+            )
+        return endings
+
+    def _require_rewards(self, rows: Indices) -> None:
+        cells, rewards = self._columns.reward_cells, self._columns.rewards
+        fix = "fill it in, or remove its episode"
+        if np.isnan(rewards[rows[0]]) and not self._options.stored_on_arrival:
+            fix += (
+                ". If rewards sit on the row after their step, give stored_on_arrival=['rewards']"
+            )
+        cells.require_complete(rewards, rows, fix)
+
+    def _observations(self, endings: Endings) -> tuple[np.ndarray, np.ndarray | None, Schema]:
         """The states, and their successors if the table has them in any form."""
-        states, rows, following = self._states, self._episodes.rows, None
-        if extra := len(states.parts[0]) - len(self._rewards):
-            if extra != ends.sum() or not np.array_equal(rows, np.arange(len(self._rewards))):
+        columns, rows, last = self._columns, self._episodes.rows, self._episodes.last
+        ends = endings.flagged | (np.arange(len(rows)) == len(rows) - 1 if last is None else last)
+        if (states := columns.states) is None:
+            self._require_one_step(ends)
+            return np.zeros(len(rows), np.int64), None, Schema()
+        following = None if self._closing is None else self._following()
+        if extra := len(states.parts[0]) - len(columns):
+            if extra != ends.sum() or not np.array_equal(rows, np.arange(len(columns))):
                 raise ValueError(
                     f"{self._table.origin} has {extra:,} more observations than rewards, and "
                     f"{ends.sum():,} episodes: give one a step, or one more for each episode"
                 )
             rows = rows + np.cumsum(ends) - ends
             following = rows + 1
-        elif closing is not None:
-            following = np.r_[rows[1:], 0]
-            following[self._episodes.last] = closing
-        states.require_complete(rows)
-        here = states.array(rows)
-        if "next_observations" not in self._roles:
-            return here, None if following is None else states.array(following), states.schema
-        there, schema = recoded(self._block("next_observations"), states.schema)
-        return here, there.take(rows, axis=0).reshape(here.shape), schema
+        here, schema = states.array(rows), states.schema
+        there = None if following is None else states.array(following)
+        if "next_observations" in columns.roles:
+            successors, schema = columns.successors
+            there = successors.take(rows, axis=0).reshape(here.shape)
+        if self._options.missing is None:
+            states.require_complete(rows, _GAP)
+            return here, there, schema
+        here, there = self._carried(here, there, ends, schema)
+        if (odd := ~np.isfinite(here.reshape(len(here), -1))).any():
+            row, place = np.argwhere(odd)[0]
+            cause = "the column has no value at all" if odd[:, place].all() else "it is infinite"
+            raise states.cells_of(place).error(rows[row], f"{cause}: fill it in, or leave it out")
+        return here, there, schema
 
-    def _unflagged_ends(
-        self, here: np.ndarray, there: np.ndarray, flagged: Flags, shifted: bool
-    ) -> Flags:
-        """The episodes' last rows that have no flag. Raises if their meaning is unknown."""
-        roles, ends, last = self._roles, self._options.ends, self._episodes.last
-        says_ended = "terminated" in roles or "done" in roles
-        if last is None:
-            last = np.zeros(len(here), dtype=bool)
-            if says_ended and (shifted or ends is None):
-                return last
-            last[:-1] = (
-                (there[:-1] != here[1:]).reshape(len(here) - 1, -1).any(axis=1)
-                if len(here) > 1
-                else False
-            )
-            last[-1] = (shifted and "truncated" not in roles) or (
-                ends is not None and not says_ended
-            )
-            # Arrays under the names of Transitions' arguments have its defaults.
-            is_literal = (
-                not self._table.is_frame and {*self._table.names} - {"truncated"} <= _ARRAY_NAMES
-            )
-            if ends is None and is_literal and not shifted:
-                return np.zeros(len(here), dtype=bool)
-        if ends is None and not says_ended and (last & ~flagged).any():
-            raise ValueError(
-                f"nothing in {self._table.origin} says whether its episodes ended or were cut "
-                "short. Give ends='terminated' (--ends terminated) if nothing can be earned after "
-                "an episode's last row, or ends='truncated' if it would have gone on"
-            )
-        return last & ~flagged
+    def _carried(
+        self, here: np.ndarray, there: np.ndarray | None, ends: Flags, schema: Schema
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        if not any(x is not None and np.isnan(x).any() for x in (here, there)):
+            return here, there
+        kind = np.result_type(here, here if there is None else there)
+        here = np.ascontiguousarray(here, kind)
+        flat, following = here.reshape(len(here), -1), None
+        if there is not None:
+            there = np.ascontiguousarray(there, kind)
+            following = there.reshape(flat.shape)
+        if limit := self._options.max_episode_steps:
+            ends = ends | ((Positions.of(np.r_[True, ends[:-1]]).step + 1) % limit == 0)
+        gaps = np.isnan(flat).sum(axis=0)
+        if following is not None:
+            ends = ends | _differ(following, flat)
+            finals = np.isnan(following[ends & ~self._columns.flagged[self._episodes.rows]])
+            gaps += finals[~finals.all(axis=1)].sum(axis=0)
+        self._filled.update({k: int(v) for k, v in zip(schema.names, gaps, strict=True) if v})
+        carry_forward(flat, following, ends, [*map(schema.names.index, schema.categories)])
+        return here, there
 
-    def _actions(self, rows: np.ndarray) -> tuple[Any, Any, tuple[str, ...]]:
-        """The actions, their probabilities and their labels, as far as the table has them."""
-        if "actions" not in self._roles:
-            return None, None, ()
-        block = self._block("actions")
-        if block.schema.categories and len(block.parts) > 1:
-            raise ValueError(
-                "an action of several columns must be numbers: join the text into one column"
+    def _require_successors(self, wanted: Flags) -> None:
+        columns = self._columns
+        if "next_observations" in columns.roles:
+            columns.block("next_observations").require_complete(self._episodes.rows[wanted], _GAP)
+        elif columns.states is not None:
+            columns.states.require_complete(slice(None), _GAP)
+
+    def _require_one_step(self, ends: Flags) -> None:
+        """Only decisions that stand alone can do without observations."""
+        unused, is_said = self._unused(), not self._columns.is_guess("observations")
+        if self._options.max_episode_steps != 1 and not (ends.all() and (is_said or not unused)):
+            raise lacking(self._table, "observations")
+        if unused and not is_said:
+            warnings.warn(
+                f"no observations are named, so {', '.join(map(repr, unused[:12]))} are not used. "
+                "If the decisions depended on any of them, the values will be wrong: name those "
+                "with columns={'observations': [...]}, or else give columns={'observations': None}",
+                stacklevel=2,
             )
-        block.require_complete(rows)
-        actions, labels = block.array(rows), tuple(next(iter(block.schema.categories.values()), ()))
-        is_column = actions.ndim == 1 and (self._table.is_frame or labels)
-        if actions.dtype.kind == "b" or (is_column and not (actions % 1).any()):
-            actions = actions.astype(np.int64)
-        for cells in (*self._cells("action_probabilities"), *self._cells("log_probabilities")):
-            chances = cells.numbers()
-            cells.require_complete(chances, rows)
-            chances = chances[rows].reshape(len(rows), -1).astype(float)
-            if "log_probabilities" in self._roles:
-                chances = np.exp(chances)
-            if chances.shape[1] > 1:  # one for every action
-                if (
-                    actions.dtype.kind not in "iu"
-                    or actions[0].size > 1
-                    or not 0 <= actions.min() <= actions.max() < chances.shape[1]
-                ):
-                    raise cells.error(
-                        rows[0], "it must hold the probability of the action that was taken"
-                    )
-                chances = np.take_along_axis(chances, actions.reshape(-1, 1), axis=1)
-            if (bad := impossible_chances(chances[:, 0], actions)).any():
-                raise cells.error(
-                    rows[bad.argmax()],
-                    f"{chances[bad.argmax(), 0]:g} is not a probability: give them between 0 and 1",
-                )
-            return actions, chances[:, 0], labels
-        return actions, None, labels
+
+    def _unused(self) -> list[str]:
+        used = {name for names in self._columns.roles.values() for name in names}
+        is_computed = "rewards" not in self._columns.roles
+        return [
+            x for x in self._table.names if x not in used and x.strip(REPEATED) and not is_computed
+        ]
+
+    def _reading(self) -> Reading:
+        return Reading(
+            self._columns.roles, self._unused(), dict(self._filled), dict(self._left_out)
+        )
+
+
+def _differ(there: np.ndarray, here: np.ndarray) -> Flags:
+    """The rows whose successor is not the next row's state. A gap differs from nothing."""
+    apart = (there[:-1] < here[1:]) | (there[:-1] > here[1:])
+    found = np.zeros(len(here), bool)
+    found[np.flatnonzero(apart) // here[0].size] = True
+    return found

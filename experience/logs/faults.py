@@ -5,18 +5,20 @@ episodes, because a single row can look faulty by chance.
 """
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import bdtrc
 
-from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.logs.mending import ages, without_rows, without_successors
-from kerneltd.experience.transitions import Transitions, changed, flat_views, follows_on, notes_of
+from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.logs.unfilled import UNFILLED, unfilled_rows
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import Transitions, flat_views, follows_on
 
-_NOT_MENDED = "This evaluator learns every row that it is given: mend them with load_dataset(data)"
+SHUFFLED, FILLER = "shuffled", "filler"
 LEAST_ROWS = 20  # in a batch that is worth searching
 
 
@@ -34,60 +36,13 @@ class Fault:
     kind: str
     rows: Flags
     text: str
-    mend: Callable[[Transitions, Flags], Transitions] | None = None
+    mend: Callable[[Steps, Flags], Steps] | None = None
     mended: str = "They are left out"
-
-
-@dataclass(frozen=True)
-class Inspection:
-    """A log once mended, which rows it kept, and a warning for each kind of fault."""
-
-    data: Transitions
-    kept: np.ndarray
-    warnings: dict[str, str]
-
-    def warn(self, except_kinds: Collection[str] = ()) -> None:
-        for kind, text in self.warnings.items():
-            if kind not in except_kinds:
-                warnings.warn(text, stacklevel=4)
-
-
-def inspect_log(
-    data: Transitions,
-    row_name: Callable[[int], str] = lambda row: f"row {row}",
-    *,
-    shifted: bool = False,
-    ends_are_known: bool = False,
-    will_mend: bool = True,
-) -> Inspection:
-    """Search what has not been searched yet.
-
-    ``shifted`` says that the log had no successors, so that each is just the next row's
-    observation.
-    ``will_mend`` says whether the caller is going to use the mended log.
-    """
-    notes, kept, found = notes_of(data), np.arange(len(data)), {}
-    checks: list[Callable[[_Rows], Fault | None]] = []
-    if not notes.vouched:
-        checks += [_padding, _autoreset_rows, _scattered_autoreset_rows, _rows_after_the_end]
-        checks += [] if shifted else [_cut_at_next_start]
-        checks += [] if ends_are_known else [_time_limit_as_end]
-    checks += [] if notes.reported else [_out_of_order]
-    rows = _Rows(data, shifted)
-    for check in checks:
-        if len(data) > 2 and (fault := check(rows)) is not None:
-            first = row_name(int(kept[fault.rows.argmax()]))
-            found[fault.kind] = fault.text.format(count=f"{fault.rows.sum():,}", first=first)
-            if fault.mend is not None:
-                found[fault.kind] += f". {fault.mended if will_mend else _NOT_MENDED}"
-                data, kept = fault.mend(data, fault.rows), kept[~fault.rows]
-                rows = _Rows(data, shifted)
-    return Inspection(changed(data, vouched=True, reported=True), kept, found)
 
 
 def inspect_live(data: Transitions) -> None:
     """We step a live env ourselves, so the only fault that it can have is in its own flags."""
-    if len(data) > 2 and (fault := _time_limit_as_end(_Rows(data, False))) is not None:
+    if len(data) > 2 and (fault := time_limit_as_end(Rows(Steps.of(data), False))) is not None:
         text = fault.text.partition(" If it is,")[0] + " If it is, the env should return truncated."
         warnings.warn(
             text.format(count=f"{fault.rows.sum():,}", first=f"step {fault.rows.argmax() + 1}"),
@@ -95,9 +50,12 @@ def inspect_live(data: Transitions) -> None:
         )
 
 
-class _Rows:
-    def __init__(self, data: Transitions, shifted: bool) -> None:
-        self.data, self.shifted = data, shifted
+class Rows:
+    """``shifted`` says that each successor is just the next row's observation."""
+
+    def __init__(self, steps: Steps, shifted: bool) -> None:
+        self.data = data = steps.rows
+        self.shifted, self.no_successor = shifted, steps.no_successor
         self.here, self.there = flat_views(data)
         self.flagged = data.terminated | data.truncated
 
@@ -134,6 +92,11 @@ class _Rows:
         return len(_distinct(sample)) < 0.9 * len(sample)
 
     @cached_property
+    def ages(self) -> Indices:
+        """Each row's number within its trajectory, counted from 1."""
+        return Positions.of(np.r_[True, self.data.ends()[:-1]]).step + 1
+
+    @cached_property
     def first(self) -> np.ndarray:
         return np.flatnonzero(np.r_[True, self.flagged[:-1]])
 
@@ -155,7 +118,33 @@ class _Rows:
         return found
 
 
-def _padding(rows: _Rows) -> Fault | None:
+Check = Callable[[Rows], Fault | None]
+
+
+def _without_rows(steps: Steps, rows: Flags) -> Steps:
+    return steps.only(~rows)
+
+
+def _without_padding(steps: Steps, padding: Flags) -> Steps:
+    """An episode that has not terminated where the padding begins was cut there."""
+    last = np.r_[padding[1:], False] & ~padding & ~steps.rows.terminated
+    return steps.cut(last).only(~padding)
+
+
+def _unfilled(rows: Rows) -> Fault | None:
+    data = rows.data
+    if data.rewards[-1] or rows.flagged[-1] or rows.here[-1].any():
+        return None
+    at_zero, to_zero = ~rows.here.any(axis=1), ~rows.there.any(axis=1) & ~rows.flagged
+    blank = at_zero & to_zero & (data.rewards == 0)
+    for column in (data.actions, data.action_probabilities):
+        if column is not None and column.dtype != object:
+            blank &= ~column.reshape(len(data), -1).any(axis=1)
+    found = unfilled_rows(blank, np.asarray(at_zero), np.r_[False, to_zero[:-1]])
+    return Fault("unfilled", found, UNFILLED, _without_padding) if found.any() else None
+
+
+def _padding(rows: Rows) -> Fault | None:
     """Rows that do nothing and fill episodes up to one length."""
     data = rows.data
     idle = data.rewards == 0
@@ -177,12 +166,7 @@ def _padding(rows: _Rows) -> Fault | None:
     return Fault("padding", padding, text, _without_padding)
 
 
-def _without_padding(data: Transitions, padding: Flags) -> Transitions:
-    unflagged = np.r_[padding[1:], False] & ~data.terminated
-    return without_rows(changed(data, {"truncated": data.truncated | unflagged}), padding)
-
-
-def _autoreset_rows(rows: _Rows) -> Fault | None:
+def _autoreset_rows(rows: Rows) -> Fault | None:
     """A vector env's step from an episode's last state to the next one's first, which pays nothing.
 
     A log that takes its successors from the next row looks the same if first steps pay nothing.
@@ -201,7 +185,7 @@ def _autoreset_rows(rows: _Rows) -> Fault | None:
     starts_there, starts_here = (
         (x[fake] == rows.here[0]).all(axis=1).any() for x in (rows.there, rows.here)
     )
-    mended = Fault("autoreset", rows.mask(fake), _AUTORESET, without_rows)
+    mended = Fault("autoreset", rows.mask(fake), _AUTORESET, _without_rows)
     if after > 3 * before and after > rows.long_step:
         return mended
     if before > 3 * after or (rows.shifted and (starts_here or blank[0])):
@@ -216,7 +200,7 @@ def _autoreset_rows(rows: _Rows) -> Fault | None:
     return Fault("autoreset", mended.rows, _AUTORESET + _IF_SO)
 
 
-def _scattered_autoreset_rows(rows: _Rows) -> Fault | None:
+def _scattered_autoreset_rows(rows: Rows) -> Fault | None:
     """The same where episodes are sorted by name, so that each follows one of another env."""
     first, blank = rows.first, (rows.data.rewards == 0) & ~rows.flagged
     if rows.shifted or len(first) < 5 or blank[first].mean() < 0.5:
@@ -227,14 +211,14 @@ def _scattered_autoreset_rows(rows: _Rows) -> Fault | None:
     fake = first[blank[first] & _among(rows.here[first], finals) & (first > 0)]
     if not rows.states_recur and len(fake) >= len(first) / 2:
         jumps = np.median(rows.steps(_some(fake))) > rows.long_step
-        return Fault("autoreset", rows.mask(fake), _AUTORESET, without_rows) if jumps else None
+        return Fault("autoreset", rows.mask(fake), _AUTORESET, _without_rows) if jumps else None
     is_odd = np.delete(blank, first).mean() < 0.5 and len(_distinct(rows.here[fake])) > 5
     if is_odd and len(fake) >= max(0.9 * len(first), 20):
         return Fault("autoreset", rows.mask(fake), _AUTORESET + _IF_SO)
     return None
 
 
-def _rows_after_the_end(rows: _Rows) -> Fault | None:
+def _rows_after_the_end(rows: Rows) -> Fault | None:
     """Rows that carry on from a terminated one, in a log whose episodes otherwise begin afresh."""
     terminated = rows.data.terminated
     if not (terminated & rows.continued).any() or terminated.all():
@@ -260,12 +244,56 @@ def _rows_after_the_end(rows: _Rows) -> Fault | None:
     text = "{count} rows, from {first}, carry on after their episode has terminated"
     if revived > len(begun):  # The flags may mark lost lives, after each of which a new one begins.
         return Fault("after the end", after, f"{text}. If they are no new episodes, remove them")
-    return Fault("after the end", after, text, without_rows)
+    return Fault("after the end", after, text, _without_rows)
 
 
-def _cut_at_next_start(rows: _Rows) -> Fault | None:
+ROWS_THAT_ARE_NO_STEPS = (
+    _unfilled,
+    _padding,
+    _autoreset_rows,
+    _scattered_autoreset_rows,
+    _rows_after_the_end,
+)
+
+
+def filler_rows(rows: Rows) -> Fault | None:
+    """Episodes that all open with a zero which like steps seldom have."""
+    data, first = rows.data, rows.first
+    inner = first[~rows.flagged[first]] + 1
+    second = inner[(inner < len(data)) & ~rows.flagged[inner.clip(max=len(data) - 1)]]
+    columns = {"rewards": data.rewards}
+    if data.actions is not None and (data.actions.dtype.kind == "f" or data.actions[0].size > 1):
+        columns["actions"] = data.actions  # A discrete action 0 is as real as any other.
+    if not (columns := {role: x for role, x in columns.items() if not x[first].any()}):
+        return None
+    # Where the first states come again, they show whether a zero is what such a state gives.
+    later = _some(np.flatnonzero(~rows.mask(first)))
+    again = later[_among(rows.here[later], rows.here[_some(first)])]
+    like, late = again if len(again) >= 10 else second, []
+    for role, column in columns.items():
+        zero = ~column[like].reshape(len(like), column[0].size).any(axis=1)
+        share = (zero.sum() + 1) / (len(like) + 2)
+        late += [role] * bool(share < 0.5 and share ** len(first) < 1e-6)
+    if not late:
+        return None
+    text = (
+        f"all {{count}} episodes, from {{first}}, open with a row whose {' and '.join(late)} are "
+        f"zero, as if each were stored on the row after its step. If so, give "
+        f"stored_on_arrival={late}, and otherwise stored_on_arrival=[]"
+    )
+    # States that only ever come first, as a stage 0 does, may really pay nothing.
+    is_doubtful = (
+        not _beyond(rows.here[first], rows.here[later])
+        and np.ptp(rows.here[first] + 0.0, axis=0).any()
+    )
+    return Fault(
+        FILLER if is_doubtful or len(again) >= 10 else "first rows", rows.mask(first), text
+    )
+
+
+def cut_at_next_start(rows: Rows) -> Fault | None:
     """Cut episodes that end where the next begins, by a move that no ordinary step makes."""
-    cut = rows.data.truncated & ~rows.data.terminated
+    cut = rows.data.truncated & ~rows.data.terminated & ~rows.no_successor
     ends = np.flatnonzero(cut[:-1])
     if len(ends) < 2 or rows.flagged.all():
         return None
@@ -290,16 +318,16 @@ def _cut_at_next_start(rows: _Rows) -> Fault | None:
         "{count} cut episodes, from {first}, have the next episode's first state as their last "
         "successor"
     )
-    mended = "Those last steps now count only toward the episodes' returns"
-    return Fault("next start", last, text, without_successors, mended)
+    mended = "Those last steps now count only toward what was earned"
+    return Fault("next start", last, text, lambda steps, cut: steps.cut(cut, True), mended)
 
 
-def _time_limit_as_end(rows: _Rows) -> Fault | None:
+def time_limit_as_end(rows: Rows) -> Fault | None:
     """Many terminations at the greatest length, in states that do not show an end coming."""
     data = rows.data
     if data.terminated.sum() < 3:
         return None
-    age = ages(data)
+    age = rows.ages
     limit = age.max()
     last = data.terminated & (age == limit)
     if limit < 2 or last.sum() < 3 or data.truncated[age == limit].any():
@@ -319,20 +347,13 @@ def _time_limit_as_end(rows: _Rows) -> Fault | None:
     return Fault("time limit", last, text)
 
 
-def _stand_apart(rows: _Rows, last: Flags) -> bool:
+def _stand_apart(rows: Rows, last: Flags) -> bool:
     """Whether the states of these rows, or their successors, can be told from the other rows'."""
     from scipy.spatial import KDTree  # slow to load, and seldom needed
 
     chosen, others = _some(np.flatnonzero(last)), np.flatnonzero(~rows.data.terminated)
-    for points in (rows.here, rows.there):
-        own = points[last]
-        beyond = [
-            (own[:, j].min() > points[others, j].max())
-            or (own[:, j].max() < points[others, j].min())
-            for j in range(min(own.shape[1], 256))
-        ]
-        if any(beyond):
-            return True
+    if any(_beyond(points[last], points[others]) for points in (rows.here, rows.there)):
+        return True
     pool = np.r_[chosen, others[:: 1 + (len(others) * len(chosen)) // (20_000 * last.sum())]]
     states = rows.here[pool] / rows.scale
     nearest = KDTree(states).query(states[: len(chosen)], 2)[0][:, 1]
@@ -341,7 +362,13 @@ def _stand_apart(rows: _Rows, last: Flags) -> bool:
     )
 
 
-def _out_of_order(rows: _Rows) -> Fault | None:
+def _beyond(points: np.ndarray, others: np.ndarray) -> bool:
+    """Whether some dimension alone separates them."""
+    points, others = points[:, :256], others[:, :256]
+    return bool(((points.min(0) > others.max(0)) | (points.max(0) < others.min(0))).any())
+
+
+def out_of_order(rows: Rows) -> Fault | None:
     breaks = ~rows.continued & ~rows.flagged
     breaks[-1] = False
     share = breaks.sum() / max(np.count_nonzero(~rows.flagged[:-1]), 1)
@@ -354,15 +381,14 @@ def _out_of_order(rows: _Rows) -> Fault | None:
             "low: keep the rows in order, with observations and next_observations of one dtype, "
             "or give episode and time columns"
         )
-    elif not rows.flagged.any():
-        text = (
-            "the logged trajectories break {count} times with no flag, from {first}, and are taken "
-            "to go on for ever: pass terminated where episodes ended, or truncated where they "
-            "were cut"
-        )
-    else:
+        return Fault(SHUFFLED, breaks, text)
+    if rows.flagged.any():
         return None
-    return Fault("order", breaks, text)
+    text = (
+        "the logged trajectories break {count} times with no flag, from {first}, and are taken "
+        "to go on for ever: pass terminated where episodes ended, or truncated where they were cut"
+    )
+    return Fault("breaks", breaks, text)
 
 
 def _some(rows: np.ndarray) -> np.ndarray:

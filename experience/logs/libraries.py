@@ -1,15 +1,25 @@
-"""Logs that live in other libraries' objects: Minari data sets and Stable-Baselines3's buffers."""
+"""Logs that live in other libraries' objects: Minari, Stable-Baselines3, d3rlpy and Open Bandit."""
 
 import sys
+import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 from gymnasium import spaces
 
-from kerneltd.experience.logs.mending import without_successors
+from kerneltd.experience.action_spaces import copied
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.logs.options import LogOptions
+from kerneltd.experience.logs.roles import CONTEXT
 from kerneltd.experience.observations import stack, unstack
-from kerneltd.experience.transitions import Transitions, changed
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.tables.table import Table, from_episodes, from_mapping
+from kerneltd.experience.transitions import Transitions, changed, follows_on, with_positions
+
+_ROUNDING = 1e-5  # of single precision, after scaling
+_FILLS = 0.9  # of a range: actions that reach this far toward its ends were drawn from it
 
 
 class MinariDataset(Protocol):
@@ -25,6 +35,54 @@ class ReplayBuffer(Protocol):
     full: bool
 
 
+class D3rlpyDataset(Protocol):
+    """d3rlpy's ``MDPDataset`` or ``ReplayBuffer``, likewise."""
+
+    @property
+    def episodes(self) -> Any: ...
+
+    @property
+    def dataset_info(self) -> Any: ...
+
+
+def is_d3rlpy_dataset(value: Any) -> bool:
+    return hasattr(type(value), "episodes") and hasattr(value, "dataset_info")
+
+
+def from_d3rlpy(dataset: Any, options: LogOptions) -> tuple[Table, LogOptions]:
+    """Its episodes hold no final observation, and say which kind its actions are."""
+    if not (episodes := list(dataset.episodes)):
+        raise ValueError("the d3rlpy data set has no episodes: add some")
+    if isinstance(first := episodes[0].observations, np.ndarray):
+        columns = {"observations": [x.observations for x in episodes]}
+    else:
+        columns = {
+            f"observations_{k}": [x.observations[k] for x in episodes] for k in range(len(first))
+        }
+    columns |= {name: [getattr(x, name) for x in episodes] for name in ("actions", "rewards")}
+    table = from_episodes(columns, [bool(x.terminated) for x in episodes], "the d3rlpy data set")
+    if options.action_space is None:
+        size, is_discrete = (
+            dataset.dataset_info.action_size,
+            dataset.dataset_info.action_space.name == "DISCRETE",
+        )
+        # It calls any whole numbers discrete, also vectors and negative ones.
+        actions = np.concatenate(columns["actions"])
+        if not is_discrete or (actions[0].size == 1 and 0 <= actions.min() <= actions.max() < size):
+            space = spaces.Discrete(size) if is_discrete else spaces.Box(-np.inf, np.inf, (size,))
+            options = replace(options, action_space=space)
+    return table, options
+
+
+def from_dict(arrays: Mapping[str, Any], options: LogOptions) -> tuple[Table, LogOptions]:
+    """Open Bandit's feedback says how many actions there are. In it, a row is an episode."""
+    if {CONTEXT, "action", "reward"} <= arrays.keys() and arrays.keys() & {"n_rounds", "n_actions"}:
+        if options.action_space is None and "n_actions" in arrays:
+            options = replace(options, action_space=spaces.Discrete(int(arrays["n_actions"])))
+        options = replace(options, max_episode_steps=options.max_episode_steps or 1)
+    return from_mapping(arrays), options
+
+
 def is_minari(value: Any) -> TypeGuard[MinariDataset]:
     minari = sys.modules.get("minari")
     return minari is not None and isinstance(value, minari.MinariDataset)
@@ -35,10 +93,11 @@ def is_replay_buffer(value: Any) -> bool:
     return buffers is not None and isinstance(value, buffers.ReplayBuffer)
 
 
-def from_minari(dataset: MinariDataset) -> Transitions:
-    return Transitions.concatenate(
+def from_minari(dataset: Any) -> Transitions:
+    data = Transitions.concatenate(
         [from_episode(x) for x in dataset.iterate_episodes() if len(x.rewards)]
     )
+    return changed(data, action_space=copied(dataset.action_space))
 
 
 def from_episode(episode: Any) -> Transitions:
@@ -55,10 +114,11 @@ def from_episode(episode: Any) -> Transitions:
     data = Transitions(
         states[:-1], episode.rewards, states[1:], terminated, truncated, actions=actions
     )
-    return without_successors(data, (np.arange(steps) == steps - 1) & ~terminated & lacks_last)
+    no_successor = (np.arange(steps) == steps - 1) & ~terminated & lacks_last
+    return Steps(with_positions(data), no_successor).transitions()
 
 
-def from_replay_buffer(buffer: Any) -> Transitions:
+def from_replay_buffer(buffer: Any, are_scaled: bool | None) -> Transitions:
     """Each env's steps from the oldest on, with actions in the env's own range."""
     size, position, shared = buffer.buffer_size, buffer.pos, buffer.optimize_memory_usage
     # Sharing one array, the newest successor has overwritten the oldest observation.
@@ -83,7 +143,9 @@ def from_replay_buffer(buffer: Any) -> Transitions:
         column(buffer.dones) > 0,
         column(buffer.timeouts) > 0,
     )
-    if isinstance(acted, spaces.Box):  # They are stored scaled to ±1.
+    if isinstance(acted, spaces.Box) and (
+        _are_scaled(actions, buffer) if are_scaled is None else are_scaled
+    ):
         actions = acted.low + (actions + 1) / 2 * (acted.high - acted.low)
     data = Transitions(
         column(buffer.observations, observed),
@@ -94,6 +156,47 @@ def from_replay_buffer(buffer: Any) -> Transitions:
         actions=actions,
     )
     firsts = np.arange(len(data)) % len(rows) == 0
-    if buffer.full:
-        return changed(data, mid_episode=firsts)
-    return changed(data, {"truncated": cut | (np.roll(firsts, -1) & ~done)})
+    lasts = np.roll(firsts, -1)
+    if (resets := np.r_[~follows_on(data), False] & ~done & ~lasts).mean() > 0.5:
+        return changed(data, action_space=copied(acted))  # It was not filled in order.
+    if resets.any():
+        warnings.warn(
+            f"{resets.sum():,} steps in the replay buffer, from row {resets.argmax()}, have no "
+            "flag, but the next does not start where they ended. Their episodes are taken to be "
+            "cut there",
+            stacklevel=2,
+        )
+    cut = cut | resets | (lasts & ~done & (not buffer.full))
+    positions = Positions.of(firsts | np.r_[True, (done | cut)[:-1]], firsts & buffer.full)
+    return changed(data, {"truncated": cut}, positions=positions, action_space=copied(acted))
+
+
+def _are_scaled(actions: np.ndarray, buffer: Any) -> bool:
+    """The library's own algorithms store actions scaled to ±1, and CleanRL stores the env's own."""
+    space = buffer.action_space
+    low, high = (bound.astype(float) for bound in (space.low, space.high))
+    if not space.is_bounded() or (np.allclose(low, -1) and np.allclose(high, 1)):
+        return False
+    least, most = actions.min(axis=0), actions.max(axis=0)
+    ranges = {True: (-np.ones_like(low), np.ones_like(low)), False: (low, high)}
+    fitting = [
+        is_scaled
+        for is_scaled, (a, b) in ranges.items()
+        if ((least >= a - _ROUNDING * (b - a)) & (most <= b + _ROUNDING * (b - a))).all()
+    ]
+    if len(fitting) < 2:
+        return fitting == [True]
+    # The library heeds time limits unless it shares memory, and CleanRL never does.
+    is_own = buffer.handle_timeout_termination or buffer.optimize_memory_usage
+    reach = min(_FILLS, 1 - 10 / len(actions))  # A few draws seldom come near the ends.
+    differs = ~np.isclose(low, -1) | ~np.isclose(high, 1)
+    filled = {k: ((most - least) >= reach * (b - a))[differs].any() for k, (a, b) in ranges.items()}
+    if filled[True] and is_own:
+        return True
+    if filled[False] and not filled[True]:
+        return False
+    raise ValueError(
+        f"the replay buffer's actions, from {actions.min():.3g} to {actions.max():.3g}, could be "
+        f"scaled to ±1 or be those of {space}. Give scaled_actions=True if a Stable-Baselines3 "
+        "model filled it, and scaled_actions=False if the env's own actions were added"
+    )

@@ -5,20 +5,25 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from kerneltd.core.extras import import_extra
 from kerneltd.core.progress import phase
-from kerneltd.experience.logs import libraries, saved
-from kerneltd.experience.logs.faults import inspect_log
-from kerneltd.experience.logs.libraries import MinariDataset, ReplayBuffer
-from kerneltd.experience.logs.mending import cut_at
-from kerneltd.experience.logs.options import Ends, LogOptions
-from kerneltd.experience.logs.roles import ColumnMap, Roles, assign_roles, recognises
+from kerneltd.experience.action_spaces import ActionSpace, Declared, in_space, labels_of
+from kerneltd.experience.archive import HEADER
+from kerneltd.experience.logs import libraries
+from kerneltd.experience.logs.libraries import D3rlpyDataset, MinariDataset, ReplayBuffer
+from kerneltd.experience.logs.mending import Draft, mend
+from kerneltd.experience.logs.options import Decimal, Ends, LogOptions, Missing, Outcomes
+from kerneltd.experience.logs.roles import ColumnMap, recognises
+from kerneltd.experience.logs.saved import read_transitions
+from kerneltd.experience.schema import Schema
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.tables.files import PICKLES, names_a_table, open_table
-from kerneltd.experience.tables.table import Table, from_frame, from_mapping, is_frame
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.tables.table import Table, from_frame, is_frame
+from kerneltd.experience.transitions import Transitions, changed
 
 
 class DataFrame(Protocol):
@@ -28,7 +33,13 @@ class DataFrame(Protocol):
 
 
 Log: TypeAlias = (
-    Transitions | os.PathLike[str] | DataFrame | Mapping[str, Any] | MinariDataset | ReplayBuffer
+    Transitions
+    | os.PathLike[str]
+    | DataFrame
+    | Mapping[str, Any]
+    | MinariDataset
+    | ReplayBuffer
+    | D3rlpyDataset
 )
 """Logged data, in memory or in a file."""
 
@@ -42,33 +53,50 @@ def load_dataset(
     categories: Sequence[str] = (),
     date_format: str | None = None,
     encoding: str | None = None,
+    decimal: Decimal | None = None,
+    action_space: ActionSpace | None = None,
+    stored_on_arrival: Sequence[str] | None = None,
+    missing: Missing | None = None,
+    outcomes: Outcomes | None = None,
+    scaled_actions: bool | None = None,
 ) -> Transitions:
     """Read logged episodes, in which a row holds a state, the action taken, and the reward after.
 
     Faults that the rows show are mended where they have one reading, and always draw a warning.
-    Nothing is ever unpickled.
+    The result's `summary` says what was understood. Nothing is ever unpickled.
 
     Args:
-        dataset: a CSV, TSV, JSON Lines, Parquet, HDF5 or ``.npz`` file, a DataFrame, a dict of
-            arrays, a Stable-Baselines3 replay buffer, `Transitions`, or a Minari data set or its
-            id.
+        dataset: a CSV, TSV, JSON Lines, Excel, Parquet, HDF5 or ``.npz`` file, a folder of Parquet
+            files, a DataFrame, a dict of arrays, a Stable-Baselines3 replay buffer, a d3rlpy data
+            set, `Transitions`, or a Minari data set or its id.
         columns: the name, or a list of names, for each role whose columns are not named as in a
             well-known tool. The roles are the arguments of `Transitions`, "episode" and "time".
             "rewards" may also be a function of the whole DataFrame, and None leaves a role out.
         ends: what an episode's last row means where no flag says: "terminated" if nothing can be
             earned after it, or "truncated" if the episode would have gone on.
-        max_episode_steps: a time limit. Episodes that end at this length were cut, whatever
-            their flag says.
-        categories: the columns of numbers that are categories. Columns of text always are.
-        date_format: how the time column is written, such as "%d/%m/%Y", if that is ambiguous.
+        max_episode_steps: a time limit. Episodes are cut at this length, whether a flag marks it
+            or not. With 1, each row is its own decision, and observations are optional.
+        categories: the columns of numbers that are categories. Text and pandas' categories
+            always are.
+        date_format: how the time column is written, such as "%d/%m/%Y".
         encoding: that of a text file, if it is a code page other than Western Windows'.
+        decimal: the decimal mark, "." or ",", if numbers such as 1.234 do not show it.
+        action_space: the actions that could have been taken: a Gymnasium space, or a list of their
+            labels or numbers. By default the source's own, or else the logged ones have to show it.
+        stored_on_arrival: the roles, of "rewards" and "actions", that sit on the row after their
+            step. An episode's last row is then its final state.
+        missing: "carry" fills a gap in the observations with the last value in the episode, and
+            before that with the column's median or commonest label. By default a gap is refused.
+        outcomes: the reward for each label in the column of rewards. A blank is 0, and None marks
+            a record that was cut there.
+        scaled_actions: whether a replay buffer holds its actions scaled to ±1, if that is unclear.
 
     Returns:
         The transitions, episode by episode.
 
     Raises:
-        ValueError: if a column or a value is missing or unclear, nothing says how episodes end, or
-            the file is damaged, a pickle, or over 8 GiB once unpacked.
+        ValueError: if a column or a value is missing or unclear, the rows contradict an argument,
+            nothing says how episodes end, or the file is damaged, a pickle, or over 8 GiB.
         FileNotFoundError: if there is no such file.
         TypeError: if ``dataset`` is none of these.
         ImportError: if the format needs an extra that is not installed.
@@ -80,66 +108,75 @@ def load_dataset(
         >>> ktd.load_dataset(log, columns=roles, ends="terminated").episode_returns()
         array([ 1., -1.])
     """
-    options = LogOptions(columns, ends, max_episode_steps, categories, date_format, encoding)
-    return read_log(dataset, options)[0]
+    given = {name: value for name, value in locals().items() if name != "dataset"}
+    with phase("reading the log"):
+        (found := mend(_draft(*_open(dataset, LogOptions(**given))))).warn()
+    if not len(found.data):
+        raise ValueError(
+            "no row has a successor, because each is a cut episode of its own: check the episode "
+            "column, or give ends='terminated' if episodes last one step"
+        )
+    return found.data
 
 
 def is_log(value: Any) -> bool:
     """Whether `load_dataset` is for this. Text counts only if it names a file of a known kind."""
     if isinstance(value, str):
         return names_a_table(Path(value))
-    is_object = is_frame(value) or libraries.is_minari(value) or libraries.is_replay_buffer(value)
-    return is_object or isinstance(value, Transitions | Mapping | os.PathLike)
+    kinds = is_frame, libraries.is_minari, libraries.is_replay_buffer, libraries.is_d3rlpy_dataset
+    return isinstance(value, Transitions | Mapping | os.PathLike) or any(x(value) for x in kinds)
 
 
-@phase("reading the log")
-def read_log(source: Any, options: LogOptions) -> tuple[Transitions, Roles]:
-    """The transitions, and the role that each column was given."""
-    roles: Roles = {}
-    if isinstance(data := _open(source, options), Table):
-        from kerneltd.experience.logs.assembly import transitions_of  # which loads pandas
-
-        roles = assign_roles(data, options.columns, required=("observations", "rewards"))
-        data = transitions_of(data, roles, options)
-    else:
-        if unused := [k for k, v in vars(options).items() if v and k != "max_episode_steps"]:
-            raise ValueError(
-                f"{unused[0]} is for tables, and these are already transitions: leave it out"
-            )
-        found = inspect_log(data, ends_are_known=options.max_episode_steps is not None)
-        found.warn()
-        data = found.data
-    if options.max_episode_steps is not None:
-        data = cut_at(data, int(options.max_episode_steps))
-    if not len(data):
-        raise ValueError(
-            "no row has a successor, because each is a cut episode of its own: check the episode "
-            "column, or give ends='terminated' if episodes last one step"
-        )
-    return data, roles
-
-
-def _open(source: Any, options: LogOptions) -> Table | Transitions:
+def _open(source: Any, options: LogOptions) -> tuple[Table | Transitions, LogOptions]:
+    """The source's content, and the options with whatever the source itself says."""
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         if path.is_file() or is_log(str(source)) or path.suffix.lower() in PICKLES:
-            table = open_table(path, options.encoding, recognises(options.columns))
-            return saved.read_transitions(path) if saved.HEADER in table.names else table
+            table = open_table(path, options.encoding, options.decimal, recognises(options.columns))
+            return read_transitions(path) if HEADER in table.names else table, options
         source = _minari_by_id(str(source))
     if isinstance(source, Transitions):
-        return source
+        return source, options
     if libraries.is_minari(source):
-        return libraries.from_minari(source)
+        return libraries.from_minari(source), options
     if libraries.is_replay_buffer(source):
-        return libraries.from_replay_buffer(source)
-    if is_frame(source):
-        return from_frame(source)
+        data = libraries.from_replay_buffer(source, options.scaled_actions)
+        return data, replace(options, scaled_actions=None)
+    if libraries.is_d3rlpy_dataset(source):
+        return libraries.from_d3rlpy(source, options)
     if isinstance(source, Mapping):
-        return from_mapping(source)
+        return libraries.from_dict(source, options)
+    if is_frame(source):
+        return from_frame(source), options
     raise TypeError(
-        f"expected a file, a DataFrame, a dict of arrays, a replay buffer or a Minari data set, "
-        f"got {source!r:.60}"
+        f"expected a file, a DataFrame, a dict of arrays, a replay buffer, or a Minari or d3rlpy "
+        f"data set, got {source!r:.60}"
     )
+
+
+def _draft(content: Table | Transitions, options: LogOptions) -> Draft:
+    if isinstance(content, Table):
+        from kerneltd.experience.logs.assembly import draft_of  # which loads pandas
+
+        options.refuse_all_but("this is a table", *vars(options).keys() - {"scaled_actions"})
+        if options.decimal is not None:
+            content.decimal_mark, content.is_mark_stated = options.decimal, True
+        return draft_of(content, options)
+    options.refuse_all_but("these are already transitions", "max_episode_steps", "action_space")
+    steps, limit = Steps.of(content), options.max_episode_steps
+    if options.action_space is not None:
+        steps = replace(steps, rows=_declared(steps.rows, options.action_space))
+    return Draft(steps, limit=limit, ends_are_known=limit is not None)
+
+
+def _declared(data: Transitions, space: Declared) -> Transitions:
+    if data.actions is None:
+        raise ValueError("action_space is given, but this log has no actions: leave it out")
+    schema = data.schema or Schema()
+    actions = in_space(data.actions, schema.actions, space)
+    schema = replace(schema, actions=labels_of(space))
+    own = None if schema == Schema() else schema
+    return changed(data, {"actions": actions}, schema=own, action_space=space)
 
 
 def _minari_by_id(name: str) -> MinariDataset:

@@ -1,58 +1,173 @@
-"""Take rows out of a log, and keep what they still tell."""
+"""`mend`: the one way by which rows, from a table or built by hand, become a log."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerneltd.core.types import Flags
-from kerneltd.experience.transitions import Transitions, changed, flat_views, follows_on, notes_of
+from kerneltd.core.types import Flags, Indices
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.logs import faults
+from kerneltd.experience.logs.faults import LEAST_ROWS, Check, Rows
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import Transitions, changed, details_of, positions_of
+
+_NOT_MENDED = "This evaluator learns every row that it is given: mend them with load_dataset(data)"
 
 
-def without_rows(data: Transitions, rows: Flags) -> Transitions:
-    if not rows.any():
-        return data
-    only_last = rows.argmax() == len(rows) - 1  # which needs no copy
-    return changed(
-        data[:-1] if only_last else data[~rows], lone_rewards=notes_of(data).lone_rewards
-    )
+@dataclass(frozen=True)
+class Draft:
+    """Steps that have not been searched for faults, and what their source or the user has said."""
+
+    steps: Steps
+    row_name: Callable[[int], str] = lambda row: f"row {row}"
+    is_shifted: bool = False
+    """Whether the source had no successors, so that each is just the next row's observation."""
+    is_named: bool = False
+    """Whether the source marked every episode, so that an unflagged row is in the next one's."""
+    limit: int | None = None
+    ends_are_known: bool = False
+    timing_is_known: bool = False
+    """Whether the user has said which roles, if any, are stored on arrival."""
 
 
-def without_successors(data: Transitions, rows: Flags) -> Transitions:
-    """These rows end cut episodes, but their successors are not known, so they are no transitions.
+@dataclass(frozen=True)
+class Mended:
+    """A log, the draft's rows that are its transitions, and a warning for each kind of fault."""
 
-    The row before each becomes the cut one. Their rewards still count toward `episode_returns`.
+    data: Transitions
+    kept: Indices
+    warnings: dict[str, str]
+
+    def warn(self, except_kinds: Collection[str] = ()) -> None:
+        for kind, text in self.warnings.items():
+            if kind not in except_kinds:
+                warnings.warn(text, stacklevel=4)
+
+
+def mend(source: Draft | Transitions, is_used: bool = True) -> Mended:
+    """Search what has not been searched yet, mend it, and state each row's episode and step.
+
+    ``is_used`` says whether the caller is going to use the mended log, or only its warnings.
     """
-    if not rows.any():
-        return data
-    notes, is_first = notes_of(data), np.r_[True, data.ends()[:-1]]
-    followed = np.flatnonzero(rows & ~is_first)
-    final = (
-        np.full(len(data), np.nan) if notes.final_rewards is None else notes.final_rewards.copy()
-    )
-    truncated = data.truncated.copy()
-    final[followed - 1], truncated[followed - 1] = data.rewards[followed], True
-    lone = np.r_[
-        () if notes.lone_rewards is None else notes.lone_rewards, data.rewards[rows & data.starts()]
-    ]
-    return without_rows(
-        changed(
-            data,
-            {"truncated": truncated},
-            final_rewards=final,
-            lone_rewards=lone if len(lone) else None,
-        ),
-        rows,
-    )
+    if isinstance(source, Draft):
+        return _Mending(source, is_used).result()
+    if (details := details_of(source)).flags_checked and details.order_checked:
+        return Mended(source, np.arange(len(source)), {})
+    steps = Steps.of(source)
+    rows = np.cumsum(~steps.no_successor) - 1
+    found = _Mending(Draft(steps, lambda row: f"row {rows[row]}"), is_used).result()
+    return replace(found, kept=rows[found.kept])
 
 
-def cut_at(data: Transitions, limit: int) -> Transitions:
-    """Episodes that end at this length were cut by a time limit, whatever their flags say."""
-    late = (ages(data) == limit) & data.terminated
-    stand_ins = np.equal(*flat_views(data)).all(axis=1), np.r_[follows_on(data), True]
-    unknown = late & any(rows[late].all() for rows in stand_ins)
-    flags = {"terminated": data.terminated & ~late, "truncated": data.truncated | late}
-    return without_successors(changed(data, flags), unknown)
+def mended_batch(
+    batch: Transitions, reported: frozenset[str], is_used: bool
+) -> tuple[Transitions, frozenset[str]]:
+    """`mend` for one of many batches. Gives it, and the kinds of fault that are now reported."""
+    if len(batch) < LEAST_ROWS:
+        return batch, reported
+    (found := mend(batch, is_used)).warn(except_kinds=reported)
+    return found.data, reported.union(found.warnings)
 
 
-def ages(data: Transitions) -> np.ndarray:
-    """Each row's number within its trajectory, counted from 1."""
-    rows = np.arange(len(data))
-    return rows + 1 - np.maximum.accumulate(rows * np.r_[True, data.ends()[:-1]])
+class _Mending:
+    def __init__(self, draft: Draft, is_used: bool) -> None:
+        self._draft, self._is_used, self._steps = draft, is_used, draft.steps
+        self._rows, self._kept = Rows(draft.steps, draft.is_shifted), np.arange(len(draft.steps))
+        self._warnings: dict[str, str] = {}
+        self._left_out = Counter(details_of(draft.steps.rows).reading.left_out)
+
+    def result(self) -> Mended:
+        draft, details = self._draft, details_of(self._steps.rows)
+        if not details.flags_checked:
+            self._search(*faults.ROWS_THAT_ARE_NO_STEPS)
+        if draft.limit is not None:
+            self._update(self._cut_at(draft.limit))
+        if not details.flags_checked:
+            self._search(faults.cut_at_next_start, unless=draft.is_shifted)
+            self._search(faults.filler_rows, unless=draft.timing_is_known or not draft.is_shifted)
+            self._search(faults.time_limit_as_end, unless=draft.ends_are_known)
+        self._search(faults.out_of_order, unless=details.order_checked)
+        steps = self._steps
+        if not self._is_used:
+            return Mended(steps.rows, self._kept, self._warnings)
+        reading = replace(details.reading, left_out=dict(self._left_out))
+        if faults.FILLER in self._warnings:
+            reading = replace(reading, doubts=[self._warnings[faults.FILLER]])
+        rows = changed(
+            steps.rows,
+            positions=self._positions(),
+            reading=details.reading if reading == details.reading else reading,
+            flags_checked=True,
+            order_checked=True,
+        )
+        data = Steps(rows, steps.no_successor).transitions()
+        return Mended(data, self._kept[~steps.no_successor], self._warnings)
+
+    def _search(self, *checks: Check, unless: bool = False) -> None:
+        for check in () if unless else checks:
+            if len(self._steps) > 2 and (fault := check(self._rows)) is not None:
+                self._report(fault.kind, fault.rows, fault.text)
+                if fault.mend is not None:
+                    self._warnings[fault.kind] += (
+                        f". {fault.mended if self._is_used else _NOT_MENDED}"
+                    )
+                    self._update(steps := fault.mend(self._steps, fault.rows))
+                    if len(steps) < len(self._kept):
+                        self._left_out[fault.kind] += len(self._kept) - len(steps)
+                        self._kept = self._kept[~fault.rows]
+
+    def _report(self, kind: str, rows: Flags, text: str) -> None:
+        first = self._draft.row_name(int(self._kept[rows.argmax()]))
+        self._warnings[kind] = text.format(count=f"{rows.sum():,}", first=first)
+
+    def _update(self, steps: Steps) -> None:
+        self._steps, self._rows = steps, Rows(steps, self._draft.is_shifted)
+
+    def _cut_at(self, limit: int) -> Steps:
+        """Episodes that reach this length were cut by a time limit."""
+        steps, rows, data = self._steps, self._rows, self._steps.rows
+        at_limit = rows.ages % limit == 0
+        # Where some episodes reach the limit and do not terminate, the flag is a true end.
+        ended = at_limit & data.terminated & data.terminated[:-1][at_limit[:-1]].all()
+        unflagged = at_limit & ~rows.flagged
+        is_stated = self._draft.is_named or details_of(data).positions is not None
+        if self._draft.is_named and limit > 1 and (split := unflagged & ~data.ends()).any():
+            text = (
+                "episodes go on beyond max_episode_steps {count} times, from {first}, and a new "
+                "one begins there each time: correct it if they should stay whole"
+            )
+            self._report("long episodes", split, text)
+        stays, goes_on = (rows.here == rows.there).all(axis=1), np.r_[rows.continued[:-1], True]
+        # A successor is a stand-in if all are the state itself, or all the next episode's start.
+        for cut, is_real in ((ended, False), (unflagged, is_stated)):
+            is_unknown = stays[cut].all() or (not is_real and (rows.shifted or goes_on[cut].all()))
+            steps = steps.cut(cut, bool(is_unknown))
+        if limit == 1 and not self._draft.is_shifted:  # Each is then a decision of its own.
+            flags = {"terminated": steps.rows.terminated | steps.no_successor}
+            flags["truncated"] = steps.rows.truncated & ~steps.no_successor
+            return Steps(changed(steps.rows, flags), np.zeros(len(steps), bool))
+        return steps
+
+    def _positions(self) -> Positions | None:
+        """Shuffled rows get none, so that they can still be sorted."""
+        data, stated = self._steps.rows, details_of(self._steps.rows).positions
+        if stated is not None and self._steps is self._draft.steps:
+            return stated
+        if stated is None and faults.SHUFFLED in self._warnings:
+            return None
+        rows = self._rows
+        first, breaks = (
+            np.r_[True, rows.flagged[:-1]],
+            np.r_[False, (~rows.flagged & ~rows.continued)[:-1]],
+        )
+        if stated is not None:
+            begins = (stated := positions_of(data)).step == 0
+            return Positions.of(
+                first | breaks | begins, np.where(begins, stated.start_missing, breaks)
+            )
+        if self._draft.is_named and breaks.any():
+            return Positions.of(first).with_gaps(breaks)
+        return Positions.of(first | breaks, breaks)

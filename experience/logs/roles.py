@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 from kerneltd.experience.schema import name_key, positions, successor_keys
-from kerneltd.experience.tables.table import Table
+from kerneltd.experience.tables.table import Table, single
 
 Role: TypeAlias = Literal[
     "observations",
@@ -38,9 +38,9 @@ _KNOWN = {
     "starts": "episode_starts episode_start is_first",
     "time": "t step timestep time_step step_id time timestamp datetime date",
 }
+CONTEXT = "context"  # a bandit's observation, which counts where no other name does
 _WIDE = ("observations", "next_observations", "actions")  # roles that several columns may share
-_IN_ORDER = ("time",)  # roles for which any of the names will do, and the first is the best
-_KEYS = {key for names in _KNOWN.values() for key in names.split()}
+_KEYS = {CONTEXT, *(key for names in _KNOWN.values() for key in names.split())}
 
 
 def recognises(columns: ColumnMap | None) -> Callable[[str], bool]:
@@ -50,8 +50,11 @@ def recognises(columns: ColumnMap | None) -> Callable[[str], bool]:
     return lambda cell: name_key(cell) in keys or re.sub(r"_?\d+$", "", name_key(cell)) in _KEYS
 
 
-def assign_roles(table: Table, columns: ColumnMap | None, required: Sequence[str]) -> Roles:
-    """The columns of each role that the table has. A role that is mapped to None has none."""
+def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
+    """The columns of each role that the table has. A role that is mapped to None has none.
+
+    Those that the user did not name are only candidates for the time and for the successors.
+    """
     columns = columns or {}
     if unknown := [role for role in columns if role not in get_args(Role)]:
         raise ValueError(
@@ -75,22 +78,15 @@ def assign_roles(table: Table, columns: ColumnMap | None, required: Sequence[str
     for role in _KNOWN:
         if role not in columns and not (role == "next_observations" and "observations" in columns):
             roles[role] = _well_known(table, role, free)
+    if "observations" not in columns and not roles["observations"]:
+        roles["observations"] = [x for x in free if name_key(x) == CONTEXT] or _members(
+            CONTEXT, free
+        )
     if "next_observations" not in columns and len(roles["observations"]):
         paired = _successors(roles["observations"], free)
         roles["next_observations"] = (
             paired or roles.get("next_observations") or _same_kind(table, roles, free)
         )
-    for role in required:
-        if not roles.get(role) and not callable(columns.get(role)):
-            raise ValueError(
-                f"{table.origin} has no column of {role}. {_found(table)}. Name the right one with "
-                f"columns={{'{role}': NAME}}, or --column {role}=NAME"
-                + (
-                    ". A function can compute them: --reward module:function"
-                    if role == "rewards"
-                    else ""
-                )
-            )
     for role in roles.keys() - {*_WIDE, "episode", "time"}:
         if len(roles[role]) > 1:
             raise ValueError(f"{role} must be one column, but is {', '.join(roles[role])}")
@@ -101,6 +97,22 @@ def assign_roles(table: Table, columns: ColumnMap | None, required: Sequence[str
     return {role: names for role, names in roles.items() if names}
 
 
+def lacking(table: Table, role: str) -> ValueError:
+    more = {
+        "rewards": "A function can compute them: --reward module:function",
+        "observations": "If each row is a decision that has none, give max_episode_steps=1",
+    }
+    return ValueError(
+        f"{table.origin} has no column of {role}. {_found(table)}. Name the right one with "
+        f"columns={{'{role}': NAME}}, or --column {role}=NAME. {more[role]}"
+    )
+
+
+def is_well_known(role: str, name: str) -> bool:
+    """Whether a column, or the group that it is in, has a name that other tools give this role."""
+    return re.sub(r"_?\d+$", "", name_key(name.partition("/")[0])) in _KNOWN[role].split()
+
+
 def find_columns(table: Table, wanted: Sequence[str]) -> list[str]:
     """The table's own spelling of each name. The name of a group stands for its members."""
     found = []
@@ -108,9 +120,7 @@ def find_columns(table: Table, wanted: Sequence[str]) -> list[str]:
         group = [other for other in table.names if other.startswith(f"{name}/")]
         if place is None and not group:
             raise ValueError(f"{table.origin} has no column {name!r}. {_found(table)}")
-        if place is not None and f"{table.names[place]}'" in table.names:
-            raise ValueError(f"{table.origin} has two columns named {name!r}: rename one")
-        found += group if place is None else [table.names[place]]
+        found += group if place is None else [single(table, place)]
     return found
 
 
@@ -130,7 +140,9 @@ def _well_known(table: Table, role: str, free: list[str]) -> list[str]:
         candidates += [[name] for name in free if name_key(name) == key]
         if role in _WIDE and (members := _members(key, free)):
             candidates.append(members)
-    if len(candidates) > 1 and role not in _IN_ORDER:
+    if role == "time":
+        return [name for (name,) in candidates]
+    if len(candidates) > 1:
         names = " or ".join(repr(candidate[0]) for candidate in candidates)
         mapped = role if role in get_args(Role) else "terminated" if role == "done" else None
         fix = f"choose with columns={{'{mapped}': NAME}}" if mapped else "remove one"

@@ -2,15 +2,29 @@
 
 import contextlib
 import re
+import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from kerneltd.core.extras import import_extra
 from kerneltd.core.files import array_names, check_size, read_arrays
-from kerneltd.experience.tables.table import Columns, Table, from_frame, from_mapping
+from kerneltd.experience.schema import natural_key
+from kerneltd.experience.tables.table import Columns, Table, from_episodes, from_frame, from_mapping
+
+_DAMAGE = (
+    OSError,
+    EOFError,
+    KeyError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    SyntaxError,
+    zipfile.BadZipFile,
+)
 
 
 def read_npz(path: Path) -> Table:
@@ -19,26 +33,55 @@ def read_npz(path: Path) -> Table:
 
 def read_npy(path: Path) -> Table:
     """One array of observations. It is mapped, so its header cannot claim too much."""
-    with _readable(path, "an .npy file of plain numbers"):
+    with readable(path, "an .npy file of plain numbers"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     return from_mapping({"observations": np.array(array)}, str(path))
 
 
+def parquet_files(folder: Path) -> list[Path]:
+    """Those of a partitioned data set, with part 9 before part 10."""
+    found = (x for pattern in ("*.parquet", "*.pq") for x in folder.rglob(pattern) if x.is_file())
+    shown = (x for x in found if not any(p[0] in "._" for p in x.relative_to(folder).parts))
+    return sorted(shown, key=lambda file: natural_key(file.as_posix()))
+
+
 def read_parquet(path: Path) -> Table:
-    parquet = import_extra("pyarrow.parquet", "formats")
-    with _readable(path, "a Parquet file"), path.open("rb") as file:
-        metadata = parquet.read_metadata(file)
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
-    check_size(path, sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in chunks))
-    # As dictionaries, a long text that repeats is held once.
-    text = {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}
-    with _readable(path, "a Parquet file"), path.open("rb") as file:
-        plain = [name for name in text if "." not in name]
-        frame = (
-            parquet.ParquetFile(file, read_dictionary=plain).read().to_pandas(ignore_metadata=True)
-        )
-    return from_frame(frame, str(path))
+    """A file, or a folder of them. Folders such as ``ward=icu`` give a column."""
+    arrow, parquet = (import_extra(name, "formats") for name in ("pyarrow", "pyarrow.parquet"))
+    files, size, parts = parquet_files(path) if path.is_dir() else [path], 0, []
+    for part in files:
+        with readable(part, "a Parquet file"), part.open("rb") as file:
+            metadata = parquet.read_metadata(file)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+        size += sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in chunks)
+        check_size(path, size)
+        # As dictionaries, a long text that repeats is held once.
+        text = {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}
+        with readable(part, "a Parquet file"), part.open("rb") as file:
+            plain = [name for name in text if "." not in name]
+            parts.append(parquet.ParquetFile(file, read_dictionary=plain).read())
+    with readable(path, "a Parquet data set whose files have the same columns"):
+        joined = arrow.concat_tables(parts, promote_options="permissive")
+        frame = joined.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    pandas_types = (joined.schema.pandas_metadata or {}).get("columns", ())
+    categories = {x["field_name"] for x in pandas_types if x["pandas_type"] == "categorical"}
+    for name in set(frame.select_dtypes("category")) - categories:  # which is only how it is held
+        frame[name] = frame[name].astype(object)
+    frame = frame.astype(dict.fromkeys(categories & set(frame), "category"))
+    counts = [part.num_rows for part in parts]
+    keys = [_partition(file.parent.relative_to(path)) if file != path else {} for file in files]
+    for name in dict.fromkeys(name for own in keys for name in own if name not in frame):
+        frame[name] = np.repeat(np.array([own.get(name) for own in keys], object), counts)
+    table = from_frame(frame, str(path))
+    if any(keys):
+        table.parts = np.unique([str(own) for own in keys], return_inverse=True)[1].repeat(counts)
+    return table
+
+
+def _partition(folders: Path) -> dict[str, str | None]:
+    pairs = (unquote(name).split("=", 1) for name in folders.parts if "=" in name)
+    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
 
 
 def read_hdf5(path: Path) -> Table:
@@ -50,8 +93,11 @@ def read_hdf5(path: Path) -> Table:
         if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
             sizes[name] = item.size * item.dtype.itemsize
 
-    with _readable(path, "an HDF5 file"), h5py.File(path, "r") as file:
+    with readable(path, "an HDF5 file"), h5py.File(path, "r") as file:
         file.visititems(visit)
+        is_dump = "num_episodes" in file and "rewards_0" in sizes
+    if is_dump:
+        return _read_d3rlpy_dump(path, sizes)
     if any(re.search(r"(^|/)(block0_values|_i_table/.*)$", name) for name in sizes):
         raise ValueError(
             f"{path} is pandas' own HDF5 store, which may hold pickles: open it with "
@@ -66,7 +112,7 @@ def read_hdf5(path: Path) -> Table:
 
     def read(wanted: Collection[str], _: Collection[str]) -> Columns:
         check_size(path, sum(sizes.get(prefix + name, 0) for prefix in prefixes for name in wanted))
-        with _readable(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        with readable(path, "an HDF5 file"), h5py.File(path, "r") as file:
             parts = {
                 name: [file[prefix + name][()] for prefix in prefixes]
                 for name in wanted
@@ -84,6 +130,30 @@ def read_hdf5(path: Path) -> Table:
     return Table(str(path), [*names, *(["episode"] if episodes else [])], read)
 
 
+def _read_d3rlpy_dump(path: Path, sizes: dict[str, int]) -> Table:
+    """``rewards_0``, ``rewards_1``, … are episodes, and ``observations_0_1`` is part of a tuple."""
+    check_size(path, sum(sizes.values()))
+    parts = sorted(
+        (m[1] for x in sizes if (m := re.fullmatch(r"observations_0(_\d+|)", x))), key=natural_key
+    )
+    with (
+        readable(path, "a d3rlpy data set"),
+        import_extra("h5py", "formats").File(path, "r") as file,
+    ):
+        count = int(file["num_episodes"][()])
+
+        def by_episode(key: str, part: str = "") -> list[np.ndarray]:
+            if absent := {f"{key}_{i}{part}" for i in range(min(count, len(sizes)))} - sizes.keys():
+                raise KeyError(min(absent))
+            return [file[f"{key}_{i}{part}"][()] for i in range(count)]
+
+        columns = {f"observations{part}": by_episode("observations", part) for part in parts}
+        columns |= {key: by_episode(key) for key in ("actions", "rewards")}
+        return from_episodes(
+            columns, [bool(file[f"terminated_{i}"][()]) for i in range(count)], str(path)
+        )
+
+
 def _shared_group(names: list[str]) -> str:
     """The group that holds everything, if there is one."""
     groups = {name.partition("/")[0] + "/" if "/" in name else "" for name in names}
@@ -91,10 +161,10 @@ def _shared_group(names: list[str]) -> str:
 
 
 @contextlib.contextmanager
-def _readable(path: Path, kind: str) -> Iterator[None]:
+def readable(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, KeyError, ValueError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is cut short, damaged, or not {kind} ({error}): write it again"
         ) from None

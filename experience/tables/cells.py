@@ -1,5 +1,6 @@
-"""Turn a column, as people and spreadsheets write it, into numbers, categories, flags or times."""
+"""Turn a column, as people and spreadsheets write it, into numbers, categories or flags."""
 
+import itertools
 import re
 import unicodedata
 import warnings
@@ -12,30 +13,27 @@ import numpy as np
 import pandas as pd
 
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.schema import label_key
+from kerneltd.experience.schema import label_key, natural_key
+from kerneltd.experience.tables.numerals import (
+    MISSING,
+    UNCLEAR,
+    decimal_mark_in,
+    is_grouped,
+    list_in,
+    number_in,
+)
 from kerneltd.experience.tables.table import Table
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", "?"}
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero", "vero", "waar")
 _FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso", "onwaar")
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _LIST = re.compile(r"(array\(|tensor\()?\[|\([^,]*, |\([^,]*,\)")
 _TIGHT_TUPLE = re.compile(r"\(-?[\d.]+(,-?[\d.]+)+\)")  # or a negative with a decimal comma
 _WRAPPED = re.compile(r"(?:np\.\w+|tensor)\(([^()\[\],]*)\)")  # as NumPy and torch print a number
 _WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s?-?[\d.,]+|[-+]?[\d.,]*\d\s?[%$€£¥]")
-_BLANKS = {
-    "",
-    "NA",
-    "N/A",
-    "#N/A",
-    "NULL",
-    "<NA>",
-    "NaN",
-    "nan",
-}  # how programs write an empty cell
+BLANKS = {"", "NA", "N/A", "#N/A", "NULL", "<NA>", "NaN", "nan"}
+"""How programs write an empty cell."""
+_NEVER_LABELS = BLANKS - {"NA", "N/A"}  # which may be a place, or "not applicable"
 _DEBRIS = re.compile(r"\x00|\x1b\[[\d;]*m")  # padding, and a terminal's colour codes
-_DIGITS = re.compile(r"\d+")
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
 # Base64 of the magic numbers of an LZ4 frame and of a pickle, as RLlib packs observations.
 _PACKED = ("BCJNG", "gASV", "gAWV")
 
@@ -47,9 +45,16 @@ class Cells:
     table: Table
     name: str
     values: Any
+    advice: str = ""
+    """What to add to an error."""
+    has_gaps: bool = False
+    """Whether words such as NULL among labels are gaps. Otherwise they are refused."""
 
     def __post_init__(self) -> None:
         values = self.values
+        self.is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+        if self.is_categorical and values.cat.categories.dtype.kind in "biufmM":
+            values = pd.Series(np.asarray(values))
         if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
             nullable = not isinstance(values.dtype, np.dtype) and values.hasnans
             values = values.to_numpy(float, na_value=np.nan) if nullable else values.to_numpy()
@@ -67,17 +72,23 @@ class Cells:
 
     def error(self, row: SupportsInt, problem: str) -> ValueError:
         where = f"{self.table.origin}, {self.table.row_name(int(row))}, column {self.name!r}"
-        return ValueError(f"{where}: {problem}")
+        return ValueError(f"{where}: {problem}{self.advice}")
 
-    def require_complete(self, converted: np.ndarray, rows: Any = slice(None)) -> None:
+    def require_complete(
+        self,
+        converted: np.ndarray,
+        rows: Any = slice(None),
+        fix: str = "fill it in, or remove its episode",
+    ) -> None:
         """Refuse a cell in these rows that came out as missing or infinite."""
         missing = missing_rows(converted)
         if missing.any() and (found := np.arange(len(missing))[rows][missing[rows]]).size:
+            if len(converted) > 1 and np.isnan(converted).all():
+                raise self.error(
+                    found.min(), "the column has no value at all: fill it in, or leave it out"
+                )
             count = f", as in {len(found) - 1:,} more rows" if len(found) > 1 else ""
-            raise self.error(
-                found.min(),
-                f"the value is missing or not finite{count}: fill it in, or remove its episode",
-            )
+            raise self.error(found.min(), f"the value is missing or not finite{count}: {fix}")
 
     def numbers(self) -> np.ndarray:
         """An array with one row a step."""
@@ -94,7 +105,7 @@ class Cells:
         """Ones and zeros."""
         if isinstance(self.values, pd.Series) and not self._holds_lists():
             words = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
-            codes, texts = self._texts
+            codes, texts = self.texts
             spelt = np.array([*(words.get(text.casefold(), text) for text in texts), ""], object)
             return Cells(self.table, self.name, pd.Series(spelt[codes]))._checked_flags()
         return self._checked_flags()
@@ -103,33 +114,12 @@ class Cells:
         """A number for each distinct cell, in their natural order, and −1 for a missing one."""
         if isinstance(self.values, np.ndarray):
             return pd.factorize(self.scalars(), sort=True)[0]
-        codes, texts = self._texts
-        keys = list(map(_natural, texts))
+        codes, texts = self.texts
+        keys = list(map(natural_key, texts))
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        return np.array([*(-1 if key[1] in _BLANKS else ranks[key] for key in keys), -1])[codes]
-
-    def times(self, date_format: str | None) -> np.ndarray:
-        """Numbers in the order of the times, which are NaN where one is missing."""
-        if self.values.dtype.kind in "mM":
-            return _ranks(self.values)
-        if isinstance(self.values, np.ndarray) or (date_format is None and self._looks_numeric()):
-            found = self.scalars()
-            if date_format is None and _are_months(found):
-                raise self.error(0, f"{found[0]:.4f} looks like a month and a year: write 2024-01")
-            return found
-        codes, texts = self._texts
-        if date_format is None:
-            texts = self._unambiguous(codes, texts)
-        dates = pd.to_datetime(texts, format=date_format or "ISO8601", errors="coerce", utc=True)
-        if date_format is None and dates.hasnans:
-            dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
-        for index in np.flatnonzero(dates.isna()):
-            if texts[index].casefold() not in _MISSING:
-                raise self.error(
-                    np.argmax(codes == index),
-                    f"{texts[index]!r} is not a number or a date: correct it, or give date_format",
-                )
-        return np.r_[_ranks(dates), np.nan][codes]
+        return np.array([*(-1 if key[1] in BLANKS else ranks[key] for key in keys), -1], np.int32)[
+            codes
+        ]
 
     def scalars(self) -> np.ndarray:
         """Numbers, of which each cell must hold one."""
@@ -150,12 +140,19 @@ class Cells:
         return found
 
     @cached_property
-    def _texts(self) -> tuple[np.ndarray, list[str]]:
+    def texts(self) -> tuple[np.ndarray, list[str]]:
         """Each row's place among the distinct cells, or −1 if empty, and those as tidy text."""
-        codes, distinct = pd.factorize(self.values)
-        cells = distinct.tolist()
+        codes, cells = self._distinct
+        if isinstance(self.values, np.ndarray):
+            return codes, [str(int(x) if x % 1 == 0 and type(x) is float else x) for x in cells]
         texts = (x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in cells)
-        return codes, [_DEBRIS.sub("", unicodedata.normalize("NFKC", x)).strip() for x in texts]
+        return codes, list(map(_tidy, texts))
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, list[Any]]:
+        is_array = isinstance(self.values, np.ndarray)
+        codes, distinct = pd.factorize(self.scalars() + 0 if is_array else self.values)
+        return codes.astype(np.min_scalar_type(-len(distinct) - 1)), distinct.tolist()
 
     def _first(self) -> Any:
         present = self.values.notna().to_numpy()
@@ -164,10 +161,6 @@ class Cells:
     def _holds_lists(self) -> bool:
         is_object = self.values.dtype == object
         return is_object and any(isinstance(x, list | tuple | np.ndarray) for x in self.values)
-
-    def _looks_numeric(self) -> bool:
-        some = [str(cell) for cell in self.values.iloc[:20].dropna()]
-        return 2 * sum(_number(x, self.table.decimal_mark) is not None for x in some) > len(some)
 
     def _numbers(self, may_be_text: bool) -> np.ndarray | None:
         if isinstance(self.values, np.ndarray):
@@ -188,52 +181,65 @@ class Cells:
                 "it holds packed pickles, which could run code and are never opened: write the "
                 "log again as plain numbers (in RLlib, with output_compress_columns=[])",
             )
-        codes, texts = self._texts
+        codes, texts = self.texts
         texts = [_WRAPPED.sub(r"\1", x) if ")" in x else x for x in texts]
         are_tuples = self.table.decimal_mark != "," and all(
             _TIGHT_TUPLE.fullmatch(x) for x in texts if x
         )
-        if any((are_tuples or _LIST.match(x)) and isinstance(_listed(x), list) for x in texts[:5]):
-            rows = [*map(_listed, texts), None]
+        if any((are_tuples or _LIST.match(x)) and isinstance(list_in(x), list) for x in texts[:5]):
+            rows = [*map(list_in, texts), None]
             return self._stacked([rows[code] for code in codes])
         if {text.casefold() for text in texts} <= {"true", "false", ""}:
             return np.array(
                 [*({"t": 1, "f": 0}.get(x[:1].lower(), np.nan) for x in texts), np.nan]
             )[codes]
-        mark = self.table.decimal_mark or decimal_mark_in(texts)
-        numbers = [_number(text, mark) for text in texts]
-        odd = [
-            i for i, x in enumerate(numbers) if x is None and texts[i].casefold() not in _MISSING
-        ]
+        numbers, unclear = self._parsed(texts)
+        odd = [i for i, x in enumerate(numbers) if x is None and texts[i].casefold() not in MISSING]
         if odd:
-            is_number = np.array(
-                [
-                    *(
-                        x is not None or _is_ambiguous(t)
-                        for x, t in zip(numbers, texts, strict=True)
-                    ),
-                    False,
-                ]
-            )
-            if may_be_text and is_number[codes].mean() < 0.5:
+            is_number = np.array([*(x is not None for x in numbers), False])
+            is_number[unclear] = True
+            if may_be_text and is_number[codes].sum() < 0.5 * np.sum(codes >= 0):
                 self._check_categories(codes, texts)
                 return None
             text = texts[odd[0]]
             fix = ", or list the column in categories if it is one" if may_be_text else ""
             problem = f"{text!r} is not a number: correct it{fix}"
-            if _is_ambiguous(text):
-                problem = f"the comma in {text!r} may mark decimals or thousands: write it plainly"
+            if odd[0] in unclear:
+                problem = (
+                    f"the {'comma' if ',' in text else 'point'} in {text!r} may mark decimals or "
+                    "thousands: give decimal=',' or decimal='.' (--decimal), or write it plainly"
+                )
             raise self.error(np.argmax(codes == odd[0]), problem)
-        if may_be_text and all(x is None for x in numbers) and any(texts):
+        if may_be_text and all(x is None for x in numbers) and not BLANKS.issuperset(texts):
             return None  # such as a column of "none"
         return np.array([*numbers, None], dtype=float)[codes]
+
+    def _parsed(self, texts: list[str]) -> tuple[list[float | None], list[int]]:
+        """Each distinct cell's number or None, and which of them have two readings."""
+        are_text = [not isinstance(cell, float) for cell in self._distinct[1]]
+        mark = decimal_mark_in(itertools.compress(texts, are_text)) or self.table.decimal_mark
+        if self.table.is_mark_stated:
+            mark = self.table.decimal_mark
+        in_doubt = {None: ",", UNCLEAR: ",."}.get(mark, "")
+        unclear = [
+            index
+            for index, text in enumerate(texts)
+            if are_text[index] and any(is_grouped(text, x) for x in in_doubt)
+        ]
+        numbers = [
+            number_in(text, (decimal_mark_in([text]) if in_doubt else mark) if is_text else ".")
+            for text, is_text in zip(texts, are_text, strict=True)
+        ]
+        for index in unclear:
+            numbers[index] = None
+        return numbers, unclear
 
     def _check_categories(self, codes: np.ndarray, texts: list[str]) -> None:
         """Text is taken to be categories, unless it is more likely to be something else."""
         fix = "or list the column in categories if it is one"
         for index, text in enumerate(texts):
-            if text in _BLANKS - {"", "NA", "N/A"}:  # which may be a place, or "not applicable"
-                problem = f"{text!r} marks a missing value: fill it in, {fix}"
+            if text and text in _NEVER_LABELS and not self.has_gaps:
+                problem = f"{text!r} marks a missing value: fill it in, give missing='carry', {fix}"
             elif _WITH_UNIT.fullmatch(text):
                 problem = f"{text!r} is a number with a unit: remove the unit, {fix}"
             elif len(texts) > max(50, len(codes) / 2):
@@ -273,12 +279,12 @@ class Cells:
         return stacked
 
     def _labels(self) -> tuple[np.ndarray, tuple[str, ...]]:
-        if isinstance(self.values, np.ndarray):
-            codes, distinct = pd.factorize(self.scalars())
-            texts = [str(int(x) if x % 1 == 0 else x) for x in distinct.tolist()]
-        else:
-            codes, texts = self._texts
-        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+        codes, texts = self.texts
+        if self.has_gaps:
+            texts = ["" if text in _NEVER_LABELS else text for text in texts]
+        counts = np.zeros(len(texts))
+        if len(set(map(label_key, texts))) < len(texts):  # The commonest spelling is kept.
+            counts += np.bincount(codes[codes >= 0], minlength=len(texts))
         spellings: dict[str, str] = {}
         for index in np.argsort(-counts, kind="stable"):
             if text := texts[index]:
@@ -290,53 +296,19 @@ class Cells:
                     warnings.warn(f"{note}. If they differ, rename one", stacklevel=2)
         if not all(map(str.isascii, texts)):
             self.table.check_text()
-        places = {key: place for place, key in enumerate(sorted(spellings, key=_natural))}
+        order = sorted(spellings, key=natural_key)
+        if texts and isinstance(self._distinct[1][0], pd.Interval):  # bins, from the lowest up
+            bins = dict(zip(map(label_key, texts), self._distinct[1], strict=True))
+            order.sort(key=bins.__getitem__)
+        places = {key: place for place, key in enumerate(order)}
         found = np.array([*(places.get(label_key(text), -1) for text in texts), -1])[codes]
         labels = tuple(spellings[key] for key in places)
         return (np.where(found < 0, np.nan, found) if (found < 0).any() else found), labels
 
-    def _unambiguous(self, codes: np.ndarray, texts: list[str]) -> list[str]:
-        """Dates such as 31/01/2024 with the year first, if the column shows which is the day."""
-        matches = [_DAY_AND_MONTH.fullmatch(text) for text in texts]
-        for index, (text, match) in enumerate(zip(texts, matches, strict=True)):
-            has_year = re.search(r"\d{4}", text) or (match and match[2] != "-")
-            if not has_year and re.search(r"\d", text):
-                raise self.error(
-                    np.argmax(codes == index),
-                    f"{text!r} does not show its year, so the order of the times is in doubt: give "
-                    "date_format, such as '%b-%y', or write 2024-01-31",
-                )
-        found = [(index, m) for index, m in enumerate(matches) if m]
-        day_first = any(int(m[1]) > 12 or m[2] == "." for _, m in found)
-        month_first = any(int(m[3]) > 12 for _, m in found)
-        unclear = [index for index, m in found if int(m[1]) != int(m[3])]
-        if unclear and day_first == month_first:
-            raise self.error(
-                np.argmax(codes == unclear[0]),
-                f"the date {texts[unclear[0]]!r} is ambiguous, as the column does not show whether "
-                "days or months come first: give date_format, such as '%d/%m/%Y', or write "
-                "2024-01-31",
-            )
 
-        def iso(m: re.Match[str]) -> str:
-            day, month = (m[1], m[3]) if day_first else (m[3], m[1])
-            year = m[4] if len(m[4]) == 4 else f"{19 if int(m[4]) > 68 else 20}{m[4]}"
-            return f"{year}-{month:0>2}-{day:0>2}{m[5]}"
-
-        return [iso(m) if m else text for m, text in zip(matches, texts, strict=True)]
-
-
-def decimal_mark_in(texts: list[str]) -> str | None:
-    """The decimal mark that these cells show beyond doubt, if any. A comma is the stronger sign."""
-    for mark, other in (",.", ".,"):
-        number = re.compile(rf"[(+−-]?\d[\d\s'\{other}]*\{mark}\d+([eE][+-]?\d+)?[)-]?")
-        if any(number.fullmatch(x) and not _GROUPED[mark].fullmatch(x) for x in texts):
-            return mark
-    return None
-
-
-def looks_numeric(text: str) -> bool:
-    return any(_number(text, mark) is not None for mark in ",.")
+def _tidy(text: str) -> str:
+    is_plain = text.isascii() and text.isprintable()
+    return (text if is_plain else _DEBRIS.sub("", unicodedata.normalize("NFKC", text))).strip()
 
 
 def missing_rows(values: np.ndarray) -> Flags:
@@ -344,52 +316,3 @@ def missing_rows(values: np.ndarray) -> Flags:
     if values.dtype.kind != "f":
         return np.zeros(len(values), dtype=bool)
     return ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-
-
-def _are_months(numbers: np.ndarray) -> bool:
-    """Whether they are dates such as 11.2022, of more than one year."""
-    if numbers.dtype.kind != "f" or not 1 < numbers.min() <= numbers.max() < 13:
-        return False
-    years = numbers % 1 * 1e4
-    return bool(np.allclose(years, years.round().clip(1900, 2100), 0, 1e-6) and np.ptp(years) > 0.5)
-
-
-def _is_ambiguous(text: str) -> bool:
-    return bool(_GROUPED[","].fullmatch(text))
-
-
-def _number(text: str, mark: str | None) -> float | None:
-    text = text.replace("−", "-")
-    if wrapped := re.fullmatch(r"\(([\d.,\s]+)\)|([\d.,\s]+)-", text):  # as accountants write
-        text = f"-{wrapped[1] or wrapped[2]}"
-    text = re.sub(r"(?<=\d)[\s'](?=\d{3}(\D|$))", "", text)
-    if mark is not None:
-        whole, point, rest = text.partition(mark)
-        other = "." if mark == "," else ","
-        if _GROUPED[other].fullmatch(whole):
-            whole = whole.replace(other, "")
-        text = whole + "." * len(point) + rest
-    try:
-        return None if "_" in text or text.casefold() == "nan" else float(text)
-    except ValueError:
-        return None
-
-
-def _listed(text: str) -> Any:
-    """The numbers in ``[1, 2]``, ``[1 2]`` or ``(1, 2)``. Anything else comes back as it is."""
-    inside = re.sub(r"^array|^tensor|, dtype=[\w.]+", "", text)
-    words = {"True": "1", "False": "0"}
-    try:
-        return [float(words.get(x, x)) for x in re.split(r"[\s,;()\[\]]+", inside) if x]
-    except ValueError:
-        return None if text.casefold() in _MISSING else text
-
-
-def _natural(text: str) -> tuple[str, str]:
-    """A key that puts "ward 9" before "ward 10"."""
-    return _DIGITS.sub(lambda digits: digits[0].zfill(40), text), text
-
-
-def _ranks(dates: Any) -> Floats:
-    codes = pd.factorize(dates, sort=True)[0]
-    return np.where(codes < 0, np.nan, codes)

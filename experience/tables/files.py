@@ -1,5 +1,6 @@
 """Open a file of columns, by its suffix."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from kerneltd.experience.tables import binary_files
 from kerneltd.experience.tables.table import Table
 
 _DELIMITED, _JSON = (".csv", ".tsv", ".tab", ".txt"), (".jsonl", ".ndjson", ".json")
+_WORKBOOKS = (".xlsx", ".xlsm")
 _BINARY = {
     ".npz": binary_files.read_npz,
     ".npy": binary_files.read_npy,
@@ -20,11 +22,20 @@ PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
 def names_a_table(path: Path) -> bool:
-    return is_compressed(path) or path.suffix.lower() in (*_DELIMITED, *_JSON, *_BINARY)
+    """Whether it has the suffix of a known kind, or is a folder of Parquet files."""
+    if is_compressed(path) or path.suffix.lower() in (*_DELIMITED, *_JSON, *_WORKBOOKS, *_BINARY):
+        return True
+    return bool(path.name) and os.path.isdir(path) and bool(binary_files.parquet_files(path))
 
 
-def open_table(path: Path, encoding: str | None, is_known: Callable[[str], bool]) -> Table:
+def open_table(
+    path: Path, encoding: str | None, decimal: str | None, is_known: Callable[[str], bool]
+) -> Table:
     """A file's columns. ``is_known`` tells a header row from a title."""
+    if path.is_dir():
+        if not binary_files.parquet_files(path):
+            raise ValueError(f"{path} is a folder with no Parquet files: give a file in it")
+        return binary_files.read_parquet(path)
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     suffix = inner_suffix(path)
@@ -33,16 +44,19 @@ def open_table(path: Path, encoding: str | None, is_known: Callable[[str], bool]
             f"{path} is a pickle, which could run code and is never opened: load it yourself if "
             "you trust it, and pass the object"
         )
-    if suffix not in (*_DELIMITED, *_JSON) and (suffix not in _BINARY or is_compressed(path)):
+    is_text = suffix in (*_DELIMITED, *_JSON)
+    if not is_text and (suffix not in (*_BINARY, *_WORKBOOKS) or is_compressed(path)):
         raise ValueError(
             f"{path} is of no kind that can be read: save it as CSV, TSV or JSON Lines, which may "
-            "be compressed, or as Parquet, HDF5 or .npz"
+            "be compressed, or as .xlsx, Parquet, HDF5 or .npz"
         )
     check_unpacked_size(path)
     if suffix in _BINARY:
         return _BINARY[suffix](path)
-    from kerneltd.experience.tables import text_files  # which loads pandas
+    from kerneltd.experience.tables import json_files, text_files, workbooks  # which load pandas
 
     if suffix in _JSON:
-        return text_files.read_json_lines(path, encoding)
-    return text_files.read_delimited(path, encoding, is_known)
+        return json_files.read_json_lines(path, encoding)
+    if suffix in _WORKBOOKS:
+        return workbooks.read_workbook(path, is_known)
+    return text_files.read_delimited(path, encoding, decimal, is_known)

@@ -11,7 +11,14 @@ import numpy as np
 
 from kerneltd.core.arrays import rows_of
 from kerneltd.experience.schema import Schema, merged_labels, name_key, positions, successor_keys
-from kerneltd.experience.tables.table import Table, from_frame, from_mapping, is_frame
+from kerneltd.experience.tables.table import (
+    REPEATED,
+    Table,
+    from_frame,
+    from_mapping,
+    is_frame,
+    single,
+)
 
 
 def named_table(value: Any, schema: Schema | None = None) -> Table | None:
@@ -43,15 +50,21 @@ class Block:
     """Several columns side by side, as numbers with one name for each dimension."""
 
     def __init__(
-        self, table: Table, columns: Mapping[str, Any], categories: Collection[str] = ()
+        self,
+        table: Table,
+        columns: Mapping[str, Any],
+        categories: Collection[str] | None = None,
+        **options: Any,
     ) -> None:
+        """Text gets labels, and so do ``categories``, which by default are those of pandas."""
         from kerneltd.experience.tables.cells import Cells  # which loads pandas
 
-        self.cells = [Cells(table, name, values) for name, values in columns.items()]
+        self.cells = [Cells(table, name, values, **options) for name, values in columns.items()]
         self.parts, names = [], []
         labels: dict[str, tuple[str, ...]] = {}
         for cells in self.cells:
-            part, found = cells.numbers_or_labels(cells.name in categories)
+            is_category = cells.is_categorical if categories is None else cells.name in categories
+            part, found = cells.numbers_or_labels(is_category)
             self.parts.append(part)
             width = int(np.prod(part.shape[1:]))
             names += (
@@ -63,19 +76,23 @@ class Block:
     def array(self, rows: Any = slice(None)) -> np.ndarray:
         """A new array. A single column keeps its own shape."""
         if len(self.parts) == 1:
-            return np.array(self.parts[0][rows])
-        count, width = len(self.parts[0]), len(self.schema.names)
-        joined = np.empty((count, width), np.result_type(*self.parts))
-        for start in range(0, count, 8192):  # in pieces, which stay in the cache
-            pieces = [part[start : start + 8192] for part in self.parts]
-            np.concatenate(
-                [x.reshape(len(x), -1) for x in pieces], axis=1, out=joined[start : start + 8192]
-            )
-        return rows_of(joined, rows)
+            found = self.parts[0][rows]
+            return np.array(found) if isinstance(rows, slice) else np.asarray(found)
+        rows = np.arange(len(self.parts[0]))[rows] if isinstance(rows, slice) else rows
+        joined = np.empty((len(rows), len(self.schema.names)), np.result_type(*self.parts))
+        for start in range(0, len(rows), 8192):  # in pieces, which stay in the cache
+            some = rows[start : start + 8192]
+            pieces = [rows_of(part, some).reshape(len(some), -1) for part in self.parts]
+            np.concatenate(pieces, axis=1, out=joined[start : start + 8192])
+        return joined
 
-    def require_complete(self, rows: Any = slice(None)) -> None:
+    def require_complete(self, rows: Any = slice(None), *fix: str) -> None:
         for cells, part in zip(self.cells, self.parts, strict=True):
-            cells.require_complete(part, rows)
+            cells.require_complete(part, rows, *fix)
+
+    def cells_of(self, dimension: int) -> Any:
+        widths = [int(np.prod(part.shape[1:])) for part in self.parts]
+        return self.cells[np.cumsum(widths).searchsorted(dimension, "right")]
 
 
 def read_named(table: Table) -> tuple[np.ndarray, Schema]:
@@ -103,12 +120,13 @@ def read_as(table: Table, schema: Schema) -> np.ndarray:
     for name, labels in extended.categories.items():
         known, place = schema.categories.get(name, ()), schema.names.index(name)
         if (new := values[:, place] >= len(known)).any():
-            cells = next(cells for cells in block.cells if cells.name == block.schema.names[place])
             label, listed = (
                 labels[int(values[new.argmax(), place])],
                 ", ".join(map(repr, known[:20])),
             )
-            raise cells.error(new.argmax(), f"{label!r} was not in the data, which had {listed}")
+            raise block.cells_of(place).error(
+                new.argmax(), f"{label!r} was not in the data, which had {listed}"
+            )
     return values
 
 
@@ -125,9 +143,7 @@ def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
     for place, (own, name) in enumerate(zip(block.schema.names, schema.names, strict=True)):
         if labels := block.schema.categories.get(own):
             if name not in categories:
-                next(
-                    cells for cells in block.cells if cells.name == own
-                ).numbers()  # names the cell
+                block.cells_of(place).numbers()  # which refuses the text, and names its cell
             categories[name], codes = merged_labels(categories[name], labels)
             present = values[:, place] == values[:, place]
             values[present, place] = codes[values[present, place].astype(int)]
@@ -155,7 +171,7 @@ def _matching(table: Table, schema: Schema) -> Sequence[str]:
     for wanted in (_columns(schema), schema.names):
         places = positions(wanted, table.names)
         if None not in places:
-            return [table.names[place] for place in places if place is not None]
+            return [single(table, place) for place in places if place is not None]
     following = [
         next((keys[k] for k in successor_keys(name) if k in keys), None)
         for name in _columns(schema)
@@ -163,13 +179,15 @@ def _matching(table: Table, schema: Schema) -> Sequence[str]:
     if None not in following:
         return [name for name in following if name]
     places = positions(_columns(schema), table.names)
-    if len(table.names) == len(schema.names) and set(places) == {None}:
+    named = [name for name in table.names if name.strip(REPEATED)]
+    if len(named) == len(schema.names) and set(places) == {None}:
+        cause = f"none of the columns {', '.join(named)} has the name of one in the data"
         warnings.warn(
-            f"none of the columns {', '.join(table.names)} has the name of one in the data, so "
-            f"they are taken in order as {', '.join(schema.names)}: rename them to be sure",
+            f"{cause if table.has_header else f'{table.origin} has no header'}, so the columns are "
+            f"taken in order as {', '.join(schema.names)}: name them to be sure",
             stacklevel=5,
         )
-        return table.names
+        return named
     missing = _columns(schema)[places.index(None)]
     raise ValueError(
         f"{table.origin} has no column {missing!r}. Its columns are "

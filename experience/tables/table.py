@@ -9,6 +9,9 @@ import numpy as np
 
 Columns = dict[str, Any]  # each an array with one row a step, or a pandas Series
 
+REPEATED = "\u2060"
+"""Marks a name that an earlier column has. It is invisible, and a name's key ignores it."""
+
 
 @dataclass
 class Table:
@@ -21,11 +24,18 @@ class Table:
     is_frame: bool = False
     """Whether its columns are a table's, whose names mean something, and not whole arrays."""
     decimal_mark: str | None = None
-    """The one that the file is seen to use."""
+    """That of columns which do not show their own. It may be `numerals.UNCLEAR`."""
     check_text: Callable[[], None] = lambda: None
     """Warns if text outside ASCII may have been decoded wrongly."""
     whole_numbers: Collection[str] = ()
     """The columns that are seen to lose nothing if they are read as numbers, which is faster."""
+    is_mark_stated: bool = False
+    """Whether the user gave the decimal mark, which then holds for every column."""
+    has_header: bool = True
+    read_verbatim: Callable[[], Columns] | None = None
+    """Gives every cell with its spaces, for a file in which `read` drops those."""
+    parts: np.ndarray | None = None
+    """For rows from several folders, the number of each one's folder."""
 
 
 def is_frame(value: Any) -> bool:
@@ -55,7 +65,7 @@ def from_mapping(arrays: Mapping[Any, Any], origin: str = "the dict") -> Table:
         for name, values in group.items():
             if isinstance(values, Mapping):
                 add(f"{prefix}{name}/", values)
-            elif isinstance(values, list | tuple):
+            elif isinstance(values, list | tuple) or _is_pandas_column(values):
                 _add(found, f"{prefix}{name}", values)
             elif values is not None:
                 found[f"{prefix}{name}"] = values
@@ -64,24 +74,55 @@ def from_mapping(arrays: Mapping[Any, Any], origin: str = "the dict") -> Table:
     return Table(origin, list(found), picker(found))
 
 
+def from_episodes(columns: Mapping[str, list[Any]], terminated: list[bool], origin: str) -> Table:
+    """Each column as an array for each episode, and whether each episode terminated."""
+    joined = {name: np.concatenate(parts) for name, parts in columns.items()}
+    episode = np.arange(len(terminated)).repeat(list(map(len, columns["rewards"])))
+    ended = np.r_[np.diff(episode) > 0, True] & np.array(terminated)[episode]
+    return from_mapping(joined | {"episode": episode, "terminated": ended}, origin)
+
+
 def picker(columns: Columns) -> Callable[[Collection[str], Collection[str]], Columns]:
     return lambda names, _: {name: columns[name] for name in names}
+
+
+def exact_column(cells: Any) -> Any:
+    """A Series of Python's values. Whole numbers beside a gap keep all their digits."""
+    import pandas as pd
+
+    column = pd.Series(cells, dtype=object)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "integer-na") and column.hasnans:
+        return column if column.dropna().abs().max() >= 2**53 else column.astype("Int64")
+    return column.infer_objects()
+
+
+def _is_pandas_column(value: Any) -> bool:
+    return type(value).__module__.startswith("pandas") and np.ndim(value) == 1
 
 
 def _add(found: Columns, name: str, values: Any) -> None:
     import pandas as pd
 
     series = pd.Series(values, copy=False).reset_index(drop=True)
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "biuf":
+        series = series.array.__arrow_array__().to_pandas(integer_object_nulls=True)
     if series.dtype == object and any(isinstance(cell, Mapping) for cell in series[:100]):
         cells = [cell if isinstance(cell, Mapping) else {} for cell in series]
         for key in sorted({key for cell in cells for key in cell}, key=str):
-            _add(found, f"{name}/{key}", [cell.get(key, np.nan) for cell in cells])
+            _add(found, f"{name}/{key}", exact_column([cell.get(key) for cell in cells]))
     else:
         found[unique_name(name, found)] = series
 
 
 def unique_name(name: str, taken: Collection[str]) -> str:
-    """A repeated name gets a mark that its key ignores, so that using either is ambiguous."""
     while name in taken:
-        name += "'"
+        name += REPEATED
+    return name
+
+
+def single(table: Table, place: int) -> str:
+    """The name at this place, which no other column may have."""
+    if (name := table.names[place]) + REPEATED in table.names:
+        raise ValueError(f"{table.origin} has two columns named {name!r}: rename one")
     return name

@@ -1,202 +1,201 @@
-"""CSV, TSV and JSON Lines, in any of the ways in which programs and spreadsheets save them."""
+"""CSV and its kin, in any of the ways in which programs and spreadsheets save them."""
 
-import codecs
 import contextlib
 import csv
-import functools
-import io
 import itertools
-import json
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kerneltd.core.compression import is_compressed, opened
+from kerneltd.core.compression import is_compressed
 from kerneltd.core.files import encoding_of
-from kerneltd.experience.tables.cells import decimal_mark_in, looks_numeric
-from kerneltd.experience.tables.table import Columns, Table, from_frame, unique_name
+from kerneltd.experience.tables.decoding import opened_text, text_check
+from kerneltd.experience.tables.headers import find_header, lacks_header
+from kerneltd.experience.tables.numerals import MISSING, UNCLEAR, decimal_mark_in, looks_numeric
+from kerneltd.experience.tables.table import Columns, Table, unique_name
 
 _HEAD = 200  # lines in which to find the separator and the decimal mark
 _WHOLE = re.compile(r"0|[1-9]\d{0,14}|")
 _WORD = re.compile(r"(?i)(?!(true|false|inf|infinity)$)[^\W\d].*")
-_TITLE = 40  # lines in which to find the header
 # Before 3.1, pandas may get a number's last bit wrong unless it parses slowly, as it may up to this
 # size.
 _SLOWLY_BELOW = 2**23 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 
 
-def _as_windows_text(error: Any) -> tuple[str, int]:
-    """A byte that is not UTF-8 is read as Western Windows text, which keeps labels distinct."""
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "backslashreplace"), error.start + 1
-
-
-codecs.register_error("kerneltd_cp1252", _as_windows_text)
-
-
-def read_delimited(path: Path, encoding: str | None, is_known: Callable[[str], bool]) -> Table:
+def read_delimited(
+    path: Path, encoding: str | None, decimal: str | None, is_known: Callable[[str], bool]
+) -> Table:
     """The header is the row with the most names that ``is_known`` accepts."""
-    with _text(path, encoding) as file:
-        head = list(itertools.islice(file, _HEAD))
-    separators = [separator for separator in ",;\t|" if any(separator in line for line in head)]
-    separator, rows, header = max(
-        (_layout(head, separator, is_known) for separator in separators or ","), key=lambda x: x[0]
-    )[1:]
-    if not rows:
-        raise ValueError(f"{path} is empty: export it again")
-    names: dict[str, int] = {}
-    for place, cell in enumerate(rows[header]):
-        if cell:
-            names[unique_name(cell, names)] = place
-    mark = _decimal_mark(rows[header + 1 :], separator)
-    body = [row for row in rows[header + 1 :] if len(row) >= len(rows[header])]
-    lines = np.zeros(0, int)
+    return _Delimited(path, encoding, decimal, is_known).table
 
-    def read(wanted: Collection[str], text: Collection[str]) -> Columns:
-        nonlocal lines
-        width = max(map(len, rows[header : header + 2]))
-        # Asking pandas for text slows it, and a column of words comes as text anyway.
-        as_text = {names[name]: str for name in text if not _all_match(_WORD, body, names[name])}
-        spaced = any(f"{separator} " in line for line in head)
-        options = {"sep": separator, "decimal": mark or ".", "skipinitialspace": spaced}
-        frame = _parse(
-            path, encoding, header, options | {"names": range(width + 1), "dtype": as_text}
+
+class _Delimited:
+    def __init__(
+        self, path: Path, encoding: str | None, decimal: str | None, is_known: Callable[[str], bool]
+    ) -> None:
+        self._path, self._encoding, self._decimal = path, encoding, decimal
+        with opened_text(path, encoding) as file:
+            head = list(itertools.islice(file, _HEAD))
+        self._separator, rows, header = _layout(head, is_known)
+        if not rows:
+            raise ValueError(f"{path} is empty: export it again")
+        self._spaced = self._separator == " " or any(f"{self._separator} " in x for x in head)
+        is_padded = self._separator == " " or f"{self._separator} " in head[header]
+        titles, self._above = rows[header], header + 1
+        if not (has_header := not lacks_header(rows[header:], is_known, str(path))):
+            titles, self._above = [f"column {k + 1}" for k in range(len(titles))], header
+        elif _has_row_names(rows[header:], head[header:], self._separator):
+            titles = ["", *titles]
+        elif titles[0].startswith("#") and self._separator == " ":  # as numpy.savetxt writes
+            titles = [*filter(None, [titles[0][1:]]), *titles[1:]]
+        self._titles, self._width = len(titles), max(map(len, [titles, *rows[self._above :][:1]]))
+        body = [row for row in rows[self._above :] if len(row) >= len(titles)]
+        self._places: dict[str, int] = {}
+        for place, cell in enumerate(titles):
+            if cell or any(row[place] for row in body):
+                self._places[unique_name(cell, self._places)] = place
+        self._heads = {k: [row[place] for row in body] for k, place in self._places.items()}
+        self._lines = np.zeros(0, int)
+        self.table = Table(
+            str(path),
+            list(self._places),
+            self._read,
+            lambda row: f"row {self._lines[row]}",
+            is_frame=True,
+            decimal_mark=decimal,
+            check_text=text_check(path, encoding),
+            whole_numbers={k for k, cells in self._heads.items() if _all_match(_WHOLE, cells)},
+            is_mark_stated=decimal is not None,
+            has_header=has_header,
+            read_verbatim=lambda: self._columns(self._places, self._places, ".", is_padded),
         )
-        lines = frame.index.to_numpy() + header + 2
-        for place in range(len(rows[header]), width + 1):
+
+    def _read(self, wanted: Collection[str], text: Collection[str]) -> Columns:
+        """pandas parses a column only if the result cannot depend on a guessed decimal mark."""
+        shown = {name: _mark_of(self._heads[name]) for name in wanted if name not in text}
+        marks = list(shown.values())
+        mark = self._decimal or ("," if marks.count(",") > marks.count(".") else ".")
+        columns = self._columns(wanted, text, "." if self._separator == "," else mark)
+        if self._decimal is not None:
+            mistaken = [
+                k for k in shown if mark == self._separator and columns[k].dtype.kind == "f"
+            ]
+            return columns | (self._columns(mistaken, mistaken, ".") if mistaken else {})
+        unsure = []
+        for name, own in shown.items():
+            if own is None and (cells := columns[name]).dtype.kind not in "biu":
+                if not _may_be_numbers(self._heads[name]):
+                    continue
+                if cells.dtype.kind != "f":
+                    shown[name] = _mark_of([x for x in cells.unique() if isinstance(x, str)])
+                if cells.dtype == object or (cells.dtype.kind == "f" and _may_be_grouped(cells)):
+                    unsure.append(name)
+        if unsure and (self._separator != "," or {*shown.values()} - {None, "."}):
+            columns |= self._columns(unsure, unsure, ".")
+            shown |= {name: _mark_of(columns[name].dropna().unique().tolist()) for name in unsure}
+        self.table.decimal_mark = self._shared_mark(set(shown.values()) - {None})
+        return columns
+
+    def _shared_mark(self, used: set[str | None]) -> str | None:
+        """Columns that are not used can only raise a doubt. Semicolons suggest a decimal comma."""
+        if self._separator == ",":  # where a quoted "3,7" says little about the other columns
+            return UNCLEAR if used - {"."} else next(iter(used), None)
+        if used:
+            return used.pop() if len(used) == 1 else UNCLEAR
+        others = set(map(_mark_of, self._heads.values()))
+        return UNCLEAR if "," in others or (self._separator == ";" and "." not in others) else None
+
+    def _columns(
+        self, wanted: Collection[str], text: Collection[str], mark: str, may_trim: bool = True
+    ) -> Columns:
+        # Asking pandas for text slows it, and a column of words comes as text anyway.
+        as_text = {self._places[k]: str for k in text if not _are_words(self._heads[k])}
+        options = {
+            "sep": self._separator,
+            "decimal": mark,
+            "skipinitialspace": self._spaced and may_trim,
+        }
+        options |= {"names": range(self._width + 1), "dtype": as_text}
+        frame = _parse(self._path, self._encoding, self._above, options)
+        self._lines = frame.index.to_numpy() + self._above + 1
+        for place in range(self._titles, self._width + 1):
             if (extra := frame[place].notna().to_numpy()).any():
                 raise ValueError(
-                    f"{path}, row {lines[extra.argmax()]} has more cells than the header: put "
-                    f"quotes around a cell that holds {separator!r}"
+                    f"{self._path}, row {self._lines[extra.argmax()]} has more cells than the "
+                    f"header: put quotes around a cell that holds {self._separator!r}"
                 )
-        return {name: frame[names[name]].reset_index(drop=True) for name in wanted}
-
-    whole = {name for name, place in names.items() if _all_match(_WHOLE, body, place)}
-    check = _text_check(path, encoding)
-    return Table(
-        str(path), list(names), read, lambda row: f"row {lines[row]}", True, mark, check, whole
-    )
+        return {name: frame[self._places[name]].reset_index(drop=True) for name in wanted}
 
 
-def _decimal_mark(rows: list[list[str]], separator: str) -> str | None:
-    """The file's, as its columns of numbers show it. With None, each column is judged alone."""
-    columns = (list(filter(None, x)) for x in itertools.zip_longest(*rows, fillvalue=""))
-    marks = {decimal_mark_in(x) for x in columns if 2 * sum(map(looks_numeric, x)) > len(x)}
-    if "," in marks:  # Between commas, a quoted "3,7" says little about the other columns.
-        return None if separator == "," else ","
-    return "." if "." in marks else None
+def _mark_of(cells: list[str]) -> str | None:
+    """The decimal mark that a column shows, if it is one of numbers."""
+    return decimal_mark_in(cells) if _may_be_numbers(cells) else None
 
 
-def read_json_lines(path: Path, encoding: str | None) -> Table:
-    """One object a step. One array of such objects, and RLlib's batches of steps, also do."""
-    records: list[Any] = []
-    lines: list[int] = []
-    with _text(path, encoding) as file:
-        for number, line in enumerate(file, 1):
-            if not line.strip() or line.lstrip().startswith(("```", "//")):
-                continue
-            try:
-                is_array = line.lstrip().startswith("[") and not records
-                found = (
-                    json.loads(line + file.read())
-                    if is_array
-                    else _steps(json.loads(line.strip().rstrip(",")))
-                )
-            except (ValueError, RecursionError) as error:
-                raise ValueError(
-                    f"{path}, line {number} is not JSON ({error}): correct it"
-                ) from None
-            if not all(isinstance(record, dict) for record in found):
-                raise ValueError(
-                    f"{path}, line {number}: write each step as an object with named fields"
-                )
-            lines += range(1, len(found) + 1) if is_array else [number] * len(found)
-            records += found
-    if not records:
-        raise ValueError(f"{path} is empty: export it again")
-    table = from_frame(pd.DataFrame(records), str(path))
-    table.row_name, table.check_text = lambda row: f"row {lines[row]}", _text_check(path, encoding)
-    return table
+def _may_be_numbers(cells: list[str]) -> bool:
+    some = [cell for cell in cells[:_HEAD] if cell.casefold() not in MISSING]
+    return not some or 2 * sum(map(looks_numeric, some)) > len(some)
 
 
-def _all_match(pattern: re.Pattern[str], rows: list[list[str]], place: int) -> bool:
-    return all(pattern.fullmatch(row[place]) for row in rows)
+def _may_be_grouped(numbers: Any) -> bool:
+    """Whether they could all have been whole numbers, with thousands taken for decimals."""
+    values = np.abs(numbers.dropna().to_numpy())
+    return bool(len(values)) and values.max() < 1000 and not ((values > 0) & (values < 1)).any()
 
 
-def _steps(record: Any) -> list[Any]:
-    if not (isinstance(record, dict) and record.get("type") == "SampleBatch"):
-        return [record]
-    count = len(record.get("rewards", ()))
-    columns = {
-        k: v if isinstance(v, list) and len(v) == count else [v] * count for k, v in record.items()
-    }
-    return [dict(zip(columns, step, strict=True)) for step in zip(*columns.values(), strict=True)]
+def _has_row_names(rows: list[list[str]], lines: list[str], separator: str) -> bool:
+    """R's ``write.table`` gives the header one cell fewer than the rows, which open with a name."""
+    body = [row for row in rows[1:] if any(row)]
+    if not body or any(len(row) != len(rows[0]) + 1 or not row[-1] for row in body[:-1] or body):
+        return False
+    names = [row[0] for row in body]
+    are_quoted = all(line.startswith('"') for line in lines[:2])
+    are_counted = separator != "," and all(map(str.isdigit, names))
+    return len(set(names)) == len(names) and (are_quoted or are_counted)
 
 
-@contextlib.contextmanager
-def _text(path: Path, encoding: str | None) -> Iterator[IO[str]]:
-    with opened(path) as file:
-        marked = encoding_of(file.read(4))
-        file.seek(0)
+def _all_match(pattern: re.Pattern[str], cells: list[str]) -> bool:
+    return all(map(pattern.fullmatch, cells))
+
+
+def _are_words(cells: list[str]) -> bool:
+    return bool(cells) and _all_match(_WORD, cells)
+
+
+def _layout(head: list[str], is_known: Callable[[str], bool]) -> tuple[str, list[list[str]], int]:
+    """The separator that fits best, the rows that it gives, and which of them is the header."""
+    best: tuple[tuple[int, int], str, list[list[str]], int] = ((-1, 0), ",", [], 0)
+    for separator in [x for x in ",;\t|" if x == "," or any(x in line for line in head)] + [" "]:
+        if separator == " " and best[0][1] > 1 and best[0][0] > 0:
+            break
         try:
-            errors = "kerneltd_cp1252" if encoding is None and marked == "utf-8-sig" else "strict"
-            is_utf8 = encoding is not None and codecs.lookup(encoding).name == "utf-8"
-            yield io.TextIOWrapper(file, "utf-8-sig" if is_utf8 else encoding or marked, errors)
-        except LookupError as error:
-            if type(error) is not LookupError:
-                raise
-            raise ValueError(f"{error}: give one that Python knows, such as 'cp1251'") from None
-        except UnicodeError as error:
-            raise ValueError(f"{path} cannot be decoded ({error}): give its encoding") from None
+            reader = csv.reader(head, delimiter=separator, skipinitialspace=True)
+            rows = [[cell.strip() for cell in row] for row in reader]
+        except csv.Error:
+            continue
+        score, header = find_header(rows, is_known)
+        # Names and labels may hold spaces, so those separate only where nothing else does.
+        if separator == " " and not (
+            score[0] > max(best[0][0], 1) or _are_numbers(rows[header + 1 :], best[0])
+        ):
+            break
+        if score > best[0]:
+            best = score, separator, rows, header
+    return best[1:]
 
 
-def _text_check(path: Path, encoding: str | None) -> Callable[[], None]:
-    @functools.cache
-    def check() -> None:
-        with opened(path) as file:
-            if encoding is not None or encoding_of(file.read(4)) != "utf-8-sig":
-                return
-            file.seek(0)
-            try:
-                for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
-                    pass
-            except UnicodeDecodeError:
-                warnings.warn(
-                    f"{path} is not UTF-8, so its text was read as Western Windows text (cp1252): "
-                    "if the labels look wrong, give its encoding",
-                    stacklevel=2,
-                )
-
-    return check
+def _are_numbers(rows: list[list[str]], rival: tuple[int, int]) -> bool:
+    cells = [cell for row in rows for cell in row if cell]
+    is_whole = all(re.fullmatch(r"-?\d{1,3}( \d{3})*([.,]\d+)?", " ".join(row)) for row in rows)
+    return rival[1] <= 1 and not is_whole and all(map(looks_numeric, cells))
 
 
-def _layout(
-    head: list[str], separator: str, is_known: Callable[[str], bool]
-) -> tuple[tuple[int, int], str, list[list[str]], int]:
-    """How well a separator fits, the rows that it gives, and which of them is the header."""
-    try:
-        reader = csv.reader(head, delimiter=separator, skipinitialspace=True)
-        rows = [[cell.strip() for cell in row] for row in reader]
-    except csv.Error:
-        rows = []
-    filled = [sum(map(bool, row)) for row in rows]
-    if not any(filled):
-        return (-1, 0), separator, [], 0
-    usual = int(np.median([count for count in filled if count]))
-    scores = [
-        (len(set(filter(is_known, row))), count >= usual)
-        for row, count in zip(rows[:_TITLE], filled, strict=False)
-    ]
-    header = scores.index(max(scores))
-    return (scores[header][0], min(filled[header], usual)), separator, rows, header
-
-
-def _parse(path: Path, encoding: str | None, header: int, options: dict[str, Any]) -> Any:
+def _parse(path: Path, encoding: str | None, above: int, options: dict[str, Any]) -> Any:
     """The rows under the header that are not blank, with a column more than there should be."""
     options |= {"header": None, "index_col": False, "skip_blank_lines": False}
     options |= {"keep_default_na": False, "na_values": [""]}
@@ -205,13 +204,13 @@ def _parse(path: Path, encoding: str | None, header: int, options: dict[str, Any
     frame = None
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            if header == 0 and encoding is None and _is_plain(path):  # pandas reads a path faster
+            if above == 1 and encoding is None and _is_plain(path):  # pandas reads a path faster
                 with contextlib.suppress(UnicodeError):
                     frame = pd.read_csv(path, skiprows=1, **options)
             if frame is None:
-                with _text(path, encoding) as file:
-                    above = csv.reader(file, delimiter=options["sep"], skipinitialspace=True)
-                    list(itertools.islice(above, header + 1))
+                with opened_text(path, encoding) as file:
+                    rows = csv.reader(file, delimiter=options["sep"], skipinitialspace=True)
+                    list(itertools.islice(rows, above))
                     frame = pd.read_csv(file, **options)
     except pd.errors.ParserError as error:
         cause = str(error).strip().rpartition("error: ")[2]

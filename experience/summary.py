@@ -5,27 +5,29 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.printing import brief, labelled
-from kerneltd.experience.logs.roles import Roles
-from kerneltd.experience.transitions import Transitions, notes_of
+from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.experience.details import Details
 
 _PLAINER = {"done": "episode is over", "starts": "episode starts", "slot_end": "time is up"}
 
 
-def facts_of(data: Transitions, roles: Roles) -> dict[str, Any]:
-    notes, ends, returns = notes_of(data), data.ends(), data.episode_returns()
-    lone = 0 if notes.lone_rewards is None else len(notes.lone_rewards)
-    final = 0 if notes.final_rewards is None else int(np.isfinite(notes.final_rewards).sum())
-    schema = data.schema
+def facts_of(
+    episode: Indices, terminated: Flags, returns: Floats, details: Details
+) -> dict[str, Any]:
+    """``episode`` and ``terminated`` have an entry for each transition."""
+    last, schema, space = details.last_steps, details.schema, details.action_space
+    episodes = len(np.unique(episode)) + (0 if last is None else int(np.sum(~last.continues)))
     return {
-        "episodes": int(ends.sum()) + lone,
-        "terminated": int(data.terminated.sum()),
-        "cut": int((ends & ~data.terminated).sum()) + lone,
-        "steps": len(data) + final + lone,
-        "transitions": len(data),
+        "episodes": episodes,
+        "terminated": int(terminated.sum()),
+        "cut": episodes - int(terminated.sum()),
+        "steps": len(episode) + len(last or ()),
+        "transitions": len(episode),
         "mean_return": float(returns.mean()) if len(returns) else None,
-        "columns": roles,
         "categories": dict(schema.categories) if schema else {},
         "action_labels": schema.actions if schema else (),
+        "action_space": space if isinstance(space, tuple | None) else str(space),
+        **vars(details.reading),
     }
 
 
@@ -33,7 +35,7 @@ def in_words(facts: dict[str, Any]) -> str:
     lines = {"episodes": "{episodes:,}: {terminated:,} terminated, {cut:,} cut".format(**facts)}
     lines["logged steps"] = f"{facts['steps']:,}"
     if extra := facts["steps"] - facts["transitions"]:
-        lines["logged steps"] += f" ({extra:,} end a cut episode, and count only toward its return)"
+        lines["logged steps"] += f" ({extra:,} end a cut episode, and have no successor)"
     if facts["mean_return"] is not None:
         lines["mean return"] = f"{brief(facts['mean_return'])} (undiscounted, as logged)"
     for role, names in facts["columns"].items():
@@ -42,6 +44,14 @@ def in_words(facts: dict[str, Any]) -> str:
             f"{name} ({_listed(labels[name])})" if labels.get(name) else name for name in names
         )
         lines[_PLAINER.get(role, role.replace("_", " "))] = _listed(list(described), 12)
+    if space := facts["action_space"]:
+        lines["action space"] = space if isinstance(space, str) else _listed(list(map(str, space)))
+    if facts["unused"]:
+        lines["columns not used"] = _listed(facts["unused"], 12)
+    if filled := [f"{count:,} in {name}" for name, count in facts["filled"].items()]:
+        lines["gaps filled"] = _listed(filled, len(filled))
+    if left_out := [f"{count:,} {what}" for what, count in facts["left_out"].items()]:
+        lines["rows that are no steps"] = ", ".join(left_out)
     return labelled(lines)
 
 

@@ -1,0 +1,183 @@
+"""A table's columns by their roles, as numbers in the table's own order of rows."""
+
+import contextlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kerneltd.core.printing import listed
+from kerneltd.core.types import Flags, Floats
+from kerneltd.experience.logs.options import LogOptions, Outcomes
+from kerneltd.experience.logs.roles import Roles, assign_roles, find_columns, lacking
+from kerneltd.experience.schema import Schema, label_key
+from kerneltd.experience.tables.cells import BLANKS, Cells
+from kerneltd.experience.tables.named import Block, recoded
+from kerneltd.experience.tables.table import Table
+
+FLAGS = ("terminated", "truncated", "done", "slot_end")
+_NAMED_BY = {"done": "terminated", "log_probabilities": "action_probabilities"}
+
+
+class LogColumns:
+    """``lost`` marks the rows whose outcome says that the record was cut there."""
+
+    def __init__(self, table: Table, options: LogOptions) -> None:
+        self.table, self.options = table, options
+        self.roles: Roles = assign_roles(table, options.columns)
+        formula = (options.columns or {}).get("rewards")
+        if "rewards" not in self.roles and not callable(formula):
+            raise lacking(table, "rewards")
+        self._categories = find_columns(table, options.categories)
+        self._values = self._read(every=callable(formula))
+        self._cells: dict[str, list[Cells]] = {}
+        self.reward_cells = (
+            self._computed(formula) if callable(formula) else self.cells("rewards")[0]
+        )
+        self.rewards, self.lost = self._rewards(options.outcomes)
+        self.states = self.block("observations") if "observations" in self.roles else None
+        self._check_lengths()
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def is_guess(self, role: str) -> bool:
+        """Whether the role's columns were found by their names alone."""
+        return _NAMED_BY.get(role, role) not in (self.options.columns or {})
+
+    def cells(self, role: str) -> list[Cells]:
+        if role not in self._cells:
+            named = _NAMED_BY.get(role, role)
+            advice = f". If the column is not the {named}, give columns={{'{named}': None}}"
+            may_go = self.is_guess(role) and role not in ("rewards", "starts", "slot_end")
+            self._cells[role] = [
+                Cells(self.table, name, self._values[name], advice * may_go)
+                for name in self.roles.get(role, ())
+            ]
+        return self._cells[role]
+
+    def block(self, role: str) -> Block:
+        columns = {name: self._values[name] for name in self.roles[role]}
+        categories = [name for name in columns if name in self._categories]
+        if role == "observations":
+            categories += [
+                name for name, x in columns.items() if str(getattr(x, "dtype", "")) == "category"
+            ]
+        elif role == "next_observations":
+            pairs = zip(self.roles["observations"], columns, strict=False)
+            categories = [name for own, name in pairs if own in self.schema.categories]
+        has_gaps = role != "actions" and self.options.missing is not None
+        return Block(self.table, columns, categories, has_gaps=has_gaps)
+
+    def keep(self, role: str, names: list[str]) -> None:
+        """Settle which of the candidates, if any, play a role."""
+        self._cells[role] = [cells for cells in self._cells.get(role, ()) if cells.name in names]
+        self.roles = {
+            k: names if k == role else v for k, v in self.roles.items() if names or k != role
+        }
+
+    @property
+    def schema(self) -> Schema:
+        return Schema() if self.states is None else self.states.schema
+
+    @cached_property
+    def successors(self) -> tuple[np.ndarray, Schema]:
+        """The next observations as rows, and the observations' schema with any labels they add."""
+        return recoded(self.block("next_observations"), self.schema)
+
+    @cached_property
+    def flagged(self) -> Flags:
+        """The rows that some flag or outcome marks as an episode's last."""
+        marks = [cells.flags() == 1 for role in FLAGS for cells in self.cells(role)]
+        return np.logical_or.reduce([self.lost, *marks])
+
+    def never_written(self) -> tuple[Flags, Flags]:
+        """The rows that hold only zeros or NaN, and those whose observation does."""
+        blank = _is_blank(self.rewards) & ~self.flagged
+        if not blank[-1] or self.states is None or len(self.states.parts[0]) != len(self):
+            return np.zeros(len(self), bool), blank
+        at_zero = np.logical_and.reduce(list(map(_is_blank, self.states.parts)))
+        for role in self.roles.keys() - {"observations", "rewards", *FLAGS}:
+            for cells in self.cells(role):
+                with contextlib.suppress(ValueError):  # text, which says nothing of this
+                    blank &= _is_blank(cells.numbers())
+        return blank & at_zero & (not self.schema.categories), at_zero
+
+    def release(self) -> None:
+        """Let go of the table's memory."""
+        self._values.clear()
+        self._cells.clear()
+        self.states = None
+        vars(self).pop("successors", None)
+
+    def _read(self, every: bool) -> dict[str, Any]:
+        table, roles, options = self.table, self.roles, self.options
+        names = table.names if every else [name for own in roles.values() for name in own]
+        text = [name for name in roles.get("episode", ()) if name not in table.whole_numbers]
+        text += roles.get("time", ()) if options.date_format else ()
+        text += roles.get("rewards", ()) if options.outcomes else ()
+        return table.read(dict.fromkeys(names), [*text, *self._categories])
+
+    def _computed(self, formula: Any) -> Cells:
+        """The user's function gets the whole table, with every column of numbers as numbers."""
+        frame = {}
+        for name, values in self._values.items():
+            with contextlib.suppress(ValueError):
+                values = Cells(self.table, name, values).numbers()
+            frame[name] = list(values) if np.ndim(values) > 1 else values
+        try:
+            rewards = np.asarray(formula(pd.DataFrame(frame)))
+        except (KeyError, AttributeError) as error:
+            raise ValueError(
+                f"the reward function failed ({error!r}). It is given a DataFrame with the "
+                f"columns {', '.join(frame)}"
+            ) from error
+        return Cells(self.table, "the computed reward", rewards)
+
+    def _rewards(self, outcomes: Outcomes | None) -> tuple[Floats, Flags]:
+        cells = self.reward_cells
+        if outcomes is None:
+            try:
+                rewards = cells.scalars()
+            except ValueError as error:
+                if "is not a number" in str(error):
+                    fix = "If the column holds labels, give outcomes={LABEL: REWARD, ...}"
+                    raise ValueError(f"{error}. {fix}") from None
+                raise
+            return rewards, np.zeros(len(rewards), bool)
+        known: dict[str, float | None] = dict.fromkeys(map(label_key, BLANKS), 0.0)
+        known |= {label_key(label): reward for label, reward in outcomes.items()}
+        codes, texts = cells.texts
+        if odd := [i for i, text in enumerate(texts) if label_key(text) not in known]:
+            raise cells.error(
+                np.argmax(codes == odd[0]),
+                f"{texts[odd[0]]!r} is not among the outcomes {listed(outcomes)}: correct it, or "
+                "add it to outcomes with its reward, or with None if the record was cut there",
+            )
+        if BLANKS.issuperset(texts) and len(codes):
+            raise cells.error(0, "the column has no value at all: name the one with the outcomes")
+        paid = np.array([known[label_key(text)] for text in (*texts, "")], float)[codes]
+        return np.nan_to_num(paid), np.isnan(paid)
+
+    def _check_lengths(self) -> None:
+        if not (count := len(self)):
+            raise ValueError(f"{self.table.origin} has no rows: export it again")
+        if self.is_guess("time"):
+            times = self.roles.get("time", [])
+            self.keep("time", [x for x in times if np.shape(self._values[x])[:1] == (count,)])
+            del self._cells["time"]
+        states = count if self.states is None else len(self.states.parts[0])
+        for role, names in self.roles.items():
+            may_be_longer = role == "observations" and "next_observations" not in self.roles
+            for name in names:
+                shape = np.shape(self._values[name])
+                if shape[:1] != (max(states, count) if may_be_longer else count,):
+                    raise ValueError(
+                        f"in {self.table.origin}, {name} has shape {shape}, but there are "
+                        f"{count:,} rewards: give every column one row a step"
+                    )
+
+
+def _is_blank(values: np.ndarray) -> Flags:
+    return np.asarray(~((values > 0) | (values < 0)).reshape(len(values), -1).any(axis=1))

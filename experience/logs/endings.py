@@ -1,0 +1,198 @@
+"""Where a table's episodes end, and how: from its flags, its outcomes, and what the user says."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from kerneltd.core.types import Flags, Indices
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.logs.columns import FLAGS, LogColumns
+from kerneltd.experience.logs.faults import LEAST_ROWS
+from kerneltd.experience.logs.ordering import Episodes
+from kerneltd.experience.tables.cells import Cells
+
+_ARRAY_NAMES = {"observations", "rewards", "next_observations", "actions", "truncated"}
+_ONE_STEP = "If each row is its own decision, give max_episode_steps=1 (--max-episode-steps 1)"
+
+
+@dataclass
+class Endings:
+    """The flags of the steps, in order."""
+
+    terminated: Flags
+    truncated: Flags
+
+    @property
+    def flagged(self) -> Flags:
+        return self.terminated | self.truncated
+
+
+def read_endings(
+    columns: LogColumns, episodes: Episodes, closing: Indices | None
+) -> tuple[Endings, int]:
+    """The steps' flags, and the number of rows after an end, which are taken out of ``episodes``.
+
+    ``closing`` holds the rows of the episodes' final states, whose flags are their last steps'.
+    """
+    is_cut = _done_means_cut(columns, episodes, closing)
+    endings = _flags_at(columns, episodes.rows, is_cut)
+    if closing is not None:
+        late = _flags_at(columns, closing, is_cut)
+        endings.terminated[episodes.last] |= late.terminated
+        endings.truncated[episodes.last] |= late.truncated
+    after = np.zeros(0, bool)
+    if episodes.last is not None and (endings.flagged & ~episodes.last).any():
+        after = _after_the_end(columns, episodes, endings)
+        episodes.keep(~after)
+        endings = Endings(endings.terminated[~after], endings.truncated[~after])
+    for cells in (cells for role in FLAGS for cells in columns.cells(role)):
+        cells.require_complete(cells.flags(), episodes.rows)
+    return endings, int(after.sum())
+
+
+def settle_ends(
+    columns: LogColumns, last: Flags | None, endings: Endings, breaks: Flags | None
+) -> int | None:
+    """Flag the episodes' last rows that have no flag, or raise if their meaning is unknown.
+
+    ``breaks`` marks the rows whose successor is not the next row's state, and is None for a table
+    with no successors. Returns the time limit that is still to be applied.
+    """
+    roles, ends, limit = columns.roles, columns.options.ends, columns.options.max_episode_steps
+    says_ended, is_named = "terminated" in roles or "done" in roles, last is not None
+    has_flags = any(role in roles for role in FLAGS)
+    if limit == 1 and breaks is None and ends != "truncated":
+        endings.terminated[:], endings.truncated[:] = True, False
+        return None
+    if last is None:
+        last = np.zeros(len(endings.terminated), bool)
+        if says_ended and (breaks is None or ends is None):
+            return limit
+        if ends is None and breaks is not None and _is_literal(columns):
+            return limit
+        if breaks is not None:
+            last |= breaks
+        last[-1] = (breaks is None and "truncated" not in roles) or (
+            ends is not None and not says_ended
+        )
+    unflagged = last & ~endings.flagged
+    if limit is not None:
+        at_limit = (Positions.of(np.r_[True, (last | endings.flagged)[:-1]]).step + 1) % limit == 0
+        # Where every episode ends at the limit, `ends` can only describe the limit.
+        if limit == 1 or not (is_named or has_flags or last[:-1].any()):
+            unflagged = at_limit & ~endings.flagged
+            if ends == "terminated":
+                endings.terminated |= unflagged
+                return None
+            if limit > 1 or ends is not None or has_flags:
+                return limit
+        elif ends is None:
+            endings.truncated |= unflagged & at_limit
+            unflagged &= ~at_limit
+    if ends is None and not says_ended and unflagged.any():
+        raise ValueError(
+            f"nothing in {columns.table.origin} says whether its episodes ended or were cut "
+            "short. Give ends='terminated' (--ends terminated) if nothing can be earned after "
+            "an episode's last row, or ends='truncated' if it would have gone on"
+            + (f". {_ONE_STEP}" if not (is_named or has_flags or limit) else "")
+        )
+    is_one = not (is_named or has_flags or "time" in roles) and breaks is None
+    if is_one and ends == "terminated" and len(last) >= LEAST_ROWS:
+        warnings.warn(
+            f"{columns.table.origin} names no episodes, so its {len(last):,} rows are taken as "
+            f"one. {_ONE_STEP}, and otherwise name an episode column",
+            stacklevel=2,
+        )
+    (endings.terminated if ends == "terminated" else endings.truncated)[unflagged] = True
+    return limit
+
+
+def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices) -> None:
+    """``rows`` holds each step's outcome. One that is on all of a record's rows would add up."""
+    if columns.options.outcomes is None or episodes.last is None:
+        return
+    cells, within = columns.reward_cells, ~episodes.last[:-1]
+    codes = cells.texts[0][rows]
+    is_repeated = within.any() and (codes[1:] == codes[:-1])[within].all()
+    if is_repeated and len(np.unique(columns.rewards[rows][:-1][within])) > 1:
+        raise cells.error(
+            rows[within.argmax()],
+            "each episode has the same outcome on all its rows, so it would be earned at every "
+            "step: keep it on the last row only. If it is earned at every step, give numbers",
+        )
+    if (resumed := columns.lost[rows[:-1]] & within).any():
+        raise cells.error(
+            rows[resumed.argmax()],
+            "this outcome cuts the record, but the episode has later rows: remove those, or give "
+            "the outcome a reward",
+        )
+
+
+def _is_literal(columns: LogColumns) -> bool:
+    """Arrays under the names of Transitions' arguments have its defaults."""
+    return not columns.table.is_frame and _ARRAY_NAMES.issuperset(columns.table.names)
+
+
+def _flags_at(columns: LogColumns, rows: Indices, done_is_cut: bool) -> Endings:
+    found = {
+        role: columns.cells(role)[0].flags()[rows] == 1 for role in FLAGS if role in columns.roles
+    }
+    terminated, truncated = (found.get(role, np.zeros(len(rows), bool)) for role in FLAGS[:2])
+    if "slot_end" in found:
+        _check_slots(columns.cells("slot_end")[0], columns.roles.get("done", ["done"])[0])
+        truncated = found["slot_end"]
+    if "done" in found:
+        if "terminated" in found or (done_is_cut and len(found) == 1):
+            truncated = truncated | (found["done"] & ~terminated)
+        else:
+            terminated = found["done"] & ~truncated
+    lost = columns.lost[rows]
+    return Endings(terminated & ~lost, truncated | lost)
+
+
+def _done_means_cut(columns: LogColumns, episodes: Episodes, closing: Indices | None) -> bool:
+    """``ends`` is for rows with no flag. If ``done`` leaves none, it can only describe ``done``."""
+    if columns.options.ends != "truncated" or "done" not in columns.roles:
+        return False
+    if episodes.last is None:
+        return True
+    done = columns.cells("done")[0].flags() == 1
+    ended = done[episodes.rows[episodes.last]] | (False if closing is None else done[closing])
+    return bool(ended[:-1].all())
+
+
+def _check_slots(cells: Cells, done: str) -> None:
+    """SCOPE-RL's ``terminal`` marks the end of slots of one length. Others mean other things."""
+    if len(np.unique(np.diff(np.flatnonzero(np.r_[True, cells.flags() == 1])))) > 1:
+        raise ValueError(
+            f"{cells.table.origin} has both {done!r} and {cells.name!r}, and programs use those "
+            "names in opposite ways: say which marks a true end, as in "
+            f"columns={{'terminated': {cells.name!r}}}"
+        )
+
+
+def _after_the_end(columns: LogColumns, episodes: Episodes, endings: Endings) -> Flags:
+    """The rows that follow their episode's terminated one, or pad it after it was cut."""
+    numbers, table = episodes.numbers, columns.table
+    first = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
+
+    def follows(flags: Flags) -> Flags:
+        earlier: np.ndarray = np.cumsum(flags) - flags
+        return earlier > earlier[first][numbers]
+
+    unpaid = ~(np.abs(columns.rewards[episodes.rows]) > 0)
+    after = follows(endings.terminated) | (follows(endings.truncated) & endings.truncated & unpaid)
+    if after.any():
+        row = table.row_name(episodes.rows[after.argmax()])
+        if "time" not in columns.roles and np.mean(np.diff(episodes.rows) != 1) > 0.5:
+            raise ValueError(
+                f"{table.origin} looks shuffled: its episodes are mixed together, and {row} comes "
+                "after the end of its own. Name a time column, or keep the rows in order"
+            )
+        warnings.warn(
+            f"{after.sum():,} rows, from {row}, come after the end of their episode, and are left "
+            "out. If they are new episodes, give each its own name",
+            stacklevel=2,
+        )
+    return after
