@@ -15,6 +15,7 @@ import pandas as pd
 from kerneltd.analysis.reporting.tables import text_table
 
 ROWS, TARGET = 10**6, 3
+RUNS = 9  # of which the least counts: on a virtual machine, fresh memory can be slow to come
 MEASURE = """
 import json, sys, time, pandas as pd, kerneltd as ktd
 def peak():
@@ -62,7 +63,7 @@ def logs():
 
 def measure(path, options):
     command = [sys.executable, "-c", MEASURE, path, json.dumps(options)]
-    runs = np.array([subprocess.check_output(command).split() for _ in range(3)], float)
+    runs = np.array([subprocess.check_output(command).split() for _ in range(RUNS)], float)
     assert runs[0, 2] > 0.99 * ROWS
     return runs.min(axis=0)[:2]
 
