@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from kerneltd.core.seeds import Purpose, derive_seed
@@ -38,9 +38,13 @@ def step_single(env: gym.Env[Any, Any], policy: Policy, seed: int | None) -> Ite
 
 
 def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
-    # Before Gymnasium 1.4, instances share one metadata dict, so the attribute comes first.
-    stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-    mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", stated))
+    # Before Gymnasium 1.4, instances share one metadata dict, so the attribute comes first. Before
+    # 1.1 there is only the next-step mode.
+    stated = getattr(
+        env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode", "NextStep")
+    )
+    if (mode := getattr(stated, "value", stated)) not in ("NextStep", "SameStep", "Disabled"):
+        raise ValueError(f"the env's autoreset mode is {mode!r}: use one of Gymnasium's three")
     here = unstack(env.reset(seed=_first_seed(env, seed))[0])
     episodes, resetting = [Episode() for _ in here], np.zeros(env.num_envs, dtype=bool)
     while True:
@@ -51,7 +55,7 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
         batch, rewards, terminated, truncated, info = env.step(actions)
         there, done = unstack(batch), terminated | truncated
         for i in live:
-            replaced = mode == AutoresetMode.SAME_STEP and done[i]
+            replaced = mode == "SameStep" and done[i]
             successor = snapshot(_final_observation(info, i)) if replaced else there[i]
             yield (
                 i,
@@ -67,9 +71,9 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
             )
             if done[i]:
                 episodes[i] = Episode()
-        if mode == AutoresetMode.NEXT_STEP:
+        if mode == "NextStep":
             resetting = done
-        elif mode == AutoresetMode.DISABLED and done.any():
+        elif mode == "Disabled" and done.any():
             there = unstack(env.reset(options={"reset_mask": done})[0])
         here = there
 
