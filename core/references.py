@@ -7,29 +7,57 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+Given = ParamSpec("Given")
+Answer = TypeVar("Answer")
 
 _DEPTH = 8
 _LONGEST_CONTAINER = 128  # a longer one is data, such as a table of transitions
 _PLAIN = (int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
+UNKNOWN = object()
+"""Stands for whatever lies behind an object that could not be looked into."""
+
 
 def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
     """Each object within a few references of the roots, once, the nearest first.
 
-    An ``opaque`` one is not looked into.
+    An ``opaque`` one is not looked into. One that resists gives `UNKNOWN`.
     """
     seen, queue = {}, deque((root, 0) for root in roots)
     while queue:
         value, depth = queue.popleft()
-        if id(value) not in seen and not _is_inert(value):
-            seen[id(value)] = value
-            yield value
-            if depth < _DEPTH and not opaque(value):
-                queue.extend((part, depth + 1) for part in _parts(value))
+        if id(value) in seen:
+            continue
+        try:
+            if _is_inert(value):
+                continue
+            parts = _parts(value) if depth < _DEPTH and not opaque(value) else []
+        except Exception:  # A proxy or a lazy object may raise anything when it is touched.
+            parts = [UNKNOWN]
+        seen[id(value)] = value
+        yield value
+        queue.extend((part, depth + 1) for part in parts)
+
+
+def or_else(unknown: Answer) -> Callable[[Callable[Given, Answer]], Callable[Given, Answer]]:
+    """Make an inspection of the user's code give the cautious answer if it fails."""
+
+    def decorate(inspection: Callable[Given, Answer]) -> Callable[Given, Answer]:
+        @functools.wraps(inspection)
+        def guarded(*arguments: Given.args, **options: Given.kwargs) -> Answer:
+            try:
+                return inspection(*arguments, **options)
+            except Exception:
+                return unknown
+
+        return guarded
+
+    return decorate
 
 
 def is_users_file(path: str | None) -> bool:

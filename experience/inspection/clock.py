@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.core.generators import generators_of, rewound
+from kerneltd.core.references import or_else
 from kerneltd.experience.inspection.adjustments import lengthened
 from kerneltd.experience.inspection.hosting import ask_members
 from kerneltd.experience.inspection.layers import chain, is_from_library, time_limit
@@ -29,6 +30,7 @@ def first_time_limit(env: Any) -> int | None:
     return next(iter(ask_members(env, time_limit)), None) or time_limit(env)
 
 
+@or_else("the env cannot be looked into, so it may count the steps")
 def _member_watcher(env: gym.Env[Any, Any]) -> str | None:
     stack = chain(env)
     for layer in stack:

@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 
-from kerneltd.core.references import reachable
+from kerneltd.core.references import UNKNOWN, reachable
 from kerneltd.experience.inspection.adjustments import writes_files
 from kerneltd.experience.inspection.hosting import ask_members, remove_guests
 from kerneltd.experience.inspection.layers import has_workers, inner, layers, local_members
@@ -67,8 +67,11 @@ def check_detached(clone: Any, env: Any) -> None:
     originals = {id(layer) for layer in layers(env)}
     for layer in reversed(list(layers(clone))):
         parts = (value for name, value in vars(layer).items() if name not in _READ_ONLY)
-        if any(id(found) in originals for found in reachable(*parts, type(layer))):
+        found = set(map(id, reachable(*parts, type(layer))))
+        if found & originals:
             raise CopyError(f"code in {type(layer).__name__} refers to the original env")
+        if id(UNKNOWN) in found:
+            raise CopyError(f"part of {type(layer).__name__} cannot be looked into")
 
 
 def copy_of_member(vector: Any) -> gym.Env[Any, Any]:
@@ -80,7 +83,7 @@ def copy_of_member(vector: Any) -> gym.Env[Any, Any]:
     else:
         raise CopyError(f"{type(vector).__name__} has no members to copy")
     for layer in layers(clone):
-        if missing := [name for name, value in vars(layer).items() if isinstance(value, _LeftOut)]:
+        if missing := [name for name, value in vars(layer).items() if type(value) is _LeftOut]:
             fresh = _new_instance(layer)
             vars(layer).update({name: getattr(fresh, name, None) for name in missing})
     return clone

@@ -51,7 +51,7 @@ def ask_members(
 def remove_guests(clone: Any) -> None:
     """Take the guests off a copy of a member."""
     for layer in chain(clone):
-        for name in [name for name, value in vars(layer).items() if isinstance(value, _Guest)]:
+        for name in [name for name, value in vars(layer).items() if type(value) is _Guest]:
             delattr(layer, name)
 
 

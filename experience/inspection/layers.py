@@ -21,7 +21,7 @@ def is_env(value: Any) -> bool:
 
 
 def is_library_class(kind: type) -> bool:
-    return getattr(kind, "__module__", "").partition(".")[0] in _LIBRARIES
+    return str(getattr(kind, "__module__", "")).partition(".")[0] in _LIBRARIES
 
 
 def is_from_library(layer: Any, *names: str) -> bool:

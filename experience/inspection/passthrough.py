@@ -15,6 +15,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorWrapper
 
+from kerneltd.core.references import or_else
 from kerneltd.experience.inspection.adjustments import is_muted
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_library_class
 
@@ -45,6 +46,7 @@ def defines(layer: Any, member: str) -> bool:
     return member in vars(layer) or hasattr(type(layer), member)
 
 
+@or_else(False)
 def runs_as_written(env: Any, member: str, notes_allowed: bool = True) -> bool:
     """Whether the env still behaves as it did for the class that gave it ``member``."""
     if callable(vars(env).get(member)):
@@ -68,6 +70,7 @@ def runs_as_written(env: Any, member: str, notes_allowed: bool = True) -> bool:
     return True
 
 
+@or_else(False)
 def passes_through(wrapper: Any) -> bool:
     if any(name in vars(wrapper) for name in _BEHAVIOUR):
         return is_muted(wrapper)

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from kerneltd.core.generators import Positions, generators_of, reseed, rewound
+from kerneltd.core.references import or_else
 from kerneltd.experience.inspection.layers import chain, is_env, is_from_library
 from kerneltd.experience.observations import flatten
 
@@ -84,6 +85,7 @@ def _numbers(env: gym.Env[Any, Any]) -> dict[Attribute, Any]:
     """A copy of each number, or small array or list of them, that a layer holds."""
     found = {}
 
+    @or_else(None)
     def add(path: Attribute, value: Any) -> None:
         is_list = isinstance(value, list) and all(isinstance(x, numbers.Real) for x in value[:4096])
         is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from kerneltd.core.references import mentioned, names_in, reachable
+from kerneltd.core.references import UNKNOWN, mentioned, names_in, or_else, reachable
 from kerneltd.experience.inspection.layers import is_env, is_from_library, layers
 
 _CONSTANT = numbers.Number | str | tuple | gym.Space | EnvSpec | FunctionType | None
@@ -22,16 +22,20 @@ _CONSTANT_NAMES |= {
 }
 
 
+@or_else(True)
 def reads_an_env(code: Any) -> bool:
     """Whether it refers to an env, and names something in it that can change.
 
-    An env that a library's object holds, as a model holds its own, does not count.
+    An env that a library's object holds, as a model holds its own, does not count. Code that cannot
+    be looked into may read one.
     """
     found = list(reachable(code, opaque=lambda x: is_env(x) or is_from_library(x)))
+    if any(value is UNKNOWN for value in found):
+        return True
     held = [layer for value in found if is_env(value) for layer in layers(value)]
     if not held:
         return False
-    names = {name for x in found if isinstance(x, FunctionType) for name in mentioned(x.__code__)}
+    names = {name for x in found if type(x) is FunctionType for name in mentioned(x.__code__)}
     return any(names & _changing(layer) for layer in held)
 
 

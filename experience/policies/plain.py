@@ -4,13 +4,14 @@ import contextlib
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
 from kerneltd.core.arguments import as_probabilities
+from kerneltd.core.references import or_else
 from kerneltd.core.seeds import draw_index
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.readers import reads_an_env
@@ -109,7 +110,7 @@ class PredictorPolicy(_UsersCode):
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
         super().__init__(code, actions)
-        self._takes = _parameters(code.predict)
+        self._takes = parameters_of(code, "predict")
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         actions = []
@@ -174,19 +175,18 @@ class BatchPolicy(_UsersCode):
         return [self._checked(action) for action in actions]
 
 
-def _parameters(function: Callable[..., Any] | None) -> list[str]:
-    try:
-        return list(inspect.signature(function).parameters) if function else []
-    except (TypeError, ValueError):
-        return []
+@or_else(())
+def parameters_of(code: Any, method: str) -> Any:
+    """The names of a method's arguments. There are none if it is missing or does not tell."""
+    return list(inspect.signature(getattr(code, method)).parameters)
 
 
 def _samples(code: Any) -> bool:
     """Networks and data frames have other methods called ``sample``."""
-    taken = _parameters(getattr(code, "sample", None))
+    taken = parameters_of(code, "sample")
     is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
     return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)
 
 
 def _tells(code: Any) -> bool:
-    return len(_parameters(getattr(code, "probabilities", None))) >= 1
+    return len(parameters_of(code, "probabilities")) >= 1

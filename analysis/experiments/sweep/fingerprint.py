@@ -17,6 +17,7 @@ import numpy as np
 
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS
 from kerneltd.core.plugins import names_code, resolve
+from kerneltd.core.references import or_else
 
 _MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
 
@@ -33,6 +34,7 @@ def fingerprint(name: str, value: Any) -> str:
     return _describe(value)
 
 
+@or_else("unknown")
 def _describe(value: Any, depth: int = 0) -> str:
     def inner(*items: Any) -> str:
         return f"({','.join(_describe(item, depth + 1) for item in items)})" if depth < 8 else ""

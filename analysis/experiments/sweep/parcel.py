@@ -84,7 +84,7 @@ def _can_travel(spec: EnvSpec) -> bool:
 
 def _users_modules(*roots: Any) -> set[ModuleType]:
     """The user's own modules that this code is defined in, or refers to."""
-    found = [x for x in reachable(*roots) if isinstance(x, type | FunctionType | ModuleType)]
+    found = [x for x in reachable(*roots) if issubclass(type(x), type | FunctionType | ModuleType)]
     names = {x.__name__ if isinstance(x, ModuleType) else x.__module__ for x in found} - {
         "__main__"
     }
