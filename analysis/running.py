@@ -44,8 +44,8 @@ def evaluate(
             `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions to learn from. For logged data the default is all of them,
             and any that are left over are held out to measure the error.
-        policy: a function of one observation, an (S, A) table of probabilities, or a
-            Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
+        policy: of any kind that `policy_value` takes, such as a function of one observation or a
+            model. By default actions are uniform. Logged data takes none.
         seed: the seed of the env and of the policy. A function has to seed itself.
         callbacks: objects with some of the hooks of `Callback`, such as a `TensorBoardCallback`.
         truth: the true values, as a function of n observations, a table by state, or the result of

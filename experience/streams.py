@@ -232,8 +232,8 @@ def collect(
         env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data:
             `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions. For logged data the default is all of them.
-        policy: a function of one observation, an (S, A) table of probabilities, or a
-            Stable-Baselines3 model. By default actions are uniform. Logged data takes none.
+        policy: of any kind that `policy_value` takes, such as a function of one observation or a
+            model. By default actions are uniform. Logged data takes none.
         seed: the seed of the env and of the policy. A function has to seed itself.
 
     Returns:

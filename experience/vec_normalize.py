@@ -40,7 +40,7 @@ def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
         outside, beneath = stack[:depth], stack[depth].venv
         if statistics is None:
             statistics = stack[depth]
-            if isinstance(policy, ModelPolicy):
+            if isinstance(policy, ModelPolicy) and is_model(policy.model):
                 policy = ModelPolicy(policy.model, statistics, policy.deterministic)
     if all(is_from_library(layer, "VecMonitor", "VecCheckNan") for layer in outside):
         return beneath, None if policy is None else Seeing(policy, statistics)

@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except _EXPECTED as error:
         if os.environ.get("KERNELTD_TRACEBACK"):
             raise
-        _leave(f"error: {error}", 1)
+        _leave(". ".join([f"error: {error}", *getattr(error, "__notes__", ())]), 1)
 
 
 def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:

@@ -43,7 +43,7 @@ class ActionFeatures:
         return (self._raw(actions) - self._mean) @ self._axes
 
     def expected(self, choices: Floats) -> Floats:
-        """Their mean under `Target.choices`. An action that is not in the log counts as average."""
+        """Their mean under a policy's choices. An action that was not logged counts as average."""
         if self._count is None:
             return np.mean([self(draw) for draw in choices], axis=0)
         return (choices - choices.sum(axis=1, keepdims=True) * self._mean) @ self._axes
@@ -59,6 +59,6 @@ class ActionFeatures:
 
     def _raw(self, actions: np.ndarray) -> Floats:
         if self._count is not None:
-            return np.eye(self._count)[actions]
+            return np.vstack([np.eye(self._count), self._mean])[actions]  # −1 was never logged
         scaled = self._scaling(actions)
         return np.c_[0.3 * scaled, self._basis.features(scaled)]

@@ -31,6 +31,7 @@ from kerneltd.experience.observations import (
     unflatten,
 )
 from kerneltd.experience.policies.adapters import PolicyLike
+from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.transitions import (
     Transitions,
     changed,
@@ -58,10 +59,8 @@ class KernelLSTDQ(Agent):
 
     Args:
         gamma: the discount factor γ, in [0, 1].
-        policy: the policy to evaluate: a function of one observation, an (S, A) table, a
-            Stable-Baselines3 model, or an object with ``probabilities(observations)`` or
-            ``sample(observations, rng)``. A saved file does not hold it, so give it again, as in
-            ``load(path, policy=policy)``.
+        policy: the policy to evaluate, of any kind that `policy_value` takes. A saved file does not
+            hold it, so give it again, as in ``load(path, policy=policy)``.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
         seed: the seed of the actions that are drawn from the policy.
 
@@ -81,7 +80,7 @@ class KernelLSTDQ(Agent):
     """
 
     _learned = "_batches", "_fit", "_layout"
-    _fit: tuple[LogModel, Fit] | None = None
+    _fit: tuple[LogModel, TargetPolicy, Fit] | None = None
     _layout: object = None
     _mends = _refits = True
 
@@ -164,7 +163,7 @@ class KernelLSTDQ(Agent):
         points = self._read_points(observations)
         if not self.steps or not len(points):
             return np.zeros(len(points))
-        return self._fitted()[1].values(points)
+        return self._fitted()[2].values(points)
 
     def action_values(self, observations: Observations, actions: Observations) -> Floats:
         """Estimate Q: the value of taking an action, and following the policy from then on.
@@ -182,8 +181,10 @@ class KernelLSTDQ(Agent):
         points = self._read_points(observations)
         if not self.steps or not len(points):
             return np.zeros(len(points))
-        model, fit = self._fitted()
-        encoded = model.space.encoded(actions)
+        _, target, fit = self._fitted()
+        encoded = target.actions.numbered(rows := target.actions.as_rows(actions, "actions"))
+        if target.actions.known is not None and (odd := target.actions.are_foreign(rows)).any():
+            raise target.actions.foreign(rows[odd.argmax()], "actions")
         if len(encoded) != len(points):
             raise ValueError(
                 f"there are {len(encoded)} actions for {len(points)} observations: give one each"
@@ -205,10 +206,12 @@ class KernelLSTDQ(Agent):
         confidence = as_number("confidence", confidence, 0, 1, "()")
         if not self.steps:
             raise ValueError("a value needs transitions: update first")
-        model, fit = self._fitted()
+        model, target, fit = self._fitted()
         model.require_starts()
         finding = fit.finding()
-        for doubt in judge(finding, model.episodes, None, model.is_countable).doubts:
+        for doubt in (
+            target.doubts + judge(finding, model.episodes, None, model.is_countable).doubts
+        ):
             warnings.warn(f"this value is unreliable ({doubt})", stacklevel=2)
         return finding.appraisal.interval(confidence)
 
@@ -233,7 +236,7 @@ class KernelLSTDQ(Agent):
             self._batches = [Transitions.concatenate(self._batches)]
         return self._batches[0]
 
-    def _fitted(self) -> tuple[LogModel, Fit]:
+    def _fitted(self) -> tuple[LogModel, TargetPolicy, Fit]:
         if self._fit is None:
             data = changed(self._mended(self._stored()), schema=self._schema)
             model = LogModel(data, self.gamma, self._layout, self.rank)
@@ -246,7 +249,8 @@ class KernelLSTDQ(Agent):
                     "memory",
                     stacklevel=3,
                 )
-            self._fit = model, model.fit(model.target(self.policy, self.seed))
+            target = model.target(self.policy, self.seed)
+            self._fit = model, target, model.fit(target)
         return self._fit
 
     def _state(self) -> State:

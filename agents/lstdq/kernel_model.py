@@ -26,7 +26,6 @@ from kerneltd.agents.lstdq.imputation import Imputation
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import parallel_map, threaded
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies.target import Chooser
 
 _LONG_TRACE = 0.8  # with continuous actions, which have no probability for a trace to carry
 _COARSE = 0.007  # the share of the kernel's variance whose loss makes the centres wholly suspect
@@ -90,14 +89,23 @@ class _Member:
 class KernelFit(Fit):
     method = "kernel LSTD-Q"
 
-    def __init__(self, model: KernelModel, choose: Chooser) -> None:
+    def __init__(
+        self, model: KernelModel, choices: Floats, choose: Callable[[Floats], Floats]
+    ) -> None:
+        """``choices`` are the policy's at the logged steps, and ``choose`` gives them elsewhere."""
         self._model, self._choose, self._states = model, choose, model.states
         self._folds, self._episodes = model.states.folds, model.states.episodes
-        points = [fold.points for fold in self._folds]
-        choices, edges = choose(np.concatenate(points)), np.cumsum(list(map(len, points)))[:-1]
-        self._expected = np.split(model.actions.expected(choices), edges)
-        self._known = np.split(model.actions.known(choices), edges)
-        self._chances = None if model.count is None else np.split(choices, edges)
+        finals = [fold.points[len(fold) :] for fold in self._folds]
+        at_finals = choose(points) if len(points := np.concatenate(finals)) else choices[..., :0, :]
+        edges = np.cumsum(list(map(len, finals)))[:-1]
+
+        def by_fold(describe: Callable[[Floats], Floats]) -> list[Floats]:
+            own, last = describe(choices), describe(at_finals) if len(points) else None
+            parts = np.split(own[:0] if last is None else last, edges)
+            return list(map(np.concatenate, zip(self._states.by_fold(own), parts, strict=True)))
+
+        self._expected, self._known = by_fold(model.actions.expected), by_fold(model.actions.known)
+        self._chances = None if model.count is None else self._states.by_fold(choices)
 
     def values(self, points: Floats) -> Floats:
         return self._median(points, self._model.actions.expected(self._choose(points)))

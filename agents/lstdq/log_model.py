@@ -12,15 +12,15 @@ from kerneltd.agents.lstdq.table_model import States, TableFit
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points
-from kerneltd.experience.policies.logged_actions import LoggedActions
-from kerneltd.experience.policies.target import Chooser, Target
+from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
+from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.steps import Steps
-from kerneltd.experience.transitions import Transitions, flat_views
+from kerneltd.experience.transitions import Transitions, details_of, flat_views
 
 RANK = 800
 MOST_KERNEL_STEPS = 50_000  # their features are all held in memory
 _MOST_STATES = 20_000
-_MOST_COUNTED, _MOST_CONTRASTED = 2000, 100  # discrete actions, with counts and with kernels
+_MOST_ACTIONS, _MOST_CONTRASTED = 2000, 100  # in all, and for a kernel to take over from counts
 _WELL_COVERED = 0.98
 
 NO_ACTIONS = (
@@ -37,6 +37,7 @@ class LogModel:
 
     def __init__(self, data: Transitions, gamma: float, layout: Any, rank: int = RANK) -> None:
         self.layout, self._rank = layout, rank
+        self._kernel_models: dict[int | None, KernelModel] = {}
         steps = Steps.of(data)
         self.is_countable, self.logged_steps = _states_recur(steps.rows), len(steps)
         if not self.is_countable or _is_continuous(steps.rows):
@@ -52,31 +53,39 @@ class LogModel:
             )
 
     @cached_property
-    def space(self) -> LoggedActions:
-        schema, most = self.data.schema, _MOST_COUNTED if self.is_countable else _MOST_CONTRASTED
-        return LoggedActions.of(_action_rows(self.data), most, schema.actions if schema else ())
+    def actions(self) -> LoggedActions:
+        return _logged_actions(self.data)
 
-    @cached_property
-    def logged(self) -> np.ndarray:
-        return self.space.numbered(_action_rows(self.data))
+    def target(self, policy: Any, seed: int | None) -> TargetPolicy:
+        return TargetPolicy(policy, self.data, self.layout, self.actions, seed)
 
-    def target(self, policy: Any, seed: int | None) -> Chooser:
-        return Target(policy, self.layout, self.space, seed).choices
-
-    def fit(self, choose: Chooser, horizon: int | None = None) -> Fit:
+    def fit(self, target: TargetPolicy, horizon: int | None = None) -> Fit:
         """Counts assume nothing, so they come first. A kernel can fill the gaps that they leave."""
-        if self.is_countable and self.space.count is not None:
-            table = TableFit(self._states, self.logged, choose)
-            if not self._can_smooth or table.finding(horizon).coverage >= _WELL_COVERED:
+        actions = target.actions
+        if (actions.count or 0) > _MOST_ACTIONS:
+            raise ValueError(
+                f"the log has {actions.count:,} different actions, and the limit is "
+                f"{_MOST_ACTIONS:,}: group them, or if they are quantities, {DECLARE}, as a Box"
+            )
+        if self.is_countable and actions.count is not None:
+            table = TableFit(self._states, actions.taken, target.choices, target.draws)
+            can_smooth = actions.count <= _MOST_CONTRASTED and self._can_smooth
+            if not can_smooth or table.finding(horizon).coverage >= _WELL_COVERED:
                 return table
-        return KernelFit(self._kernel_model, choose)
+        if actions.count not in self._kernel_models:
+            self._kernel_models[actions.count] = KernelModel(
+                self._kernel_states, actions.taken, actions.count
+            )
+        return KernelFit(self._kernel_models[actions.count], target.choices, target)
 
     def fit_logger(self) -> Fit:
         """The policy that wrote the log, for which the actions do not matter."""
         same = np.zeros(len(self.data), np.intp)
         if self.is_countable:
-            return TableFit(self._states, same, _only_action)
-        return KernelFit(KernelModel(self._kernel_states, same, 1), _only_action)
+            return TableFit(self._states, same, np.ones((len(same), 1)), None)
+        return KernelFit(
+            KernelModel(self._kernel_states, same, 1), np.ones((len(same), 1)), _only_action
+        )
 
     @cached_property
     def _states(self) -> States:
@@ -92,16 +101,11 @@ class LogModel:
         return KernelStates(self.episodes, self._rank)
 
     @cached_property
-    def _kernel_model(self) -> KernelModel:
-        return KernelModel(self._kernel_states, self.logged, self.space.count)
-
-    @cached_property
     def _can_smooth(self) -> bool:
         """Whether near states are alike: they are not ids, as steps lead to near ones."""
         data, states = self.data, self._states
         moved = states.here != states.there  # which a step with no successor has not
         is_small = len(data) <= MOST_KERNEL_STEPS and states.points.shape[1] <= MAX_LSTD_WIDTH
-        is_small &= (self.space.count or 0) <= _MOST_CONTRASTED
         if not is_small or not moved.any() or (data.schema and data.schema.categories):
             return False
         points = states.points / np.maximum(states.points[states.here].std(axis=0), 1e-12)
@@ -117,17 +121,17 @@ def _only_action(points: Floats) -> Floats:
     return np.ones((len(points), 1))
 
 
-def _action_rows(data: Transitions) -> Floats:
+def _logged_actions(data: Transitions) -> LoggedActions:
     if data.actions is None:
         raise ValueError(NO_ACTIONS)
-    return as_points("actions", data.actions)
+    labels = data.schema.actions if data.schema else ()
+    return LoggedActions.of(
+        as_points("actions", data.actions), labels, details_of(data).action_space
+    )
 
 
 def _is_continuous(data: Transitions) -> bool:
-    return (
-        data.actions is not None
-        and LoggedActions.of(_action_rows(data), _MOST_COUNTED).count is None
-    )
+    return data.actions is not None and _logged_actions(data).count is None
 
 
 def _states_recur(data: Transitions) -> bool:

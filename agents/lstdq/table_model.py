@@ -10,7 +10,6 @@ from kerneltd.agents.lstd.folds import split_at_episodes
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Appraisal, Finding, Fit, are_possible, horizon_blocks
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies.target import Chooser
 
 # An action counts as having this many more steps, like the average one in its state. At γ = 1, a
 # thinly logged action that only ever led back to its own state would otherwise never end.
@@ -124,8 +123,19 @@ class _Chain:
 class TableFit(Fit):
     method = "tabular LSTD-Q"
 
-    def __init__(self, states: States, logged: np.ndarray, choose: Chooser) -> None:
-        data, self.states, self.chances = states.episodes.data, states, choose(states.points)
+    def __init__(
+        self, states: States, logged: np.ndarray, choices: Floats, draws: int | None
+    ) -> None:
+        """``choices`` are the policy's at the logged steps, from so many ``draws`` at each."""
+        data, self.states, steps = states.episodes.data, states, np.arange(len(logged))
+        seen = np.bincount(states.here, minlength=len(states))
+        pooling = sparse.csr_array(
+            (1 / seen[states.here], (states.here, steps)), (len(states), len(steps))
+        )
+        self.chances, self._draws = (
+            pooling @ choices,
+            None if draws is None else draws * seen.clip(1),
+        )
         self.pairs = states.here * self.chances.shape[1] + logged
         self.rewards, self.discounts = data.rewards, states.episodes.gamma * ~data.terminated
         self._chains = [_Chain(self, prior, np.ones(len(data))) for prior in _PRIORS]
@@ -155,6 +165,7 @@ class TableFit(Fit):
         outcomes = self.rewards + chain.successors.moves @ later[0]
         # One more episode might be of a kind too rare to show, and so might one more step.
         bias = np.hypot(spread * (unseen + 1 / len(episodes)), self._surprise(outcomes, weights))
+        bias = np.hypot(bias, self._error_of_draws(later, visits))
         appraisal = Appraisal(
             float(estimates[0]),
             episodes.grouped(effects, values[self.states.here[episodes.first]]),
@@ -169,7 +180,7 @@ class TableFit(Fit):
             used = np.ones(len(self.pairs))
             used[part] = 0
             chain = _Chain(self, _PRIORS[0], used)
-            taken[part] = self._action_values(chain, used).ravel()[self.pairs[part]]
+            taken[part] = self._action_values(chain, used)[:, :-1].ravel()[self.pairs[part]]
             here[part] = chain.stationary[0][chain.alias[self.states.here[part]]]
             there[part] = (
                 chain.successors.moves[part]
@@ -179,14 +190,28 @@ class TableFit(Fit):
         return taken, here, there
 
     def _action_values(self, chain: _Chain, used: Floats) -> Floats:
-        """A row for each state, and one for any other."""
+        """A row for each state and one for any other, and likewise a column for each action."""
         values, count = chain.stationary[0], self.chances.shape[1]
         outcomes = used * (self.rewards + chain.successors.moves @ values)
         sums = np.bincount(self.pairs, outcomes, len(values) * count).reshape(-1, count)
         counts = np.r_[chain.counts, np.zeros(count)].reshape(-1, count)
         average = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
         average[~counts.any(axis=1)] = values[-1]
-        return np.where(counts > 0, sums / np.maximum(counts, 1), average[:, None])
+        return np.c_[np.where(counts > 0, sums / np.maximum(counts, 1), average[:, None]), average]
+
+    def _error_of_draws(self, later: Floats, visits: Floats) -> float:
+        """The standard error that comes of knowing the policy only from draws."""
+        if self._draws is None:
+            return 0.0
+        chain, here = self._chains[0], self.states.here
+        outcomes = sum(
+            present[here] * (self.rewards + chain.successors.moves @ following)
+            for following, present in zip(later, visits, strict=True)
+        )
+        values = np.bincount(self.pairs, outcomes, self.chances.size) / chain.counts.clip(1)
+        values = values.reshape(self.chances.shape)
+        spread = (self.chances * values**2).sum(axis=1) - (self.chances * values).sum(axis=1) ** 2
+        return float(np.sqrt(np.sum(spread.clip(0) / self._draws)))
 
     def _noise(self, outcomes: Floats) -> Floats:
         """Their deviations from their pair's mean. A pair logged only once gets a typical one."""

@@ -8,7 +8,7 @@ from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Fit
 from kerneltd.agents.lstdq.log_model import LogModel
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies.target import Chooser
+from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.transitions import Transitions
 
 IMPORTANCE_SAMPLING, DOUBLY_ROBUST = "importance sampling", "doubly robust"
@@ -25,7 +25,7 @@ def require_possible_actions(data: Transitions) -> None:
 
 
 def importance_checks(
-    model: LogModel, choose: Chooser, fit: Fit, horizon: int | None, confidence: float
+    model: LogModel, target: TargetPolicy, fit: Fit, horizon: int | None, confidence: float
 ) -> dict[str, Interval[float]]:
     """Both are weighted and per decision, with intervals from resampling episodes.
 
@@ -33,9 +33,9 @@ def importance_checks(
     not tell, or if no episode follows the policy for long enough.
     """
     data, episodes = model.data, model.episodes
-    if data.action_probabilities is None or model.space.count is None or len(episodes) < 2:
+    if data.action_probabilities is None or target.actions.count is None or len(episodes) < 2:
         return {}
-    chances = choose(data.points()[0])[np.arange(len(data)), model.logged]
+    chances = target.choices[np.arange(len(data)), target.actions.taken]
     sampler = _Sampler(episodes, chances / data.action_probabilities, horizon)
     if not sampler.reaches_the_end():
         return {}

@@ -31,10 +31,10 @@ def policy_value(
     Args:
         source: an env, vector env or ``VecEnv``, on which the policy is run. Or a log of any
             policy: `Transitions`, or what `load_dataset` reads with no further arguments.
-        policy: a function of one observation, an (S, A) table of probabilities, a
-            Stable-Baselines3 model, or an object with ``probabilities(observations)`` or
-            ``sample(observations, rng)``. None means uniform actions on an env, and on a log the
-            policy that wrote it.
+        policy: a function of one observation, which may read a log's columns by name. Or an (S, A)
+            table of probabilities; a model of Stable-Baselines3, torch, scikit-learn or d3rlpy; or
+            an object with ``probabilities(observations)`` or ``sample(observations, rng)``. None
+            means uniform actions on an env, and on a log the policy that wrote it.
         gamma: the discount factor γ, in [0, 1].
         horizon: count only this many rewards. With the env's time limit and ``gamma=1``, that is
             the usual episode return. With None, the value goes on through time limits.

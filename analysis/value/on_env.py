@@ -18,8 +18,13 @@ from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience import stepping
+from kerneltd.experience.action_spaces import copied
 from kerneltd.experience.inspection.adjustments import lengthened, unrecorded, unscaled
 from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.inspection.layers import spaces_of
+from kerneltd.experience.observations import as_points
+from kerneltd.experience.policies import profile
+from kerneltd.experience.policies.logged_actions import LoggedActions
 from kerneltd.experience.streams import Stream
 
 MEAN_RETURN = "the mean return"
@@ -56,9 +61,11 @@ def value_on_env(
             actor.acting(),
         ):
             stack.enter_context(context)
-        taken = 0
+        taken, actions = 0, list[Any]()
         while taken < stream.steps or (steps is None and len(episodes) < _LEAST_EPISODES):
-            episodes += (found := _first_episodes(stream, int(rng.integers(2**31)), gamma, length))
+            episodes += (
+                found := _first_episodes(stream, int(rng.integers(2**31)), gamma, length, actions)
+            )
             taken += sum(count for _, count, _ in found)
             if (
                 gamma == 1
@@ -78,7 +85,14 @@ def value_on_env(
         )
     elif horizon and limit and (lengths > limit).any():
         verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
-    return valued(mean_return(returns, verdict), verdict, confidence, MEAN_RETURN, len(returns))
+    return valued(
+        mean_return(returns, verdict),
+        verdict,
+        confidence,
+        MEAN_RETURN,
+        len(returns),
+        actions=_profile(actions, spaces_of(source)[1]),
+    )
 
 
 def mean_return(returns: Floats, verdict: Verdict) -> Appraisal:
@@ -93,12 +107,24 @@ def mean_return(returns: Floats, verdict: Verdict) -> Appraisal:
     )
 
 
+def _profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | None:
+    if (own := copied(space)) is None:
+        return None
+    taken = LoggedActions.of(as_points("actions", actions), (), own)
+    return (
+        profile.ranges(taken.rows)
+        if taken.known is None
+        else profile.shares(taken.rows, None, taken.name)
+    )
+
+
 def _first_episodes(
-    stream: Stream, seed: int, gamma: float, length: float
+    stream: Stream, seed: int, gamma: float, length: float, actions: list[Any]
 ) -> list[tuple[float, int, bool]]:
     """Reset, and give each member's first return, its steps, and whether it terminated.
 
-    Taking episodes as they finish would favour the short ones.
+    Taking episodes as they finish would favour the short ones. Their actions are added to
+    ``actions``.
     """
     env, actor = stream.source, stream.actor
     rows: Iterator[tuple[int, stepping.Row]]
@@ -111,9 +137,10 @@ def _first_episodes(
     running = dict.fromkeys(range(1 if isinstance(env, gym.Env) else env.num_envs), (0.0, 0))
     finished = {}
     while running:
-        member, (_, reward, _, terminated, truncated, *_) = next(rows)
+        member, (_, reward, _, terminated, truncated, action, _) = next(rows)
         if member in running:
             advance()
+            actions.append(action)
             total, count = running.pop(member)
             total, count = total + gamma**count * as_number("reward", reward), count + 1
             if terminated or truncated or count >= length:

@@ -15,6 +15,7 @@ from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
+from kerneltd.experience.policies.target import TargetPolicy, logged_profile
 from kerneltd.experience.streams import collect
 from kerneltd.experience.transitions import details_of
 
@@ -44,12 +45,12 @@ class LogStudy:
     @phase("valuing a policy")
     def value(self, policy: Any) -> tuple[Valued, Fit, Finding]:
         model = self.model
-        choose = model.target(policy, self._seed)
+        target = model.target(policy, self._seed)
         require_possible_actions(model.data)
-        fit = model.fit(choose, self.horizon)
+        fit = model.fit(target, self.horizon)
         finding = fit.finding(self.horizon)
-        checks = importance_checks(model, choose, fit, self.horizon, self._confidence)
-        return self._judged(fit, finding, checks), fit, finding
+        checks = importance_checks(model, target, fit, self.horizon, self._confidence)
+        return self._judged(fit, finding, checks, target), fit, finding
 
     @cached_property
     def logger_fit(self) -> Fit:
@@ -80,18 +81,40 @@ class LogStudy:
             by_step[episodes.first[kept]] = appraisal.effects
             effects = episodes.grouped(by_step, np.zeros(len(episodes)))
             appraisal = dataclasses.replace(appraisal, effects=effects)
-        return valued(appraisal, verdict, self._confidence, MEAN_RETURN, len(returns))
+        return valued(
+            appraisal, verdict, self._confidence, MEAN_RETURN, len(returns), **self._actions(None)
+        )
 
-    def _judged(self, fit: Fit, finding: Finding, checks: dict[str, Interval[float]]) -> Valued:
+    def _judged(
+        self,
+        fit: Fit,
+        finding: Finding,
+        checks: dict[str, Interval[float]],
+        target: TargetPolicy | None = None,
+    ) -> Valued:
         episodes = self.model.episodes
         verdict = judge(finding, episodes, self.horizon, self.model.is_countable)
-        verdict.notes += self._notes
+        verdict.notes += self._notes + (target.notes if target else [])
+        verdict.doubts[:0] = target.doubts if target else []
         verdict.doubts += conflict(finding.appraisal.interval(self._confidence), checks)
-        found = valued(finding.appraisal, verdict, self._confidence, fit.method, len(episodes))
-        value = dataclasses.replace(
-            found.value,
+        return valued(
+            finding.appraisal,
+            verdict,
+            self._confidence,
+            fit.method,
+            len(episodes),
             checks=checks,
             coverage=finding.coverage,
             effective_sample_size=finding.effective_sample_size,
+            **self._actions(target),
         )
-        return Valued(value, found.appraisal)
+
+    def _actions(self, target: TargetPolicy | None) -> dict[str, Any]:
+        if target is not None:
+            return {
+                "actions": target.profile,
+                "logged_actions": target.logged_profile,
+                "agreement": target.agreement,
+            }
+        data = self.model.data
+        return {} if data.actions is None else {"actions": logged_profile(data, self.model.actions)}

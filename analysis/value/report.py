@@ -15,7 +15,14 @@ from matplotlib.figure import Figure
 from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
 from kerneltd.analysis.reporting.figures import styles
 from kerneltd.analysis.value.exhibits import Exhibit
-from kerneltd.analysis.value.results import LOGGER, Ranking, listed, table_of, warnings_of
+from kerneltd.analysis.value.results import (
+    LOGGER,
+    Ranking,
+    actions_table,
+    listed,
+    table_of,
+    warnings_of,
+)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -43,6 +50,8 @@ def html_report(ranking: Ranking, exhibits: list[Exhibit], facts: Mapping[str, s
             _table(*table_of(ranking), [not v.reliable for _, v in values]),
         ]
         parts.append(_image(_intervals(ranking, looks), "Each policy's value and interval"))
+        if (taken := actions_table(ranking))[1]:
+            parts += ["<h2>What each policy does</h2>", _table(*taken, [False] * len(taken[1]))]
         parts += ["<h2>Warnings</h2>", f"<ul>{''.join(notes)}</ul>" if notes else "<p>None.</p>"]
         parts += [*_checks(ranking), *_diagnostics(exhibits, looks)]
     return (

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from kerneltd.agents.lstd.intervals import Interval
 from kerneltd.agents.lstdq.fits import Appraisal
 from kerneltd.agents.lstdq.verdict import Verdict
 from kerneltd.analysis.reporting.tables import text_table
 from kerneltd.core.printing import brief, labelled
+from kerneltd.experience.policies import profile
+from kerneltd.experience.policies.profile import Profile, in_words
 
 LOGGER = "(the logging policy)"
 
@@ -32,6 +35,11 @@ class PolicyValue:
         effective_sample_size: the number of equally weighted steps that the log is worth for this
             policy, or None likewise.
         checks: where probabilities were logged, other estimators' intervals, by name.
+        actions: how often the policy takes each action, at the logged states or in its own
+            episodes. For quantities it is the "low", "mean" and "high" of each.
+        logged_actions: the same for the log, if another policy wrote it.
+        agreement: how often the policy would take the logged action. Quantities agree if they are
+            within a tenth of the logged range.
     """
 
     estimate: float
@@ -45,6 +53,9 @@ class PolicyValue:
     coverage: float | None = None
     effective_sample_size: float | None = None
     checks: dict[str, Interval[float]] = field(default_factory=dict)
+    actions: Profile | None = None
+    logged_actions: Profile | None = None
+    agreement: float | None = None
 
     def __repr__(self) -> str:
         value = (
@@ -55,6 +66,10 @@ class PolicyValue:
         lines["method"] = f"{self.method}, from {self.episodes:,} episodes"
         if self.coverage is not None:
             lines["overlap"] = f"{coverage} covered, {size} effective steps"
+        lines |= {"actions": in_words(self.actions)} if self.actions else {}
+        if self.logged_actions and self.agreement is not None:
+            lines["in the log"] = in_words(self.logged_actions)
+            lines["agreement"] = f"{profile.percent(self.agreement)} of the logged steps"
         warnings = "".join(f"\nwarning: {text}" for text in self.warnings)
         return labelled(lines | self.checks) + warnings
 
@@ -68,10 +83,17 @@ class Valued:
 
 
 def valued(
-    appraisal: Appraisal, verdict: Verdict, confidence: float, method: str, episodes: int
+    appraisal: Appraisal,
+    verdict: Verdict,
+    confidence: float,
+    method: str,
+    episodes: int,
+    **more: Any,
 ) -> Valued:
     judged = not verdict.doubts, verdict.doubts + verdict.notes
-    value = PolicyValue(*appraisal.interval(confidence), *judged, confidence, method, episodes)
+    value = PolicyValue(
+        *appraisal.interval(confidence), *judged, confidence, method, episodes, **more
+    )
     return Valued(value, appraisal)
 
 
@@ -122,8 +144,17 @@ class Ranking(Mapping[str, PolicyValue]):
         )
 
     def __repr__(self) -> str:
-        notes = [f"\n{names}: {text}" for text, names in warnings_of(self).items()]
-        return text_table(*table_of(self)) + "\n" * bool(notes) + "".join(notes)
+        notes = [f"{names}: {text}" for text, names in warnings_of(self).items()]
+        taken = {
+            name: actions + (f"; agrees with the log in {rest[0]}" if any(rest) else "")
+            for name, actions, *rest in actions_table(self)[1]
+        }
+        parts = (
+            text_table(*table_of(self)),
+            f"Actions:\n{labelled(taken)}" * bool(taken),
+            "\n".join(notes),
+        )
+        return "\n\n".join(filter(None, parts))
 
 
 def ranked(found: Mapping[str, Valued], logger: PolicyValue | None) -> Ranking:
@@ -164,6 +195,17 @@ def table_of(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
         rows.append(row)
     header = [column for column in rows[0] if any(row[column] for row in rows)]
     return header, [[row[column] for column in header] for row in rows]
+
+
+def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
+    """What each policy does, beside the log."""
+    rows = [
+        [name, in_words(x.actions), "" if x.agreement is None else profile.percent(x.agreement)]
+        for name, x in listed(ranking)
+        if x.actions
+    ]
+    width = 3 if any(row[2] for row in rows) else 2
+    return ["policy", "actions", "agrees with the log"][:width], [row[:width] for row in rows]
 
 
 def verdict_of(value: PolicyValue) -> str:

@@ -14,14 +14,16 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.observations import unstack
 from kerneltd.experience.policies import plain
 from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.batch_models import may_take_batches
 from kerneltd.experience.policies.model import ModelPolicy, as_model_policy, is_model
+from kerneltd.experience.policies.model_on_env import BatchModelPolicy
 from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
 
 
 class Predictor(Protocol):
-    """A Stable-Baselines3 model, or any object whose ``predict`` gives an action and a state."""
+    """A model whose ``predict`` takes a batch, or gives an action and a state as SB3's does."""
 
-    def predict(self, observation: Any, /) -> tuple[Any, Any]: ...
+    def predict(self, observations: Any, /) -> Any: ...
 
 
 class TellsProbabilities(Protocol):
@@ -50,7 +52,7 @@ def as_policy(given: Any, observed: Space[Any], actions: Space[Any], seed: int |
     """The adapter for a `PolicyLike`, a `Seeing`, or None for uniform actions."""
     seed = derive_seed(seed, Purpose.ACTIONS)
     policy = given.policy if isinstance(given, Seeing) else given
-    if isinstance(policy, ModelPolicy) or is_model(policy):
+    if is_model(policy.model if isinstance(policy, ModelPolicy) else policy):
         policy = as_model_policy(policy)
         normalizer = given.normalizer if isinstance(given, Seeing) else policy.normalizer
         policy.check_spaces(_emitted(observed, normalizer), actions)
@@ -63,17 +65,25 @@ def as_policy(given: Any, observed: Space[Any], actions: Space[Any], seed: int |
 def _plain(policy: Any, observed: Space[Any], actions: Space[Any], seed: int) -> Policy:
     if policy is None:
         return plain.UniformPolicy(actions, seed)
-    if isinstance(policy, str | bytes):
-        raise TypeError(f"policy is the text {policy!r}: open a saved model with load_policy")
-    if isinstance(policy, type):
-        raise TypeError(f"policy is a class: pass an instance, such as {policy.__name__}()")
+    if isinstance(policy, ModelPolicy):
+        return BatchModelPolicy(policy.model, policy.outputs, policy.deterministic, actions, seed)
+    require_an_instance(policy)
     if plain.BatchPolicy.fits(policy):
         return plain.BatchPolicy(policy, actions, seed)
+    if may_take_batches(policy):
+        return BatchModelPolicy(policy, None, False, actions, seed)
     if hasattr(policy, "predict"):
         return plain.PredictorPolicy(policy, actions)
     if callable(policy):
         return plain.FunctionPolicy(policy, actions)
     return plain.TablePolicy(policy, observed, actions, seed)
+
+
+def require_an_instance(policy: Any) -> None:
+    if isinstance(policy, str | bytes):
+        raise TypeError(f"policy is the text {policy!r}: open a saved model with load_policy")
+    if isinstance(policy, type):
+        raise TypeError(f"policy is a class: pass an instance, such as {policy.__name__}()")
 
 
 def _emitted(observed: Space[Any], normalizer: Any) -> Space[Any]:

@@ -1,78 +1,234 @@
-"""The actions of a log, where no env says what the action space is."""
+"""What a log's actions are, and what a policy's answer means among them."""
 
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from gymnasium import Space, spaces
 
-from kerneltd.core.types import Floats
+from kerneltd.core.printing import listed
+from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.experience.action_spaces import Declared, are_one_hot, bounds_of, labels_of
 from kerneltd.experience.observations import as_batch, as_points
 from kerneltd.experience.schema import label_key
 
 MISFIT = "use a policy for the task that was logged, or log more of its actions"
+DECLARE = "load the log with action_space=... (--action-space)"
+_MOST_LISTED = 100_000  # actions of a declared space, for each of which a policy gives a number
 
 
 @dataclass(frozen=True)
 class LoggedActions:
-    """``known`` has a row for each discrete action, and is None for continuous ones."""
+    """``known`` has a row for each discrete action that was logged, and is None for quantities."""
 
+    rows: Floats
+    """The logged actions themselves."""
     known: Floats | None
-    width: int
     labels: tuple[str, ...] = ()
+    space: Declared | None = None
 
     @staticmethod
-    def of(actions: Floats, most: int, labels: tuple[str, ...] = ()) -> "LoggedActions":
-        """Whole numbers are discrete, unless there are over ``most``: then they are a quantity."""
-        known, width = np.unique(actions + 0.0, axis=0), actions.shape[1]
-        first, stop = min(known.min(), 0), max(known.max() + 1, len(labels))
-        if (known % 1).any() or (len(known) > most and not labels):
-            return LoggedActions(None, width)
-        if width == 1 and stop - first <= max(
-            most, len(labels)
-        ):  # as a policy's table numbers them
-            known = np.arange(first, stop, dtype=np.float64)[:, None]
-        return LoggedActions(known, width, labels)
+    def of(rows: Floats, labels: tuple[str, ...], space: Declared | None) -> LoggedActions:
+        """With no space, whole numbers are ids, and anything else is a quantity."""
+        if isinstance(space, Space):
+            is_discrete = bounds_of(space)[2].all() and not isinstance(space, spaces.Box)
+        else:
+            is_discrete = space is not None or not (rows % 1).any()
+        return LoggedActions(rows, _distinct(rows)[0] if is_discrete else None, labels, space)
+
+    def as_quantities(self) -> LoggedActions:
+        return dataclasses.replace(self, known=None)
 
     @property
     def count(self) -> int | None:
         return None if self.known is None else len(self.known)
 
+    @property
+    def width(self) -> int:
+        return int(self.rows.shape[1])
+
+    @cached_property
+    def taken(self) -> np.ndarray:
+        """The logged actions, `numbered`."""
+        return self.numbered(self.rows)
+
+    @cached_property
+    def is_one_hot(self) -> bool:
+        return self.space is None and self.known is not None and are_one_hot(self.known)
+
     def numbered(self, rows: Floats) -> np.ndarray:
-        """Discrete actions as positions, with −1 for an unknown one. Others stay as they are."""
+        """Discrete actions as positions in `known`, with −1 for any other. Quantities stay."""
         if self.known is None:
             return rows
         places = {row.tobytes(): place for place, row in enumerate(self.known)}
-        distinct, where = np.unique(rows + 0.0, axis=0, return_inverse=True)
-        return np.array([places.get(row.tobytes(), -1) for row in distinct])[where.ravel()]
+        distinct, where = _distinct(self._rounded(rows))
+        return np.array([places.get(row.tobytes(), -1) for row in distinct], np.intp)[where]
 
-    def encoded(self, actions: Any, whose: str = "actions", unknown: float = 0) -> np.ndarray:
-        """A user's n actions, checked and `numbered`. A share of them may be ``unknown``."""
-        batch = as_batch(whose, actions)
+    def name(self, row: Floats) -> str:
+        """A discrete action as its owner calls it."""
+        if self.labels and row[0] in range(len(self.labels)):
+            return self.labels[int(row[0])]
+        if self.is_one_hot and are_one_hot(row[None]):
+            return str(row.argmax())
+        numbers = ", ".join(f"{x:.15g}" for x in row)
+        return numbers if len(row) == 1 else f"({numbers})"
+
+    def as_rows(self, actions: Any, whose: str) -> Floats:
+        """A user's n actions, which may be labels, as rows like the logged ones."""
+        batch = as_batch(whose, _as_text_or_numbers(actions, self.labels, whose))
         if batch.dtype.kind in "US":
-            batch = self._by_label(batch.ravel().tolist(), whose)
-        elif any(x.lstrip("-").isdigit() and int(x) != i for i, x in enumerate(self.labels)):
+            return self._by_label(batch.ravel().tolist(), whose)[:, None]
+        if any(x.lstrip("-").isdigit() and int(x) != i for i, x in enumerate(self.labels)):
             raise ValueError(
                 f"{whose} are numbers, which could be the log's labels {list(self.labels)} or "
                 "their positions: give them as text, or do not list the action among the categories"
             )
         rows = as_points(whose, batch)
+        if self.is_one_hot and rows.shape[1] == 1 and np.isin(rows, range(self.width)).all():
+            return np.eye(self.width)[rows[:, 0].astype(int)]
+        if self.width == 1 and self.known is not None and are_one_hot(rows):
+            return self.columns(rows.shape[1])[rows.argmax(axis=1)]
         if rows.shape[1] != self.width:
             raise ValueError(
                 f"{whose} have {rows.shape[1]} dimensions, but the log's have {self.width}: "
                 f"{MISFIT}"
             )
-        found = self.numbered(rows)
-        if self.known is not None and np.mean(found < 0) > unknown:
-            odd = ", ".join(f"{x:g}" for x in rows[found.argmin()])
-            raise ValueError(
-                f"{whose} include {odd}, which is not among the log's {len(self.known)} actions, "
-                f"whole numbers from {self.known.min():g} to {self.known.max():g}: {MISFIT}"
-            )
-        return found
+        return rows
 
-    def _by_label(self, texts: list[str], whose: str) -> np.ndarray:
+    def are_foreign(self, rows: Floats) -> Flags:
+        """Which of these are no discrete action of the task, as far as is known."""
+        assert self.known is not None
+        if isinstance(self.space, Space):
+            low, high, _ = bounds_of(self.space)
+        elif self.space is not None and not self.labels:
+            return ~np.isin(self._rounded(rows)[:, 0], np.array(self.space, float))
+        elif self.labels:
+            low, high = np.zeros(1), np.array([len(self.labels) - 1])
+        elif self.is_one_hot:
+            return ~(np.isin(rows, (0, 1)).all(axis=1) & (rows.sum(axis=1) == 1))
+        elif self.width == 1 and self.known.min() <= 1:  # numbered from 0 or 1, perhaps with gaps
+            low, high = self.known.min(axis=0) * (len(self.known) > 1), self.known.max(axis=0)
+        else:
+            return np.asarray(self.numbered(rows) < 0)
+        return np.asarray(((rows < low) | (rows > high) | (rows % 1 != 0)).any(axis=1))
+
+    def foreign(self, row: Floats, whose: str) -> ValueError:
+        assert self.known is not None
+        odd = f"{whose} include {self.name(row)}, which is not"
+        if self.space is not None:
+            shown = listed(self.space) if isinstance(self.space, tuple) else self.space
+            return ValueError(f"{odd} in the log's action space, {shown}: correct either")
+        names = listed(self.labels) or ", ".join(map(self.name, self.known[:12])) + ", …" * (
+            len(self.known) > 12
+        )
+        span = (
+            ""
+            if self.labels
+            else f", whole numbers from {self.known.min():g} to {self.known.max():g}"
+        )
+        fix = (
+            f"If they are quantities, {DECLARE}, as a Box"
+            if (row % 1).any()
+            else f"If it is a real action, {DECLARE}"
+        )
+        return ValueError(f"{odd} among the log's {len(self.known)} actions ({names}){span}. {fix}")
+
+    def columns(self, count: int) -> Floats:
+        """The action that each of a policy's ``count`` probabilities stands for."""
+        assert self.known is not None
+        known, listing = self.known, self._listing()
+        if listing is not None and len(listing) == count:
+            return listing
+        if listing is None and count == len(known):
+            return known
+        if listing is None and self.width == 1 and count > len(known):
+            first, span = known.min(), np.ptp(known) + 1
+            if count == span or (first == 0 and count > span):
+                return first + np.arange(count)[:, None]
+            raise ValueError(
+                f"the policy gives {count} probabilities, and the log's actions are "
+                f"{listed(known[:, 0])}, so it is unclear which is which: {DECLARE}, as a list in "
+                "the order of the probabilities"
+            )
+        if self.space is None and self.labels and count > len(self.labels):
+            raise ValueError(
+                f"the policy gives {count} probabilities, but the log has only the actions "
+                f"{listed(self.labels)}: {DECLARE}, as a list in the order of the probabilities"
+            )
+        has = len(known if listing is None else listing)
+        raise ValueError(f"the policy has {count} actions, but the log has {has}: {MISFIT}")
+
+    def _listing(self) -> Floats | None:
+        """All the actions in their order, where that is known."""
+        if self.labels or self.is_one_hot:
+            return (
+                np.eye(self.width)
+                if self.is_one_hot
+                else np.arange(len(self.labels), dtype=float)[:, None]
+            )
+        if not isinstance(self.space, Space):
+            return None if self.space is None else np.array(self.space, float)[:, None]
+        ranges = [range(int(a), int(b) + 1) for a, b, _ in zip(*bounds_of(self.space), strict=True)]
+        if math.prod(map(len, ranges)) > _MOST_LISTED:
+            raise ValueError(
+                f"{self.space} has too many actions for probabilities: give the actions"
+            )
+        return np.array(list(itertools.product(*ranges)), float)
+
+    def _rounded(self, rows: Floats) -> Floats:
+        """A listed number such as 0.1 is the same action in single precision."""
+        if not isinstance(self.space, tuple) or labels_of(self.space):
+            return rows
+        numbers = np.array(self.space, float)
+        distinct, where = _distinct(rows)
+        close = np.isclose(distinct, numbers, 1e-7, 0) & (numbers % 1 != 0)
+        return np.where(close.any(axis=1), numbers[close.argmax(axis=1)], distinct[:, 0])[
+            where, None
+        ]
+
+    def _by_label(self, texts: list[str], whose: str) -> Floats:
         places = {label_key(label): place for place, label in enumerate(self.labels)}
-        if odd := [text for text in set(texts) if label_key(text) not in places]:
-            known = ", ".join(map(repr, self.labels)) or "numbers"
-            raise ValueError(f"{whose} include {odd[0]!r}, but the log's are {known}: {MISFIT}")
-        return np.array([places[label_key(text)] for text in texts])
+        found = {text: places.get(label_key(text)) for text in dict.fromkeys(texts)}
+        if odd := [text for text, place in found.items() if place is None]:
+            known = listed(self.labels) or (
+                "numbers" if self.known is None else ", ".join(map(self.name, self.known[:12]))
+            )
+            fix = (
+                "correct it"
+                if self.space is not None or not self.labels
+                else f"correct it, or {DECLARE}"
+            )
+            raise ValueError(f"{whose} include {odd[0]!r}, but the log's are {known}: {fix}")
+        return np.array([found[text] for text in texts], float)
+
+
+def _as_text_or_numbers(actions: Any, labels: tuple[str, ...], whose: str) -> Any:
+    """NumPy would turn a mixture into text, and cannot hold a None."""
+    if isinstance(actions, np.ndarray) and actions.dtype != object:
+        return actions
+    kinds = set(map(type, actions))
+    if type(None) in kinds:
+        raise ValueError(f"{whose} include None: return an action in every branch")
+    if any(issubclass(kind, str) for kind in kinds):
+        is_position = range(len(labels)).__contains__
+        return [
+            labels[int(x)]
+            if type(x) is not bool and not isinstance(x, str) and is_position(x)
+            else str(x)
+            for x in actions
+        ]
+    return actions
+
+
+def _distinct(rows: Floats) -> tuple[Floats, Indices]:
+    if rows.shape[1] == 1:  # which is much faster
+        distinct, where = np.unique(rows[:, 0] + 0.0, return_inverse=True)
+        return distinct[:, None], where
+    distinct, where = np.unique(rows + 0.0, axis=0, return_inverse=True)
+    return distinct, where.ravel()

@@ -1,4 +1,4 @@
-"""A Stable-Baselines3 model with its statistics. This does not import the library."""
+"""A model, with what must be said of how it acts. This imports none of the models' libraries."""
 
 from __future__ import annotations
 
@@ -6,13 +6,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 from gymnasium import Space, spaces
 
+from kerneltd.core.arguments import as_choice
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation
 from kerneltd.experience.policies.base import Episode
+from kerneltd.experience.policies.batch_models import Outputs, may_take_batches
 from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
 
 
@@ -29,26 +31,42 @@ def is_model(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class ModelPolicy:
-    """A Stable-Baselines3 model, with what it needs to act on an env's raw observations.
+    """A model, with what must be said of how it acts. Its methods are for Stable-Baselines3's.
 
     Args:
-        model: the model, or its ``policy`` network.
-        normalizer: the ``VecNormalize`` that it was trained with, by default the model's own. Its
-            statistics are read and never updated.
+        model: a Stable-Baselines3 model or its ``policy`` network, a torch module, a scikit-learn
+            estimator, or any object whose ``predict`` takes a batch.
+        normalizer: for Stable-Baselines3, the ``VecNormalize`` that it was trained with, by default
+            the model's own. Its statistics are read and never updated.
         deterministic: take the most likely action. By default actions are sampled, as in training.
+        outputs: what another model's numbers are: "actions", "probabilities", "logits" to draw
+            from, or "q_values" of which the largest is taken. By default it has to be evident.
 
     Raises:
         TypeError: if ``model`` is not a model.
-        ValueError: if it was trained with ``VecNormalize``, and the statistics are missing.
+        ValueError: if it was trained with ``VecNormalize`` and the statistics are missing, or an
+            argument is not for this kind of model.
     """
 
     model: Any
     normalizer: Any = None
     deterministic: bool = False
+    outputs: Outputs | None = None
 
     def __post_init__(self) -> None:
+        if self.outputs is not None:
+            as_choice("outputs", self.outputs, get_args(Outputs))
         if not is_model(self.model):
-            raise TypeError(f"model must be a Stable-Baselines3 model, got {self.model!r:.60}")
+            if isinstance(self.model, type) or not may_take_batches(self.model):
+                raise TypeError(
+                    "model must be a Stable-Baselines3 model or a torch module, or have a predict "
+                    f"that takes a batch, got {self.model!r:.60}"
+                )
+            if self.normalizer is not None:
+                raise ValueError("normalizer is for Stable-Baselines3's models: leave it out")
+            return
+        if self.outputs is not None:
+            raise ValueError("a Stable-Baselines3 model knows its outputs: leave outputs out")
         if self.normalizer is None:
             object.__setattr__(self, "normalizer", getattr(self.model, "_vec_normalize_env", None))
         if self.normalizer is None and was_normalized(self.model):
@@ -137,6 +155,8 @@ class ModelPolicy:
 
     def _alone(self, seed: int | None = None) -> SB3Policy:
         """Outside a run there is no seed, so torch's global generator gives one."""
+        if not is_model(self.model):
+            raise ValueError("only a Stable-Baselines3 model acts alone: pass this one as a policy")
         import torch
 
         seed = int(torch.randint(2**31, ())) if seed is None else seed

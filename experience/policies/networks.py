@@ -8,10 +8,14 @@ from typing import Any
 from kerneltd.core.references import reachable
 
 
+def is_network(value: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and issubclass(type(value), torch.nn.Module)
+
+
 def networks_in(code: Any) -> list[Any]:
     """The torch modules that a function or an object refers to."""
-    torch = sys.modules.get("torch")
-    return [x for x in reachable(code) if issubclass(type(x), torch.nn.Module)] if torch else []
+    return list(filter(is_network, reachable(code))) if "torch" in sys.modules else []
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ class TablePolicy(Policy):
         return self._table[np.array(observations, int).ravel() - self._first_state]
 
 
-class _UsersCode(Policy):
+class UsersCode(Policy):
     """Its actions are checked, and any torch network that it holds runs in evaluation mode."""
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
@@ -87,7 +87,7 @@ class _UsersCode(Policy):
                 return int(value.item())
         elif isinstance(space, spaces.Box):
             with contextlib.suppress(TypeError, ValueError):
-                value = np.array(action, dtype=space.dtype).reshape(space.shape)
+                value = np.array(np.asarray(action), dtype=space.dtype).reshape(space.shape)
                 if np.isfinite(value).all():
                     return value
         else:
@@ -98,14 +98,14 @@ class _UsersCode(Policy):
         )
 
 
-class FunctionPolicy(_UsersCode):
+class FunctionPolicy(UsersCode):
     """A function of one observation. It gets a copy, in case it works in place."""
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
-        return [self._checked(self._code(snapshot(observation))) for observation in observations]
+        return [self._checked(called(self._code, snapshot(x), x)) for x in observations]
 
 
-class PredictorPolicy(_UsersCode):
+class PredictorPolicy(UsersCode):
     """An object whose ``predict`` gives an action and a state, as Stable-Baselines3's does."""
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
@@ -117,20 +117,20 @@ class PredictorPolicy(_UsersCode):
         for observation, episode in zip(observations, episodes, strict=True):
             carried = {"state": episode.memory, "episode_start": np.array([episode.memory is None])}
             options = {name: value for name, value in carried.items() if name in self._takes[1:]}
-            answer = self._code.predict(snapshot(observation), **options)
+            answer = called(self._code.predict, snapshot(observation), observation, **options)
             if "state" in options and len(answer) > 1 and answer[1] is not None:
                 episode.memory, self.has_memory = copy.deepcopy(answer[1]), True
             actions.append(self._checked(answer[0]))
         return actions
 
 
-class BatchPolicy(_UsersCode):
+class BatchPolicy(UsersCode):
     """An object with ``probabilities(observations)``, ``sample(observations, rng)``, or both."""
 
     def __init__(self, code: Any, actions: Space[Any], seed: int) -> None:
         super().__init__(code, actions)
-        self._rng, self._samples = np.random.default_rng(seed), _samples(code)
-        self._tells = _tells(code) and isinstance(actions, spaces.Discrete)
+        self._rng, self._samples = np.random.default_rng(seed), gives_samples(code)
+        self._tells = gives_probabilities(code) and isinstance(actions, spaces.Discrete)
         if not (self._samples or self._tells):
             raise ValueError(
                 f"probabilities() is for Discrete actions, and these are {actions}: "
@@ -139,7 +139,7 @@ class BatchPolicy(_UsersCode):
 
     @staticmethod
     def fits(code: Any) -> bool:
-        return _samples(code) or _tells(code)
+        return gives_samples(code) or gives_probabilities(code)
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         table, first = self.probabilities(observations), int(getattr(self._actions, "start", 0))
@@ -162,11 +162,13 @@ class BatchPolicy(_UsersCode):
         if not self._tells:
             return None
         shape = len(observations), int(getattr(self._actions, "n", 0))
-        found = self._code.probabilities(stack(observations))
+        found = called(self._code.probabilities, stack(observations), observations)
         return as_probabilities("the result of the policy's probabilities()", found, shape)
 
     def _sampled(self, observations: Sequence[Any]) -> list[Any]:
-        actions = self._code.sample(stack(observations), self._rng)
+        actions = called(
+            lambda x: self._code.sample(x, self._rng), stack(observations), observations
+        )
         if not hasattr(actions, "__len__") or len(actions) != len(observations):
             raise ValueError(
                 f"the policy's sample() must give one action for each of the {len(observations)} "
@@ -175,18 +177,27 @@ class BatchPolicy(_UsersCode):
         return [self._checked(action) for action in actions]
 
 
+def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) -> Any:
+    """The user's own error comes through, with a note of what the policy was given."""
+    try:
+        return code(argument, **options)
+    except Exception as error:
+        error.add_note(f"The policy was given {shown!r:.300}")
+        raise
+
+
 @or_else(())
 def parameters_of(code: Any, method: str) -> Any:
     """The names of a method's arguments. There are none if it is missing or does not tell."""
     return list(inspect.signature(getattr(code, method)).parameters)
 
 
-def _samples(code: Any) -> bool:
+def gives_samples(code: Any) -> bool:
     """Networks and data frames have other methods called ``sample``."""
     taken = parameters_of(code, "sample")
     is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
     return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)
 
 
-def _tells(code: Any) -> bool:
+def gives_probabilities(code: Any) -> bool:
     return len(parameters_of(code, "probabilities")) >= 1

@@ -1,142 +1,183 @@
-"""A policy that is to be evaluated on a log, where no env gives it spaces or steps it."""
+"""The policy that is to be valued on a log: what it does at each logged state."""
 
-from collections.abc import Callable
+import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from kerneltd.core.arguments import as_finite, as_probabilities
+from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.types import Floats
-from kerneltd.experience.observations import stack, unflatten
-from kerneltd.experience.policies.adapters import as_policy
-from kerneltd.experience.policies.base import Episode, Policy
-from kerneltd.experience.policies.logged_actions import MISFIT, LoggedActions
-from kerneltd.experience.policies.model import ModelPolicy, is_model
-from kerneltd.experience.policies.plain import BatchPolicy
+from kerneltd.experience.policies import profile
+from kerneltd.experience.policies.asking import Respondent
+from kerneltd.experience.policies.batch_models import STATE_OUTPUTS, Answer
+from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
+from kerneltd.experience.policies.model_spaces import outside, with_models_space
+from kerneltd.experience.policies.quantities import act_smoothly
+from kerneltd.experience.transitions import Transitions, details_of
 
-_UNLOGGED = 0.1  # a policy that takes more actions beyond the log's is for another task
-_DRAWS, _MOST_DRAWS, _BUDGET = 8, 4000, 300_000  # for each state, and in all where states are few
+_WHOSE = "the policy's actions"
+_FOREIGN = 0.1  # a policy that takes more actions beyond an undeclared set is for another task
+_DRAWS = 8  # at each logged step, which adds an eighth to the variance that the logger's draw gave
+_MOST_IDS = 100  # whole numbers with more values are tested for being a quantity
+_BATCH = 65_536
 
-Chooser = Callable[[Floats], Floats]
-"""What `Target.choices` is."""
 
+class TargetPolicy:
+    """Its *choices* at n states are (n, A) probabilities of the logged actions.
 
-class Target:
-    """``layout`` is that of the log's observations, which the policy sees in their own form."""
+    A row lacks the share of any other actions. For quantities, choices are (draws, n, width)
+    samples. ``choices`` holds those at the log's steps, and ``draws`` the number of draws behind
+    each, or None if they are exact. Any ``doubts`` make its value unreliable.
+    """
 
-    def __init__(self, given: Any, layout: Any, actions: LoggedActions, seed: int | None) -> None:
-        self._layout, self.actions, self._given = layout, actions, given
-        self._policy: Policy | None = None
-        self._table: Floats | None = None
-        self._tells = (
-            BatchPolicy.fits(given)
-            and hasattr(given, "probabilities")
-            and not isinstance(given, ModelPolicy)
-        )
-        if isinstance(given, ModelPolicy) or is_model(given):
-            model = getattr(given, "model", given)
-            self._policy = as_policy(given, model.observation_space, model.action_space, seed)
-        elif self._is_table(given):
-            table = as_finite("the policy table", given)
-            if table.ndim != 2:
-                raise ValueError(
-                    f"the policy table has shape {table.shape}: give a row of probabilities for "
-                    "each state. For one action a state, that is np.eye(A)[actions]"
-                )
-            self._table = as_probabilities("the policy table", table, table.shape)
-        elif not self._tells or (actions.count is None and hasattr(given, "sample")):
-            self._tells, self._policy = (
-                False,
-                as_policy(given, spaces.Space(), spaces.Space(), seed),
+    def __init__(
+        self, given: Any, data: Transitions, layout: Any, actions: LoggedActions, seed: int | None
+    ) -> None:
+        self._data, self._respondent = data, Respondent(given, layout, data.schema, seed)
+        self.notes: list[str] = []
+        points, (observed, acted) = data.points()[0], self._respondent.spaces
+        self.actions = with_models_space(actions, acted)
+        names = data.schema.names if data.schema else ()
+        self.doubts = outside(points, observed, "observations", names)
+        if self.actions.known is None:
+            self.doubts += outside(actions.rows, acted, "actions", self._action_names)
+        answers = self._answers(points)
+        self._settle_kind(answers)
+        self.choices, self.draws, self.profile = self._chosen(points, answers)
+        model = self._respondent.model
+        if model is not None and model.draws_classes and self.choices.max(axis=1).mean() < 0.99:
+            self.notes.append(
+                "the classifier's actions are drawn from its predict_proba. To value its predict, "
+                "pass ktd.ModelPolicy(model, deterministic=True)"
             )
-        if (self._tells or self._table is not None) and actions.count is None:
+
+    def __call__(self, points: Floats) -> Floats:
+        """The choices at other states."""
+        return self._chosen(points, self._answers(points))[0]
+
+    @cached_property
+    def logged_profile(self) -> profile.Profile:
+        return logged_profile(self._data, self.actions)
+
+    @cached_property
+    def agreement(self) -> float:
+        """How often it would take the action that was logged."""
+        taken = self.actions.taken
+        if self.actions.known is not None:
+            return float(self.choices[np.arange(len(taken)), taken].mean())
+        near = np.abs(self.choices - taken) <= profile.NEAR * np.ptp(taken, axis=0) + 1e-6 * np.abs(
+            taken
+        )
+        return float(near.all(axis=2).mean())
+
+    @property
+    def _action_names(self) -> list[str]:
+        return details_of(self._data).reading.columns.get("actions", [])
+
+    def _answers(self, points: Floats) -> list[Answer]:
+        """One for each batch of the points."""
+        kind = self.actions.known is not None, self.actions.width
+        batches = (points[start : start + _BATCH] for start in range(0, len(points), _BATCH))
+        return [self._checked(self._respondent.answer(x, *kind), len(x)) for x in batches]
+
+    def _checked(self, answer: Answer, count: int) -> Answer:
+        """With actions and classes as rows of numbers."""
+        if (table := answer.probabilities) is None:
+            if not hasattr(answer.actions, "__len__") or len(answer.actions) != count:
+                raise ValueError(
+                    f"the policy must give one action for each of the {count:,} observations, but "
+                    f"gave {answer.actions!r:.60}"
+                )
+            return Answer(self._as_rows(answer.actions))
+        if self.actions.known is None:
             raise ValueError(
                 "the policy gives probabilities, but the log's actions are continuous: give it a "
-                "method sample(observations, rng)"
+                f"method sample(observations, rng), or if they are a few numbers, {DECLARE}"
             )
+        table = as_probabilities("the policy's probabilities", table, (count, table.shape[-1]))
+        is_own = answer.classes is None or self._respondent.spaces[1] is not None
+        return Answer(
+            None,
+            table,
+            self.actions.columns(table.shape[1]) if is_own else self._as_rows(answer.classes),
+        )
 
-    def choices(self, points: Floats) -> Floats:
-        """The (n, A) probabilities of discrete actions, or else (draws, n, width) samples."""
-        if self.actions.count is None:
-            return self._samples(unflatten(points, self._layout), _DRAWS)
-        distinct, where = np.unique(points, axis=0, return_inverse=True)
-        return self._probabilities(distinct, self.actions.count)[where.ravel()]
+    def _as_rows(self, actions: Any) -> Floats:
+        labels = self.actions.labels
+        if (
+            labels
+            and np.asarray(actions[0]).dtype == bool
+            and [x.lower() for x in labels] != ["false", "true"]
+        ):
+            text = (
+                f"the policy answers True or False, which count as positions among the actions: "
+                f"False is {labels[0]!r} and True is {labels[:2][-1]!r}. Return a label instead"
+            )
+            if text not in self.notes:
+                self.notes.append(text)
+                warnings.warn(text, stacklevel=2)
+        return self.actions.as_rows(actions, _WHOSE)
 
-    def _probabilities(self, points: Floats, count: int) -> Floats:
-        observations, table = unflatten(points, self._layout), None
-        if self._table is not None:
-            if (
-                points.shape[1] > 1
-                or (points % 1).any()
-                or not 0 <= points.min() <= points.max() < len(self._table)
+    def _settle_kind(self, answers: list[Answer]) -> None:
+        """Undeclared whole numbers are a quantity only if that is needed, and the log shows it."""
+        actions, data = self.actions, self._data
+        if (
+            actions.known is None
+            or actions.space is not None
+            or actions.labels
+            or answers[0].actions is None
+        ):
+            return
+        if len(actions.known) > _MOST_IDS or any((x.actions % 1).any() for x in answers):
+            here, there = data.points()
+            if act_smoothly(
+                actions.rows, np.c_[data.rewards, (there - here) * ~data.ends()[:, None]]
             ):
-                raise ValueError(
-                    f"the policy table has rows for the states 0 to {len(self._table) - 1}, but "
-                    "the log's observations are not those: pass a function"
+                self.actions = actions.as_quantities()
+                self.notes.append(
+                    "the actions are taken to be quantities, since neighbouring ones have like "
+                    f"outcomes. If they are ids, {DECLARE}"
                 )
-            table = self._table[points[:, 0].astype(int)]
-        elif self._tells:
-            found = as_finite(
-                "the policy's probabilities",
-                self._asked(self._given.probabilities, stack(observations)),
-            )
-            table = as_probabilities(
-                "the policy's probabilities", found, (len(points), found.shape[-1])
-            )
-        elif self._policy is not None:
-            with self._policy.acting():
-                table = self._asked(self._policy.probabilities, observations)
-        if table is None:
-            draws = self._samples(
-                observations, int(np.clip(_BUDGET // len(points), _DRAWS, _MOST_DRAWS))
-            )
-            return np.stack([(draws == action).mean(axis=0) for action in range(count)], axis=1)
-        unlogged = table[:, count:].sum(axis=1)
-        if table.shape[1] < count or unlogged.mean() > _UNLOGGED:
-            raise ValueError(
-                f"the policy has {table.shape[1]} actions, but the log has {count}: {MISFIT}"
-            )
-        return table[:, :count]  # What a row lacks of one is not covered by the log.
 
-    def _samples(self, observations: list[Any], draws: int) -> np.ndarray:
-        """One draw is enough for a policy that proves to be deterministic."""
-        policy = self._policy
-        assert policy is not None
+    def _chosen(
+        self, points: Floats, answers: list[Answer]
+    ) -> tuple[Floats, int | None, profile.Profile]:
+        """The choices, the draws behind them, and their profile."""
+        actions = self.actions
+        if answers[0].classes is not None:
+            table = np.concatenate([x.probabilities for x in answers])
+            classes, shares = answers[0].classes, table.mean(axis=0)
+            self._refuse_foreign(classes, shares)
+            places = actions.numbered(classes)
+            choices = np.zeros((len(points), actions.count or 0))
+            choices[:, places[places >= 0]] = table[:, places >= 0]
+            return choices, None, profile.shares(classes, shares, actions.name)
+        # Each step gets its own draws. If a second round repeats the first, more would add nothing.
+        draws = [np.concatenate([x.actions for x in answers])]
+        while len(draws) < (2 if len(draws) < 2 or np.array_equal(draws[0], draws[1]) else _DRAWS):
+            draws.append(np.concatenate([x.actions for x in self._answers(points)]))
+        drawn = np.array(draws if len(draws) > 2 else draws[:1])
+        rows, count = drawn.reshape(-1, actions.width), len(draws) if len(draws) > 2 else None
+        if actions.known is None:
+            return drawn, count, profile.ranges(rows, self._action_names)
+        self._refuse_foreign(rows, np.full(len(rows), 1 / len(rows)))
+        choices = np.zeros((len(points), len(actions.known) + 1))
+        for places in actions.numbered(rows).reshape(len(drawn), -1):
+            choices[np.arange(len(points)), places] += 1 / len(drawn)
+        return choices[:, :-1], count, profile.shares(rows, None, actions.name)
 
-        def draw(some: list[Any]) -> np.ndarray:
-            actions = self._asked(policy.act, some, [Episode()] * len(some))
-            if isinstance(actions[0], tuple) and any(x is None for x in actions[0]):
-                raise TypeError(
-                    "the policy gave an action and a state, as predict does: pass the model "
-                    "itself, or return predict(...)[0]"
-                )
-            return self.actions.encoded(actions, "the policy's actions", _UNLOGGED)
+    def _refuse_foreign(self, rows: Floats, shares: Floats) -> None:
+        odd = self.actions.are_foreign(rows) & (shares > 0)
+        is_closed = self.actions.space is not None or self.actions.labels or (rows[odd] % 1).any()
+        if shares[odd].sum() > (0 if is_closed else _FOREIGN):
+            error = self.actions.foreign(rows[odd.argmax()], _WHOSE)
+            if self._respondent.model is not None and (rows[odd] % 1).any():
+                raise ValueError(f"{error}. Or are the model's numbers scores? {STATE_OUTPUTS}")
+            raise error
 
-        with policy.acting():
-            first, every = draw(observations), 1 + len(observations) // 500
-            repeats = range(max(2, min(draws, 2000 // len(first[::every]))))
-            if all(
-                np.allclose(draw(observations[::every]), first[::every], atol=1e-5) for _ in repeats
-            ):
-                return first[None]
-            return np.stack([first, *(draw(observations) for _ in range(draws - 1))])
 
-    def _asked(self, method: Any, *arguments: Any) -> Any:
-        if self._policy and (self._policy.needs_masks or self._policy.has_memory):
-            raise ValueError(
-                "this policy needs action masks or a memory, which a log's rows do not hold: run "
-                "it on an env, or wrap it as a function of the observation"
-            )
-        try:
-            return method(*arguments)
-        except (IndexError, KeyError, TypeError, ValueError, RuntimeError, AssertionError) as error:
-            raise ValueError(
-                f"the policy failed on the log's observations, such as {arguments[0][0]!r:.80} "
-                f"({error!r:.200}): give it the observations that it was made for, in their order"
-            ) from error
-
-    @staticmethod
-    def _is_table(given: Any) -> bool:
-        is_code = callable(given) or hasattr(given, "predict") or BatchPolicy.fits(given)
-        return not (is_code or isinstance(given, str | bytes))
+def logged_profile(data: Transitions, actions: LoggedActions) -> profile.Profile:
+    if actions.known is None:
+        return profile.ranges(actions.rows, details_of(data).reading.columns.get("actions"))
+    return profile.shares(actions.known, np.bincount(actions.taken).astype(float), actions.name)
