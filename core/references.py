@@ -44,7 +44,7 @@ def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> I
         queue.extend((part, depth + 1) for part in parts)
 
 
-def or_else(unknown: Answer) -> Callable[[Callable[Given, Answer]], Callable[Given, Answer]]:
+def or_else(unknown: Any) -> Callable[[Callable[Given, Answer]], Callable[Given, Answer]]:
     """Make an inspection of the user's code give the cautious answer if it fails."""
 
     def decorate(inspection: Callable[Given, Answer]) -> Callable[Given, Answer]:
