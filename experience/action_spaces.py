@@ -125,9 +125,10 @@ def in_space(
     names = labels_of(space)
     if labels:
         places = {label_key(name): place for place, name in enumerate(names)}
-        found = np.array(
-            [places.get(label_key(x), np.nan) if names else _number(x) for x in labels]
-        )
+        spelt = np.array(list(map(_number, labels)))
+        found = np.array([places.get(label_key(x), np.nan) for x in labels]) if names else spelt
+        if np.isnan(found).all() and not np.isnan(spelt).any():  # numbers that were read as text
+            return in_space(spelt[actions], (), space, error)
         if (odd := np.isnan(found)[actions]).any():
             raise error(odd.argmax(), 0, f"{labels[actions[odd.argmax()]]!r} is not in {fix}")
         actions = found[actions]
@@ -158,8 +159,10 @@ def _among(
     """Numbers stay as they are. A label's action is its position, unless it spells a number."""
     are_labels = isinstance(choices[0], str)
     values = np.array(list(map(_number, choices)) if are_labels else choices)
-    if are_labels and np.isnan(values).any():
+    if are_labels and np.isnan(values).all():
         values = np.arange(len(values))
+    elif are_labels:  # Those that spell no number match none.
+        values = np.where(np.isnan(values), np.finfo(float).max / 4, values)
     if rows.shape[1] == len(values) and are_one_hot(rows):
         return rows.argmax(axis=1) if are_labels else values[rows.argmax(axis=1)]
     if rows.shape[1] > 1:
@@ -175,6 +178,6 @@ def _among(
 
 def _number(label: str) -> float:
     try:
-        return float(label)
+        return float({"true": "1", "false": "0"}.get(label.lower(), label))
     except ValueError:
         return np.nan

@@ -46,7 +46,9 @@ def packed(columns: Arrays, details: Details) -> Arrays:
     if (last := details.last_steps) is not None:
         arrays |= {f"last_steps/{name}": getattr(last, name) for name in _PLACES}
         header["last_steps"] = {
-            name: _split(f"last_steps/{name}", x, arrays) for name, x in last.columns.items()
+            name: _split(f"last_steps/{name}", x, arrays)
+            for name, x in last.columns.items()
+            if name == "rewards" or (last.fit(columns) and name in columns)
         }
     return arrays | {HEADER: np.array(json.dumps(header))}
 
@@ -72,7 +74,7 @@ def details_of(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
         ]
         for name, column in own.items():
             fits = len(as_points(name, column)) == len(last) and is_placed.all()
-            if not fits or column.shape[1:] != columns[name].shape[1:]:
+            if not fits or columns[name][:1].size not in (0, column[:1].size):
                 raise ValueError("its last steps do not fit its rows")
     schema, space = schema_from(header["schema"]), space_from(header["action_space"])
     reading = Reading(**header["reading"])

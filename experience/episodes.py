@@ -11,6 +11,8 @@ import numpy as np
 from kerneltd.core.arrays import rows_of
 from kerneltd.core.types import Flags, Floats, Indices
 
+OF_A_STEP = ("observations", "rewards", "actions", "action_probabilities")
+
 
 @dataclass(frozen=True)
 class Positions:
@@ -96,6 +98,11 @@ class LastSteps:
     def __getitem__(self, which: Any) -> LastSteps:
         columns = {name: column[which] for name, column in self.columns.items()}
         return LastSteps(self.place[which], self.continues[which], self.begins[which], columns)
+
+    def fit(self, columns: dict[str, np.ndarray]) -> bool:
+        """Whether these are whole steps beside a batch's arrays, which may have been replaced."""
+        own, wanted = self.columns, columns.keys() & OF_A_STEP
+        return all(k in own and columns[k][:1].size in (0, own[k][:1].size) for k in wanted)
 
     def rewards_after(self, count: int) -> Floats:
         """For each of ``count`` transitions, the reward of the last step after it, or else NaN."""

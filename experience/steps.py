@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.core.types import Flags
-from kerneltd.experience.episodes import LastSteps
+from kerneltd.experience.episodes import OF_A_STEP, LastSteps
 from kerneltd.experience.transitions import Transitions, changed, details_of, positions_of, subset
-
-_OF_A_STEP = ("observations", "rewards", "actions", "action_probabilities")
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Steps:
     def of(data: Transitions) -> Steps:
         """Last steps of which only the rewards are known stay with the rows, as they were."""
         last, count = details_of(data).last_steps, len(data)
-        if last is None or not vars(data).keys() & _OF_A_STEP <= last.columns.keys():
+        if last is None or not last.fit(vars(data)):
             return Steps(data, np.zeros(count, bool))
         before = last.place[last.continues] - 1
         own = {
@@ -67,7 +65,7 @@ class Steps:
             return self.rows
         data = self.rows
         continues = np.r_[False, ~data.ends()[:-1]][rows]
-        columns = {k: column[rows] for k, column in vars(data).items() if k in _OF_A_STEP}
+        columns = {k: column[rows] for k, column in vars(data).items() if k in OF_A_STEP}
         last = LastSteps(rows - np.arange(len(rows)), continues, data.starts()[rows], columns)
         truncated = data.truncated.copy()
         truncated[rows[continues] - 1] = True

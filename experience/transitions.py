@@ -162,6 +162,8 @@ class Transitions:
     def __getitem__(self, index: int | slice | ArrayLike) -> Transitions:
         rows: Any = [index] if isinstance(index, int | np.integer) else index
         if getattr(rows, "dtype", None) == np.dtype(bool) and rows.shape == (len(self),):
+            if rows.all():
+                return subset(self, rows)
             rows = np.flatnonzero(rows)
         in_order = isinstance(rows, slice) and rows.step in (None, 1)
         if (last := self._details.last_steps) is not None:
@@ -242,8 +244,9 @@ class Transitions:
         whole, episode, last = with_positions(self), self.episode, self._details.last_steps
         if (count := int(episode.max(initial=-1)) + 1) < 2:
             raise ValueError(
-                f"a split needs two episodes, and this log has {count}: slice a long run, as in "
-                "log[:n] and log[n:], or cut it with load_dataset(log, max_episode_steps=...)"
+                f"a split needs two episodes with a transition, and this log has {count}: slice a "
+                "long run, as in log[:n] and log[n:], or cut it with load_dataset(log, "
+                "max_episode_steps=...)"
             )
         if self._details.positions is None and self.breaks().mean() > 0.5:
             raise ValueError(

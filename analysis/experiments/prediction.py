@@ -51,6 +51,7 @@ def predictions(
     columns = {
         name: [_plain(x) for x in cells.astype(object).where(cells.notna(), None)]
         for name, cells in given.items()
+        if name.strip(REPEATED) or cells.notna().any()
     }
     if not all(str(x).isascii() for name, cells in columns.items() for x in (name, *cells)):
         table.check_text()

@@ -6,7 +6,7 @@ import numpy as np
 
 from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.action_columns import impossible_probabilities
-from kerneltd.experience.action_spaces import Declared, in_space, labels_of
+from kerneltd.experience.action_spaces import Declared, are_one_hot, in_space, labels_of
 from kerneltd.experience.logs.columns import LogColumns
 
 
@@ -55,7 +55,9 @@ def read_probabilities(
     cells.require_complete(table := cells.numbers(), rows)
     table = table[rows].reshape(len(rows), -1).astype(float)
     table = np.exp(table) if logarithms else table
-    if table.shape[1] == actions[0].size:  # of each dimension, as in SCOPE-RL
+    if table.shape == actions.shape and are_one_hot(actions):
+        probabilities = (table * actions).sum(axis=1)
+    elif table.shape[1] == actions[0].size:  # of each dimension, as in SCOPE-RL
         probabilities = table.prod(axis=1)
     else:  # of every action
         places = actions.reshape(len(rows), -1) - getattr(space, "start", 0)

@@ -46,7 +46,7 @@ class _Assembly:
         endings = self._endings()
         rows = episodes.rows
         paid, acted = (self._rows_of(role) for role in ("rewards", "actions"))
-        check_outcomes(columns, episodes, paid)
+        check_outcomes(columns, episodes, paid, endings.flagged)
         self._require_rewards(paid)
         here, there, schema = self._observations(endings)
         is_shifted = there is None
@@ -106,8 +106,7 @@ class _Assembly:
         columns, episodes, late = self._columns, self._episodes, self._options.stored_on_arrival
         if (last := episodes.last) is None:
             last = np.r_[columns.flagged[episodes.rows[:-1]], True]
-            unpaid = missing_rows(columns.rewards[episodes.rows])
-            if not late and not unpaid[0] and unpaid[1:][last[:-1]].all() and unpaid[-1]:
+            if self._flags_are_on_steps(last):
                 last = np.r_[False, last[:-2], True]  # The final state follows the flagged step.
             if limit := self._options.max_episode_steps:
                 last |= (Positions.of(np.r_[True, last[:-1]]).step + 1) % (limit + 1) == 0
@@ -127,10 +126,27 @@ class _Assembly:
             self._leave_out(
                 "episodes with no step", alone.sum(), text, episodes.rows[alone.argmax()]
             )
+        idle = episodes.rows[np.r_[True, last[:-1]] if "rewards" in (late or ()) else last]
+        if (paid := np.abs(columns.rewards[idle]) > 0).any():
+            text = (
+                f"{{count}} rewards, from {{first}}, are on a row where with "
+                f"stored_on_arrival={late} they belong to no step"
+            )
+            self._leave_out("rewards of no step", paid.sum(), text, idle[paid.argmax()])
         closing, episodes.last = episodes.rows[last & ~alone], last
         episodes.keep(~last)
         self._left_out["final states"] = len(closing)
         return closing
+
+    def _flags_are_on_steps(self, last: Flags) -> bool:
+        """Whether the row after each flag is a final state, as the rewards there show."""
+        rewards = self._columns.rewards[self._episodes.rows]
+        if len(last) < 3 or not last[-2] or self._columns.flagged[self._episodes.rows[-1]]:
+            return False
+        if "rewards" in (self._options.stored_on_arrival or ()):
+            paid = np.abs(rewards) > 0
+            return bool(paid[1:][last[:-1]].any() and not paid[2:][last[:-2]].any())
+        return bool(np.isnan(rewards[1:][last[:-1]]).all() and not np.isnan(rewards[0]))
 
     def _following(self) -> Indices:
         """For each step, the row of the state that it led to."""
@@ -150,6 +166,10 @@ class _Assembly:
                 text = "{count} decisions, from {first}, have an outcome that is not known"
                 self._leave_out("with no outcome", lost.sum(), text, episodes.rows[lost.argmax()])
                 episodes.rows = episodes.rows[~lost]
+                if lost.all():
+                    raise ValueError(
+                        f"no decision in {self._table.origin} has a known outcome: check outcomes"
+                    )
         following = (
             None if closing is None else dict(zip(episodes.rows, self._following(), strict=True))
         )

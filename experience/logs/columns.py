@@ -1,6 +1,8 @@
 """A table's columns by their roles, as numbers in the table's own order of rows."""
 
 import contextlib
+import statistics
+from collections.abc import Sized
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +11,13 @@ import pandas as pd
 
 from kerneltd.core.printing import listed
 from kerneltd.core.types import Flags, Floats
+from kerneltd.experience.action_spaces import labels_of
 from kerneltd.experience.logs.options import LogOptions, Outcomes
 from kerneltd.experience.logs.roles import Roles, assign_roles, find_columns, lacking
 from kerneltd.experience.schema import Schema, label_key
 from kerneltd.experience.tables.cells import BLANKS, Cells
 from kerneltd.experience.tables.named import Block, recoded
+from kerneltd.experience.tables.numerals import number_in
 from kerneltd.experience.tables.table import Table
 
 FLAGS = ("terminated", "truncated", "done", "slot_end")
@@ -67,6 +71,8 @@ class LogColumns:
         elif role == "next_observations":
             pairs = zip(self.roles["observations"], columns, strict=False)
             categories = [name for own, name in pairs if own in self.schema.categories]
+        elif labels_of(self.options.action_space) and len(columns) == 1:
+            categories += [name for name, x in columns.items() if isinstance(next(iter(x)), str)]
         has_gaps = role != "actions" and self.options.missing is not None
         return Block(self.table, columns, categories, has_gaps=has_gaps)
 
@@ -95,13 +101,21 @@ class LogColumns:
     def never_written(self) -> tuple[Flags, Flags]:
         """The rows that hold only zeros or NaN, and those whose observation does."""
         blank = _is_blank(self.rewards) & ~self.flagged
-        if not blank[-1] or self.states is None or len(self.states.parts[0]) != len(self):
+        # Where each row is a decision, zeros at the end are what sorting gives.
+        may_be = self.options.max_episode_steps != 1 or "action_probabilities" in self.roles
+        if (
+            not (blank[-1] and may_be)
+            or self.states is None
+            or len(self.states.parts[0]) != len(self)
+        ):
             return np.zeros(len(self), bool), blank
         at_zero = np.logical_and.reduce(list(map(_is_blank, self.states.parts)))
         for role in self.roles.keys() - {"observations", "rewards", *FLAGS}:
             for cells in self.cells(role):
-                with contextlib.suppress(ValueError):  # text, which says nothing of this
+                try:
                     blank &= _is_blank(cells.numbers())
+                except ValueError:  # Text or a date shows that the row was written.
+                    blank &= pd.isna(cells.values).to_numpy()
         return blank & at_zero & (not self.schema.categories), at_zero
 
     def release(self) -> None:
@@ -117,6 +131,7 @@ class LogColumns:
         text = [name for name in roles.get("episode", ()) if name not in table.whole_numbers]
         text += roles.get("time", ()) if options.date_format else ()
         text += roles.get("rewards", ()) if options.outcomes else ()
+        text += roles.get("actions", ()) if labels_of(options.action_space) else ()
         return table.read(dict.fromkeys(names), [*text, *self._categories])
 
     def _computed(self, formula: Any) -> Cells:
@@ -126,6 +141,8 @@ class LogColumns:
             with contextlib.suppress(ValueError):
                 values = Cells(self.table, name, values).numbers()
             frame[name] = list(values) if np.ndim(values) > 1 else values
+        lengths = {name: len(x) if isinstance(x, Sized) else 0 for name, x in frame.items()}
+        frame = {k: x for k, x in frame.items() if lengths[k] == statistics.mode(lengths.values())}
         try:
             rewards = np.asarray(formula(pd.DataFrame(frame)))
         except (KeyError, AttributeError) as error:
@@ -147,9 +164,9 @@ class LogColumns:
                 raise
             return rewards, np.zeros(len(rewards), bool)
         known: dict[str, float | None] = dict.fromkeys(map(label_key, BLANKS), 0.0)
-        known |= {label_key(label): reward for label, reward in outcomes.items()}
+        known |= {_outcome_key(label): reward for label, reward in outcomes.items()}
         codes, texts = cells.texts
-        if odd := [i for i, text in enumerate(texts) if label_key(text) not in known]:
+        if odd := [i for i, text in enumerate(texts) if _outcome_key(text) not in known]:
             raise cells.error(
                 np.argmax(codes == odd[0]),
                 f"{texts[odd[0]]!r} is not among the outcomes {listed(outcomes)}: correct it, or "
@@ -157,7 +174,7 @@ class LogColumns:
             )
         if BLANKS.issuperset(texts) and len(codes):
             raise cells.error(0, "the column has no value at all: name the one with the outcomes")
-        paid = np.array([known[label_key(text)] for text in (*texts, "")], float)[codes]
+        paid = np.array([known[_outcome_key(text)] for text in (*texts, "")], float)[codes]
         return np.nan_to_num(paid), np.isnan(paid)
 
     def _check_lengths(self) -> None:
@@ -177,6 +194,13 @@ class LogColumns:
                         f"in {self.table.origin}, {name} has shape {shape}, but there are "
                         f"{count:,} rewards: give every column one row a step"
                     )
+
+
+def _outcome_key(label: Any) -> str:
+    """The same for 1, "1.0" and True."""
+    key = label_key(label)
+    number = {"true": 1.0, "false": 0.0}.get(key, number_in(key, None))
+    return key if number is None else str(number)
 
 
 def _is_blank(values: np.ndarray) -> Flags:

@@ -62,6 +62,8 @@ def settle_ends(
     roles, ends, limit = columns.roles, columns.options.ends, columns.options.max_episode_steps
     says_ended, is_named = "terminated" in roles or "done" in roles, last is not None
     has_flags = any(role in roles for role in FLAGS)
+    if limit == 1 and "terminated" in roles and endings.terminated.all():
+        return None
     if limit == 1 and breaks is None and ends != "truncated":
         endings.terminated[:], endings.truncated[:] = True, False
         return None
@@ -87,6 +89,8 @@ def settle_ends(
                 return None
             if limit > 1 or ends is not None or has_flags:
                 return limit
+        elif ends == "terminated" and not has_flags and (at_limit == last).all():
+            limit = None
         elif ends is None:
             endings.truncated |= unflagged & at_limit
             unflagged &= ~at_limit
@@ -108,11 +112,14 @@ def settle_ends(
     return limit
 
 
-def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices) -> None:
+def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices, flagged: Flags) -> None:
     """``rows`` holds each step's outcome. One that is on all of a record's rows would add up."""
-    if columns.options.outcomes is None or episodes.last is None:
+    if columns.options.outcomes is None or (episodes.last is None and not flagged[:-1].any()):
         return
-    cells, within = columns.reward_cells, ~episodes.last[:-1]
+    cells, within = (
+        columns.reward_cells,
+        ~(flagged if episodes.last is None else episodes.last)[:-1],
+    )
     codes = cells.texts[0][rows]
     is_repeated = within.any() and (codes[1:] == codes[:-1])[within].all()
     if is_repeated and len(np.unique(columns.rewards[rows][:-1][within])) > 1:

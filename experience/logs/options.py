@@ -67,7 +67,7 @@ def as_decimal_mark(mark: Any) -> str:
 
 
 def _as_late_roles(roles: Any) -> list[str]:
-    named = [roles] if isinstance(roles, str) else roles
+    named = roles if isinstance(roles, list | tuple | set) else [roles]
     return [as_choice("role in stored_on_arrival", role, _MAY_BE_LATE) for role in named]
 
 

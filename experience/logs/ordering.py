@@ -109,11 +109,16 @@ class _Ordering:
         columns.keep("time", [])
         if columns.options.max_episode_steps == 1 or columns.flagged[self._rows].all():
             return None  # No row follows another.
-        for cells in (
-            candidates[::-1] if date_format else candidates
-        ):  # the names of dates come last
+        first = candidates[:1]
+        if date_format:  # It names the time: the column that it fits, if any.
+            candidates = [x for x in candidates if _fits(x, date_format)][:1] or candidates[-1:]
+        for cells in candidates:
             if (times := self._times_of(cells)) is None:
                 continue
+            if date_format and first[0] is not cells and self._is_counter(first[0]):
+                columns.roles["time"] = [cells.name, first[0].name]  # which orders a day's steps
+                both = [self._complete(cells, times), read_times(first[0], None)]
+                return self._by_times([cells, first[0]], both)
             is_clock, episodes = (True, None) if date_format else self._tried(cells, times)
             if is_clock:
                 columns.roles["time"] = [cells.name]
@@ -126,6 +131,12 @@ class _Ordering:
                 stacklevel=2,
             )
         return None
+
+    def _is_counter(self, cells: Cells) -> bool:
+        try:
+            return self._episode is not None and not (cells.scalars() % 1).any()
+        except ValueError:
+            return False
 
     def _times_of(self, cells: Cells) -> np.ndarray | None:
         """None for a column that cannot be read, unless the order may depend on it."""
@@ -306,14 +317,23 @@ class _Ordering:
         across &= True if episodes.last is None else ~episodes.last[:-1]
         if across.any() and columns.options.max_episode_steps != 1:
             warnings.warn(
-                f"episodes in {columns.table.origin} run across its folders, which are taken in "
-                "the order of their names: name a time column, or the steps may be out of order",
+                f"episodes in {columns.table.origin} run across its folders or files, which are "
+                "taken in the order of their names: name a time column, or the steps may be out of "
+                "order",
                 stacklevel=2,
             )
 
     def _complete(self, cells: Cells, values: np.ndarray) -> np.ndarray:
         cells.require_complete(values, self._rows)
         return values
+
+
+def _fits(cells: Cells, date_format: str) -> bool:
+    try:
+        read_times(cells, date_format)
+    except ValueError:
+        return False
+    return True
 
 
 def _time_fix(cells: Cells) -> str:

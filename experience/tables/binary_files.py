@@ -59,7 +59,12 @@ def read_parquet(path: Path) -> Table:
         # As dictionaries, a long text that repeats is held once.
         text = {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}
         with readable(part, "a Parquet file"), part.open("rb") as file:
-            plain = [name for name in text if "." not in name]
+            kinds = metadata.schema.to_arrow_schema()  # which has a category's own order
+            plain = [
+                x
+                for x in text
+                if "." not in x and not arrow.types.is_dictionary(kinds.field(x).type)
+            ]
             parts.append(parquet.ParquetFile(file, read_dictionary=plain).read())
     with readable(path, "a Parquet data set whose files have the same columns"):
         joined = arrow.concat_tables(parts, promote_options="permissive")
@@ -68,14 +73,17 @@ def read_parquet(path: Path) -> Table:
     categories = {x["field_name"] for x in pandas_types if x["pandas_type"] == "categorical"}
     for name in set(frame.select_dtypes("category")) - categories:  # which is only how it is held
         frame[name] = frame[name].astype(object)
-    frame = frame.astype(dict.fromkeys(categories & set(frame), "category"))
+    plain = [name for name in categories & set(frame) if frame[name].dtype != "category"]
+    frame = frame.astype(dict.fromkeys(plain, "category"))
     counts = [part.num_rows for part in parts]
     keys = [_partition(file.parent.relative_to(path)) if file != path else {} for file in files]
     for name in dict.fromkeys(name for own in keys for name in own if name not in frame):
         frame[name] = np.repeat(np.array([own.get(name) for own in keys], object), counts)
     table = from_frame(frame, str(path))
-    if any(keys):
-        table.parts = np.unique([str(own) for own in keys], return_inverse=True)[1].repeat(counts)
+    # Files such as part-0 and part-1 show their order, but those with random names do not.
+    stems = [str(x.with_name(re.sub(r"(?<![a-f\d])\d+(?![a-f\d])", "", x.name))) for x in files]
+    if len(set(stems)) > 1:
+        table.parts = np.unique(stems, return_inverse=True)[1].repeat(counts)
     return table
 
 

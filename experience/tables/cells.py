@@ -20,6 +20,7 @@ from kerneltd.experience.tables.numerals import (
     decimal_mark_in,
     is_grouped,
     list_in,
+    looks_numeric,
     number_in,
 )
 from kerneltd.experience.tables.table import Table
@@ -189,7 +190,8 @@ class Cells:
         if any((are_tuples or _LIST.match(x)) and isinstance(list_in(x), list) for x in texts[:5]):
             rows = [*map(list_in, texts), None]
             return self._stacked([rows[code] for code in codes])
-        if {text.casefold() for text in texts} <= {"true", "false", ""}:
+        words = {text.casefold() for text in texts if not (self.has_gaps and text in BLANKS)}
+        if words <= {"true", "false", ""}:
             return np.array(
                 [*({"t": 1, "f": 0}.get(x[:1].lower(), np.nan) for x in texts), np.nan]
             )[codes]
@@ -197,7 +199,7 @@ class Cells:
         odd = [i for i, x in enumerate(numbers) if x is None and texts[i].casefold() not in MISSING]
         if odd:
             is_number = np.array([*(x is not None for x in numbers), False])
-            is_number[unclear] = True
+            is_number[odd] = [looks_numeric(texts[i]) for i in odd]  # with some decimal mark
             if may_be_text and is_number[codes].sum() < 0.5 * np.sum(codes >= 0):
                 self._check_categories(codes, texts)
                 return None
@@ -216,7 +218,7 @@ class Cells:
 
     def _parsed(self, texts: list[str]) -> tuple[list[float | None], list[int]]:
         """Each distinct cell's number or None, and which of them have two readings."""
-        are_text = [not isinstance(cell, float) for cell in self._distinct[1]]
+        are_text = [isinstance(cell, str | bytes) for cell in self._distinct[1]]
         mark = decimal_mark_in(itertools.compress(texts, are_text)) or self.table.decimal_mark
         if self.table.is_mark_stated:
             mark = self.table.decimal_mark
@@ -281,7 +283,8 @@ class Cells:
     def _labels(self) -> tuple[np.ndarray, tuple[str, ...]]:
         codes, texts = self.texts
         if self.has_gaps:
-            texts = ["" if text in _NEVER_LABELS else text for text in texts]
+            are_numbers = all(text in BLANKS or looks_numeric(text) for text in texts)
+            texts = ["" if x in (BLANKS if are_numbers else _NEVER_LABELS) else x for x in texts]
         counts = np.zeros(len(texts))
         if len(set(map(label_key, texts))) < len(texts):  # The commonest spelling is kept.
             counts += np.bincount(codes[codes >= 0], minlength=len(texts))

@@ -35,7 +35,7 @@ class Table:
     read_verbatim: Callable[[], Columns] | None = None
     """Gives every cell with its spaces, for a file in which `read` drops those."""
     parts: np.ndarray | None = None
-    """For rows from several folders, the number of each one's folder."""
+    """For rows from files whose order does not show, the number of each one's part."""
 
 
 def is_frame(value: Any) -> bool:

@@ -57,7 +57,7 @@ class _Delimited:
         body = [row for row in rows[self._above :] if len(row) >= len(titles)]
         self._places: dict[str, int] = {}
         for place, cell in enumerate(titles):
-            if cell or any(row[place] for row in body):
+            if cell or len(head) == _HEAD or any(row[place] for row in body):
                 self._places[unique_name(cell, self._places)] = place
         self._heads = {k: [row[place] for row in body] for k, place in self._places.items()}
         self._lines = np.zeros(0, int)
@@ -151,12 +151,16 @@ def _may_be_grouped(numbers: Any) -> bool:
 def _has_row_names(rows: list[list[str]], lines: list[str], separator: str) -> bool:
     """R's ``write.table`` gives the header one cell fewer than the rows, which open with a name."""
     body = [row for row in rows[1:] if any(row)]
-    if not body or any(len(row) != len(rows[0]) + 1 or not row[-1] for row in body[:-1] or body):
+    if not body or any(len(row) != len(rows[0]) + 1 for row in body[:-1] or body):
         return False
     names = [row[0] for row in body]
-    are_quoted = all(line.startswith('"') for line in lines[:2])
-    are_counted = separator != "," and all(map(str.isdigit, names))
-    return len(set(names)) == len(names) and (are_quoted or are_counted)
+    if len(set(names)) < len(names):
+        return False
+    is_trailing = all(line.rstrip("\r\n").endswith(separator) for line in lines[1:] if line.strip())
+    are_counted = names == [str(k + 1) for k in range(len(names))]
+    if all(line.startswith('"') for line in lines[:2]):
+        return not is_trailing or (are_counted and len(names) > 1)
+    return separator != "," and not is_trailing and all(map(str.isdigit, names))
 
 
 def _all_match(pattern: re.Pattern[str], cells: list[str]) -> bool:

@@ -1,5 +1,6 @@
-"""Excel's workbooks, through pandas."""
+"""Excel's workbooks."""
 
+import contextlib
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -18,13 +19,16 @@ from kerneltd.experience.tables.table import Columns, Table, exact_column, picke
 
 def read_workbook(path: Path, is_known: Callable[[str], bool]) -> Table:
     """The sheet whose header has the most names that ``is_known`` accepts."""
-    import_extra("openpyxl", "formats")
+    openpyxl = import_extra("openpyxl", "formats")
     with readable(path, "an Excel workbook"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     check_size(path, size)
     with readable(path, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
-        options = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}
-        sheets = pd.read_excel(path, sheet_name=None, engine="openpyxl", **options)
+        book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+        with contextlib.closing(book):  # Its cells keep errors such as #VALUE!, which pandas drops.
+            for sheet in book:
+                sheet.reset_dimensions()
+            sheets = {x.title: pd.DataFrame(list(x.values), dtype=object) for x in book}
     heads = {name: _texts(sheet.head(5 * TITLE)) for name, sheet in sheets.items()}
     found = {name: find_header(rows, is_known) for name, rows in heads.items()}
     if (most := max(score[0] for score, _ in found.values())) < 0:

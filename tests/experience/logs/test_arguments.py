@@ -276,3 +276,75 @@ def test_a_first_state_that_always_pays_nothing_is_no_filler():
     wear = np.tile(np.r_[0:9, 0:9], 40)
     table = {"episode": np.arange(720) // 18, "obs": wear, "reward": -wear}
     assert ktd.policy_value(ktd.load_dataset(table, ends="terminated")).reliable
+
+
+@pytest.mark.parametrize("marks", [{}, {"t": [0, 1, 2] * 9}, {"episode": np.arange(27) // 3}])
+def test_a_fixed_length_that_is_said_to_terminate_does(marks):
+    table = pd.DataFrame({"obs": np.arange(27.0), "reward": 1, **marks})
+    assert ktd.load_dataset(table, ends="terminated", max_episode_steps=3).terminated.sum() == 9
+
+
+def test_decisions_that_are_flagged_as_terminated_stay_so():
+    table = decisions().assign(obs=0, next_obs=1, terminated=True)
+    assert ktd.load_dataset(table, max_episode_steps=1).terminated.all()
+
+
+def test_sorted_decisions_and_rows_with_text_are_not_unfilled():
+    table = pd.DataFrame({"obs": [1] * 40 + [0] * 40, "action": 0, "reward": [1] * 40 + [0] * 40})
+    assert len(ktd.load_dataset(table, max_episode_steps=1)) == 80
+    assert len(ktd.load_dataset(table.assign(episode="a"), ends="terminated")) == 80
+
+
+def test_rewards_that_a_late_layout_leaves_to_no_step_are_counted():
+    table = {"episode": [0, 0, 0], "obs": [0, 1, 2], "action": [0, 1, 1], "reward": [0, 0, 9]}
+    with pytest.warns(UserWarning, match="1 rewards, from row 2, .* belong to no step"):
+        ktd.load_dataset(table, ends="terminated", stored_on_arrival=["actions"])
+
+
+@pytest.mark.parametrize(
+    ("rewards", "late"), [([0, 1, 2, 3], "rewards"), ([1, 2, 3, np.nan], None)]
+)
+def test_final_states_that_follow_the_flagged_step(rewards, late):
+    table = {"obs": np.arange(12), "reward": rewards * 3, "terminated": [0, 0, 1, 0] * 3}
+    assert ktd.load_dataset(table, stored_on_arrival=late).episode_returns().tolist() == [6] * 3
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels", "expected"),
+    [
+        ("1 2 1", ["1", "2", "3+"], [0, 1, 0]),
+        ("1 3+ 1", ["1", "2", "3+"], [0, 2, 0]),
+        ("true false true", ["true", "false"], [0, 1, 0]),
+        ("none 10 5", ["none", "5", "10"], [0, 2, 1]),
+        ("2 0 1", ["none", "low", "high"], [2, 0, 1]),
+    ],
+)
+def test_declared_labels_that_look_like_numbers(cells, labels, expected, tmp_path):
+    pd.DataFrame({"action": cells.split(), "reward": 1}).to_csv(
+        path := tmp_path / "a.csv", index=False
+    )
+    for source in (path, pd.read_csv(path, keep_default_na=False)):
+        log = ktd.load_dataset(source, max_episode_steps=1, action_space=labels)
+        assert log.actions.tolist() == expected
+
+
+def test_outcomes_that_are_codes_or_are_repeated_between_flags():
+    table = pd.DataFrame({"obs": range(4), "reward": [np.nan, 1, np.nan, 2], "done": [0, 1] * 2})
+    assert ktd.load_dataset(table, outcomes={1: 5, 2: -5}).rewards.tolist() == [0, 5, 0, -5]
+    with pytest.raises(ValueError, match="same outcome on all its rows"):
+        ktd.load_dataset(table.bfill(), outcomes={1: 5, 2: -5})
+
+
+def test_each_actions_probability_beside_one_hot_actions():
+    table = {"obs": [0, 1], "reward": [1, 1], "action": np.eye(2), "pscore": [[0.2, 0.8]] * 2}
+    assert ktd.load_dataset(table, ends="terminated").action_probabilities.tolist() == [0.2, 0.8]
+
+
+def test_a_cut_log_whose_observations_were_replaced_still_saves(tmp_path):
+    log = ktd.load_dataset(
+        {"episode": [0, 0, 0], "obs": [0, 1, 2], "rew": [1, 2, 4]}, ends="truncated"
+    )
+    log.observations, log.next_observations = (np.c_[x, x] for x in log.points())
+    log.save(tmp_path / "log.npz")
+    for source in (log, tmp_path / "log.npz"):
+        assert ktd.load_dataset(source).episode_returns().tolist() == [7]

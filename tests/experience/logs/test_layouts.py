@@ -134,7 +134,7 @@ def test_a_split_deals_whole_episodes(seed, fraction):
 
 def test_a_split_needs_episodes():
     run = ktd.Transitions(range(9), range(9), range(1, 10))
-    with pytest.raises(ValueError, match="needs two episodes, and this log has 1"):
+    with pytest.raises(ValueError, match=r"needs two episodes.* has 1"):
         run.split()
     with pytest.raises(ValueError, match="fraction"):
         run.split(50)

@@ -120,3 +120,14 @@ def test_a_format_wins_over_a_frames_numbers(form):
 def test_mixed_formats_are_refused(load, texts, options, message):
     with pytest.raises(ValueError, match=message):
         load(dated(texts), ",", **SAID, **options)
+
+
+def test_a_stated_mark_that_a_column_contradicts_is_refused(load):
+    with pytest.raises(ValueError, match=r"column 'obs': '36\.5' is not a number"):
+        load(table(["1,5", "2,5"], ["36.5"]), ";", decimal=",")
+
+
+def test_a_step_number_orders_the_rows_of_one_date():
+    frame = pd.DataFrame({"episode": 1, "t": [1, 0], "date": "01/02/2024", "obs": [1, 0], "rew": 1})
+    log = ktd.load_dataset(frame, ends="terminated", date_format="%d/%m/%Y")
+    assert log.observations.tolist() == [0, 1]

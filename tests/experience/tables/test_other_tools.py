@@ -66,6 +66,30 @@ def test_rs_write_table(separator, names, tmp_path):
     assert_same_log(ktd.load_dataset(tmp_path / "log.txt"))
 
 
+@pytest.mark.parametrize("separator", [" ", "\t"])
+def test_rs_row_names_before_an_empty_last_column(separator, tmp_path):
+    lines = ['"episode" "obs" "reward" "note"', '"1" 1 0.5 1 ""', '"2" 1 2 2 ""', '"3" 2 1.5 3 ""']
+    (tmp_path / "log.txt").write_text("\n".join(lines).replace(" ", separator))
+    assert ktd.load_dataset(tmp_path / "log.txt", ends="terminated").episode_returns().tolist() == [
+        3,
+        3,
+    ]
+
+
+def test_parts_with_random_names_need_a_time_if_episodes_cross_them(tmp_path):
+    table = TEXT[["episode", "obs", "rewards"]].assign(site="a")
+    for start in range(0, len(table), 7):
+        table[start : start + 7].to_parquet(tmp_path, partition_cols=["site"])
+    with pytest.warns(UserWarning, match="run across its folders or files"):
+        ktd.load_dataset(tmp_path, ends="terminated")
+
+
+def test_a_workbooks_error_cell_is_no_blank(tmp_path):
+    pd.DataFrame({"reward": ["won", "#VALUE!"]}).to_excel(tmp_path / "log.xlsx", index=False)
+    with pytest.raises(ValueError, match="row 3, column 'reward': '#VALUE!' is not among"):
+        ktd.load_dataset(tmp_path / "log.xlsx", max_episode_steps=1, outcomes={"won": 1})
+
+
 def test_decimal_commas_on_every_row_are_not_taken_for_row_names(tmp_path):
     (tmp_path / "log.csv").write_text("t,obs,reward,done\n1,0,5,1,0\n2,1,5,1,1\n")
     with pytest.raises(ValueError, match="more cells than the header"):
