@@ -1,6 +1,7 @@
 from .agents.checks import check_evaluator as check_evaluator
 from .agents.contract import DivergenceError as DivergenceError
 from .agents.contract import Evaluator as Evaluator
+from .agents.interval import Interval as Interval
 from .agents.kernels.base import Kernel as Kernel
 from .agents.kernels.dirac import DiracKernel as DiracKernel
 from .agents.kernels.linear import LinearKernel as LinearKernel
@@ -8,7 +9,6 @@ from .agents.kernels.radial import GaussianKernel as GaussianKernel
 from .agents.kernels.radial import MaternKernel as MaternKernel
 from .agents.kernels.spline import SplineKernel as SplineKernel
 from .agents.lstd.evaluator import KernelLSTD as KernelLSTD
-from .agents.lstd.intervals import Interval as Interval
 from .agents.lstd.monte_carlo import KernelMonteCarlo as KernelMonteCarlo
 from .agents.lstdq.evaluator import KernelLSTDQ as KernelLSTDQ
 from .agents.saving.storage import load as load

@@ -26,6 +26,9 @@ MOVED: dict[str, list[str]] = {
     "analysis.reproduce.report": ["analysis.experiments.reproduce.report"],
     "agents.schedules": ["agents.td.schedules"],
     "agents.monte_carlo": ["agents.lstd.monte_carlo"],
+    "agents.lstd.encoding": ["agents.linear.encoding"],
+    "agents.lstd.equations": ["agents.linear.equations"],
+    "agents.lstd.folds": ["agents.linear.folds"],
     "agents.storage": ["agents.saving.storage"],
 }
 

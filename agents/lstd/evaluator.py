@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import Agent, width_of
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
+from kerneltd.agents.linear.columns import Columns
+from kerneltd.agents.linear.equations import MOST_KEPT
+from kerneltd.agents.linear.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.lstd.buffer import TransitionBuffer
-from kerneltd.agents.lstd.columns import Columns
-from kerneltd.agents.lstd.equations import MOST_KEPT
 from kerneltd.agents.lstd.fit import Fit
-from kerneltd.agents.lstd.intervals import Interval
-from kerneltd.agents.lstd.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (

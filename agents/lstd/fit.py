@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel
+from kerneltd.agents.linear.metric import LocalTrend
+from kerneltd.agents.linear.search import UserChoices
 from kerneltd.agents.lstd.intervals import Influence
-from kerneltd.agents.lstd.metric import LocalTrend
-from kerneltd.agents.lstd.search import UserChoices
 from kerneltd.agents.lstd.selection import select
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import threaded

@@ -1,16 +1,16 @@
 """Confidence intervals, from how much each episode moves the LSTD solution."""
 
 import functools
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from kerneltd.agents.lstd.equations import whitened
-from kerneltd.agents.lstd.folds import Fold, split_at_episodes
-from kerneltd.agents.lstd.search import Trial
+from kerneltd.agents.interval import Interval
+from kerneltd.agents.linear.equations import whitened
+from kerneltd.agents.linear.folds import Fold, split_at_episodes
+from kerneltd.agents.linear.search import Trial
 from kerneltd.agents.lstd.selection import Selection
-from kerneltd.core.printing import brief, labelled
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
@@ -20,30 +20,6 @@ _GROUPS, _CHUNK = 72, 2048
 # the jackknife's, which holds the metric fixed, _REFIT times. And a share of what the fit misses at
 # a typical state reaches all the others, through bootstrapping.
 _CAUTION, _REFIT, _SPREAD = 3.0, 1.5, 0.9
-
-
-Value = TypeVar("Value", bound=float | Floats)
-
-
-class Interval(NamedTuple, Generic[Value]):
-    """An estimate with a confidence interval. It prints as ``estimate [low, high]``.
-
-    The three are floats for one quantity, and arrays of shape (n,) for n observations.
-
-    Attributes:
-        estimate: the estimate itself.
-        low: the lower end of the interval.
-        high: the upper end.
-    """
-
-    estimate: Value
-    low: Value
-    high: Value
-
-    def __repr__(self) -> str:
-        if np.ndim(self.estimate):
-            return labelled(self._asdict())
-        return f"{brief(self.estimate)} {brief([self.low, self.high])}"
 
 
 class Influence:

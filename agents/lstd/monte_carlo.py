@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.linear import FeatureMap
+from kerneltd.agents.linear.search import Family
 from kerneltd.agents.lstd.evaluator import CAPACITY, KernelLSTD
-from kerneltd.agents.lstd.search import Family
 
 
 class KernelMonteCarlo(KernelLSTD):

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel, MaternKernel
-from kerneltd.agents.lstd.equations import MOST_KEPT, LSTDEquations, Solution, whitened
-from kerneltd.agents.lstd.folds import Fold, at_states, make_folds, make_pieces, sampled
-from kerneltd.agents.lstd.metric import LocalTrend, Scaling, lasting
-from kerneltd.agents.lstd.model import Expansion, Model, Sharpening
-from kerneltd.agents.lstd.search import (
+from kerneltd.agents.linear.equations import MOST_KEPT, LSTDEquations, Solution, whitened
+from kerneltd.agents.linear.folds import Fold, at_states, make_folds, make_pieces, sampled
+from kerneltd.agents.linear.metric import LocalTrend, Scaling, lasting
+from kerneltd.agents.linear.model import Expansion, Model, Sharpening
+from kerneltd.agents.linear.search import (
     TRACE_DECAYS,
     TRIAL_RANK,
     Search,
@@ -22,7 +22,7 @@ from kerneltd.agents.lstd.search import (
     ridges_for,
     size_of,
 )
-from kerneltd.agents.lstd.validation import CrossValidator
+from kerneltd.agents.linear.validation import CrossValidator
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions

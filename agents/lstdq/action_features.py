@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import helmert
 
 from kerneltd.agents.kernels import MaternKernel
-from kerneltd.agents.lstd.metric import Scaling
-from kerneltd.agents.lstd.search import pivots
+from kerneltd.agents.linear.metric import Scaling
+from kerneltd.agents.linear.search import pivots
 from kerneltd.core.types import Floats
 
 _KERNEL, _CENTRES = MaternKernel(2.0, 2.5), 48

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from kerneltd.agents.kernels import MaternKernel
-from kerneltd.agents.lstd.equations import whitened
-from kerneltd.agents.lstd.folds import Fold, at_states
-from kerneltd.agents.lstd.metric import Scaling
-from kerneltd.agents.lstd.search import pivots
+from kerneltd.agents.linear.equations import whitened
+from kerneltd.agents.linear.folds import Fold, at_states
+from kerneltd.agents.linear.metric import Scaling
+from kerneltd.agents.linear.search import pivots
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from kerneltd.agents.base import Agent
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.lstdq.fits import Fit
 from kerneltd.agents.lstdq.log_model import NO_ACTIONS, RANK, LogModel
 from kerneltd.agents.lstdq.verdict import judge, require_an_end

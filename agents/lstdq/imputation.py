@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from kerneltd.agents.lstd.folds import Fold
+from kerneltd.agents.linear.folds import Fold
 from kerneltd.core.types import Flags, Floats
 
 _RIDGE = 1e-5  # per step; the largest that the fits themselves use

@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kerneltd.agents.lstd.columns import Columns
-from kerneltd.agents.lstd.equations import Equations
-from kerneltd.agents.lstd.folds import Fold, make_folds
-from kerneltd.agents.lstd.metric import Scaling
-from kerneltd.agents.lstd.search import telling_scaling
+from kerneltd.agents.linear.columns import Columns
+from kerneltd.agents.linear.equations import Equations
+from kerneltd.agents.linear.folds import Fold, make_folds
+from kerneltd.agents.linear.metric import Scaling
+from kerneltd.agents.linear.search import telling_scaling
 from kerneltd.agents.lstdq import solvers
 from kerneltd.agents.lstdq.action_features import ActionFeatures
 from kerneltd.agents.lstdq.design import Design, StateFeatures

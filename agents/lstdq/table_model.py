@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from kerneltd.agents.lstd.folds import split_at_episodes
+from kerneltd.agents.linear.folds import split_at_episodes
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Appraisal, Finding, Fit, are_possible, horizon_blocks
 from kerneltd.core.types import Floats

@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.saving.storage import SavedAgent
 from kerneltd.analysis.callbacks import Checkpoints, StartValues
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
 from kerneltd.analysis.truth.yardstick import Yardstick

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.lstdq.episodes import LoggedEpisodes
 from kerneltd.agents.lstdq.fits import Fit
 from kerneltd.agents.lstdq.log_model import LogModel

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.lstdq.fits import Finding, Fit
 from kerneltd.agents.lstdq.log_model import LogModel
 from kerneltd.agents.lstdq.verdict import Verdict, judge, require_an_end

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from kerneltd.agents.lstd.intervals import Interval
+from kerneltd.agents.interval import Interval
 from kerneltd.agents.lstdq.fits import Appraisal
 from kerneltd.agents.lstdq.verdict import Verdict
 from kerneltd.analysis.reporting.tables import text_table

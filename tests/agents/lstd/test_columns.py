@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from support import one_step
 
 import kerneltd as ktd
-from kerneltd.agents.lstd.encoding import Encoding
+from kerneltd.agents.linear.encoding import Encoding
 
 
 def unexplained(agent, states, values):

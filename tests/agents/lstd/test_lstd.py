@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 from support import GRID, K2, harmonics, type_name
 
 import kerneltd as ktd
-from kerneltd.agents.lstd.equations import LSTDEquations
-from kerneltd.agents.lstd.folds import make_folds
+from kerneltd.agents.linear.equations import LSTDEquations
+from kerneltd.agents.linear.folds import make_folds
 from kerneltd.agents.representations.basis import Basis
 
 

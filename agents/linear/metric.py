@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerneltd.agents.kernels import GaussianKernel, Kernel
-from kerneltd.agents.lstd.encoding import Encoding
-from kerneltd.agents.lstd.folds import Fold
+from kerneltd.agents.linear.encoding import Encoding
+from kerneltd.agents.linear.folds import Fold
 from kerneltd.core.types import Floats
 
 _NEAR, _TREND = GaussianKernel(0.7), 0.3  # the reach of a local trend, and its variance

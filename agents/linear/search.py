@@ -10,14 +10,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel, GaussianKernel, Kernel, MaternKernel
-from kerneltd.agents.lstd.categories import unordered_columns
-from kerneltd.agents.lstd.encoding import heavy_columns
-from kerneltd.agents.lstd.equations import LSTDEquations, Solution
-from kerneltd.agents.lstd.folds import Fold, at_states
-from kerneltd.agents.lstd.metric import Scaling, along, slopes_of
-from kerneltd.agents.lstd.model import Expansion
-from kerneltd.agents.lstd.network import value_slopes
-from kerneltd.agents.lstd.validation import CrossValidator
+from kerneltd.agents.linear.categories import unordered_columns
+from kerneltd.agents.linear.encoding import heavy_columns
+from kerneltd.agents.linear.equations import LSTDEquations, Solution
+from kerneltd.agents.linear.folds import Fold, at_states
+from kerneltd.agents.linear.metric import Scaling, along, slopes_of
+from kerneltd.agents.linear.model import Expansion
+from kerneltd.agents.linear.network import value_slopes
+from kerneltd.agents.linear.validation import CrossValidator
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.core.types import Floats
 

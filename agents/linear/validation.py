@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kerneltd.agents.lstd.equations import Solution
-from kerneltd.agents.lstd.folds import Fold, at_states, split_at_episodes
+from kerneltd.agents.linear.equations import Solution
+from kerneltd.agents.linear.folds import Fold, at_states, split_at_episodes
 from kerneltd.core.types import Floats
 
 HeldOut = list[Floats]  # for each fold, the values of a fit that did not see it

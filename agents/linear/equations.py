@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kerneltd.agents.lstd.folds import FOLDS, Fold, flush_tiny
+from kerneltd.agents.linear.folds import FOLDS, Fold, flush_tiny
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats

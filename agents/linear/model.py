@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kerneltd.agents.lstd.metric import Scaling
+from kerneltd.agents.linear.metric import Scaling
 from kerneltd.agents.representations.basis import Basis
 from kerneltd.core.types import Floats
 

@@ -6,7 +6,7 @@ is nearly linear. The network's values are never used.
 
 import numpy as np
 
-from kerneltd.agents.lstd.folds import Fold, at_states
+from kerneltd.agents.linear.folds import Fold, at_states
 from kerneltd.core.types import Floats
 
 _HIDDEN, _BATCH, _RATE = 64, 128, 0.007
