@@ -11,13 +11,13 @@ import numpy as np
 
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.callbacks import Run
-from kerneltd.analysis.first_states import FirstStates
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardstick, contradiction
 from kerneltd.core.arguments import as_column, as_count, as_discount
 from kerneltd.core.interrupts import interrupt_deferred
 from kerneltd.core.types import Floats
+from kerneltd.experience.starts import FirstStates
 from kerneltd.experience.transitions import Transitions
 
 

@@ -29,6 +29,7 @@ MOVED: dict[str, list[str]] = {
     "agents.lstd.encoding": ["agents.linear.encoding"],
     "agents.lstd.equations": ["agents.linear.equations"],
     "agents.lstd.folds": ["agents.linear.folds"],
+    "agents.lstdq.fits": ["agents.offpolicy.estimate"],
     "agents.storage": ["agents.saving.storage"],
 }
 

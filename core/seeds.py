@@ -8,7 +8,7 @@ import numpy as np
 
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_CELLS
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
 
 
 class Purpose(IntEnum):
@@ -44,3 +44,8 @@ def as_seeds(seeds: int | Iterable[int]) -> list[int]:
 def draw_index(cumulative: Floats, rng: np.random.Generator) -> int:
     """An index drawn from cumulative probabilities."""
     return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
+
+
+def some_rows(count: int, most: int) -> Indices:
+    """A fixed random sample, in order. Every k-th row could be the same step of each episode."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])

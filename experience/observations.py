@@ -117,6 +117,16 @@ def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
     return np.array(points.reshape(len(points), found), order="C")
 
 
+def distinct(rows: Floats) -> tuple[Floats, np.ndarray]:
+    """The distinct rows in order, and each row's place among them. `np.unique` is far slower."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order] + 0.0
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(rows)]
+    places = np.empty(len(rows), np.intp)
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
+
+
 def key_paths(observation: Any) -> list[str]:
     """The keys of every dict in an observation, which `flatten` drops."""
     if isinstance(observation, Mapping):

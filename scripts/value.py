@@ -29,6 +29,11 @@ from kerneltd.scripts.options import (
     "[default: uniform on an env, and the logging policy on a log]",
 )
 @click.option("--horizon", type=COUNT, help="Count only this many rewards. [default: no limit]")
+@click.option(
+    "--estimator",
+    help="For a log: doubly_robust, kernel, counts, importance, or module:function of a log, a "
+    "policy, gamma and a horizon. [default: suits the log]",
+)
 @click.option("--confidence", default=0.9, show_default=True, help="That of the intervals.")
 @click.option(
     "--steps", type=COUNT, help="Steps to use. [default: 20000 for each policy, or the whole log]"
@@ -50,6 +55,7 @@ from kerneltd.scripts.options import (
 def value(
     policies: list[str],
     horizon: int | None,
+    estimator: str | None,
     confidence: float,
     seed: int,
     logdir: Path,
@@ -64,7 +70,10 @@ def value(
     from kerneltd.analysis.experiments.valuation import Valuation
     from kerneltd.analysis.reporting.tensorboard import new_run_folder
 
-    logdir, valuation = writable_folder(logdir), Valuation(Settings(**settings), policies, seed)
+    logdir, valuation = (
+        writable_folder(logdir),
+        Valuation(Settings(**settings), policies, seed, estimator),
+    )
     describe_log(valuation.log_facts, as_json)
     ranking, data, page = valuation.run(horizon, confidence)
     file = write_bytes(

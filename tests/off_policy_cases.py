@@ -81,3 +81,36 @@ class Steer:
         )
         cut = np.arange(len(here)) % length == length - 1
         return ktd.Transitions(here, -(here[:, 0] ** 2), there, truncated=cut, actions=taken)
+
+
+def bandit(states, actions, rewards, **options):
+    return ktd.Transitions(
+        states, rewards, states, np.ones(len(rewards)), actions=actions, **options
+    )
+
+
+def episodes_of(states, actions, rewards, ends="terminated", **options):
+    """From arrays with a row for each episode. ``states`` has one step more than the others."""
+    here, there = (x.reshape(-1, *x.shape[2:]) for x in (states[:, :-1], states[:, 1:]))
+    last = np.arange(rewards.size) % rewards.shape[1] == rewards.shape[1] - 1
+    options |= {ends: last, "actions": actions.ravel()}
+    return ktd.Transitions(here, rewards.ravel(), there, **options)
+
+
+def changed(log, **columns):
+    return ktd.Transitions(**vars(log) | columns)
+
+
+def covers(value, truth):
+    return value.low <= truth <= value.high
+
+
+def half_width(value):
+    return (value.high - value.low) / 2
+
+
+def doubts(*arguments, **options):
+    value = ktd.policy_value(*arguments, **options)
+    assert not value.reliable
+    assert "UNRELIABLE" in str(value)
+    return " ".join(value.warnings)

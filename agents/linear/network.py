@@ -7,6 +7,7 @@ is nearly linear. The network's values are never used.
 import numpy as np
 
 from kerneltd.agents.linear.folds import Fold, at_states
+from kerneltd.core.seeds import some_rows
 from kerneltd.core.types import Floats
 
 _HIDDEN, _BATCH, _RATE = 64, 128, 0.007
@@ -23,17 +24,40 @@ def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -
     returns = np.concatenate([fold.returns(np.full(len(fold.points), level)) for fold in folds])
     level, spread = returns.mean(), returns.std() or 1.0
     last = max(_DECAY, decay or 0)
-    updates = int(np.clip(len(states) / 10, 400, 2000)) // _ROUNDS
-    rates = _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
-    for number, some_rates in enumerate(rates):
+    for number, some_rates in enumerate(_rates(len(states))):
         decay = last + (1 - last) * max(1 - number / _FIRST_ROUNDS, 0)
         values = (level + spread * network(x).astype(float) for x in points)
         targets = np.concatenate([f.returns(v, decay) for f, v in zip(folds, values, strict=True)])
-        rows = rng.integers(len(states), size=(updates, _BATCH))
+        rows = rng.integers(len(states), size=(len(some_rates), _BATCH))
         wanted = ((targets[rows] - level) / spread).astype(np.float32)
         for batch, target, rate in zip(states[rows], wanted, some_rates.tolist(), strict=True):
             network.learn(batch, target, rate)
     return network.slopes(states[:: 1 + len(states) // 2000])[:, :-1].astype(float)
+
+
+def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Floats:
+    """The gradient, at a sample of the inputs, of the difference that two treatments make."""
+    width, rng = inputs.shape[1], np.random.default_rng(0)
+    spread = np.sqrt(treatments.var(axis=0).max()) or 1.0
+    points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))].astype(
+        np.float32
+    )
+    network, wanted = (
+        _Network(points.shape[1], rng),
+        (targets / (targets.std() or 1)).astype(np.float32),
+    )
+    for rate in _rates(len(points)).ravel().tolist():
+        rows = rng.integers(len(points), size=_BATCH)
+        network.learn(points[rows], wanted[rows], rate)
+    some = points[some_rows(len(points), 2000)]
+    other = np.c_[some[:, :width], rng.permutation(some[:, width:])]
+    return (network.slopes(some) - network.slopes(other))[:, :width].astype(float)
+
+
+def _rates(steps: int) -> Floats:
+    """The learning rates of each round, which fall along a cosine."""
+    updates = int(np.clip(steps / 10, 400, 2000)) // _ROUNDS
+    return _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
 
 
 class _Network:

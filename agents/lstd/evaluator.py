@@ -35,6 +35,7 @@ from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation, Observations
+from kerneltd.experience.starts import shows_starts
 from kerneltd.experience.transitions import Transitions
 
 CAPACITY = 5_000_000
@@ -227,7 +228,7 @@ class KernelLSTD(Agent):
         confidence, fit = as_number("confidence", confidence, 0, 1, "()"), self._fitted(10)
         if starts is None:
             data = fit.data
-            if data.breaks().mean() > 0.5:
+            if data.starts().any() and not shows_starts(data):
                 raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
             points = data.observations[data.starts()]
         else:

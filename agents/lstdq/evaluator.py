@@ -12,11 +12,12 @@ import numpy as np
 
 from kerneltd.agents.base import Agent
 from kerneltd.agents.interval import Interval
-from kerneltd.agents.lstdq.fits import Fit
-from kerneltd.agents.lstdq.log_model import NO_ACTIONS, RANK, LogModel
-from kerneltd.agents.lstdq.verdict import judge, require_an_end
+from kerneltd.agents.offpolicy.estimators import Case
+from kerneltd.agents.offpolicy.problem import NO_ACTIONS, RANK, Problem
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
+from kerneltd.agents.verdict.assessment import Assessor
+from kerneltd.agents.verdict.verdict import require_an_end
 from kerneltd.core.arguments import as_count, as_discount, as_number
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.types import Floats
@@ -31,7 +32,8 @@ from kerneltd.experience.observations import (
     unflatten,
 )
 from kerneltd.experience.policies.adapters import PolicyLike
-from kerneltd.experience.policies.target import TargetPolicy
+from kerneltd.experience.starts import require_starts
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import (
     Transitions,
     changed,
@@ -80,7 +82,7 @@ class KernelLSTDQ(Agent):
     """
 
     _learned = "_batches", "_fit", "_layout"
-    _fit: tuple[LogModel, TargetPolicy, Fit] | None = None
+    _fit: Case | None = None
     _layout: object = None
     _mends = _refits = True
 
@@ -163,7 +165,9 @@ class KernelLSTDQ(Agent):
         points = self._read_points(observations)
         if not self.steps or not len(points):
             return np.zeros(len(points))
-        return self._fitted()[2].values(points)
+        case = self._fitted()
+        assert case.target.policy is not None
+        return case.fit.values(points, case.target.policy(points))
 
     def action_values(self, observations: Observations, actions: Observations) -> Floats:
         """Estimate Q: the value of taking an action, and following the policy from then on.
@@ -181,7 +185,7 @@ class KernelLSTDQ(Agent):
         points = self._read_points(observations)
         if not self.steps or not len(points):
             return np.zeros(len(points))
-        _, target, fit = self._fitted()
+        target, fit = self._fitted().target, self._fitted().fit
         encoded = target.actions.numbered(rows := target.actions.as_rows(actions, "actions"))
         if target.actions.known is not None and (odd := target.actions.are_foreign(rows)).any():
             raise target.actions.foreign(rows[odd.argmax()], "actions")
@@ -206,14 +210,12 @@ class KernelLSTDQ(Agent):
         confidence = as_number("confidence", confidence, 0, 1, "()")
         if not self.steps:
             raise ValueError("a value needs transitions: update first")
-        model, target, fit = self._fitted()
-        model.require_starts()
-        finding = fit.finding()
-        for doubt in (
-            target.doubts + judge(finding, model.episodes, None, model.is_countable).doubts
-        ):
+        case = self._fitted()
+        require_starts(case.problem.data)
+        found = Assessor(case.problem)(case.target)
+        for doubt in found.verdict.doubts:
             warnings.warn(f"this value is unreliable ({doubt})", stacklevel=2)
-        return finding.appraisal.interval(confidence)
+        return found.interval(confidence)
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> Self:
@@ -236,21 +238,12 @@ class KernelLSTDQ(Agent):
             self._batches = [Transitions.concatenate(self._batches)]
         return self._batches[0]
 
-    def _fitted(self) -> tuple[LogModel, TargetPolicy, Fit]:
+    def _fitted(self) -> Case:
         if self._fit is None:
             data = changed(self._mended(self._stored()), schema=self._schema)
-            model = LogModel(data, self.gamma, self._layout, self.rank)
-            require_an_end(model.episodes, None)
-            if len(model.data) < model.logged_steps and "thinned" not in self._warned:
-                self._warned |= {"thinned"}
-                warnings.warn(
-                    f"the kernel fit uses {len(model.data):,} of the {model.logged_steps:,} steps, "
-                    "as whole episodes from all through the log, because more would not fit in "
-                    "memory",
-                    stacklevel=3,
-                )
-            target = model.target(self.policy, self.seed)
-            self._fit = model, target, model.fit(target)
+            problem = Problem(Steps.of(data), self.gamma, None, self.rank)
+            require_an_end(problem.episodes, None)
+            self._fit = Case(problem, problem.target(self.policy, self._layout, self.seed))
         return self._fit
 
     def _state(self) -> State:

@@ -7,21 +7,24 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.offpolicy.estimators import Case
+from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.analysis.experiments.defaults import defaults_for
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sources import make_policy, make_source
-from kerneltd.analysis.value.estimation import checked
+from kerneltd.analysis.value.estimation import checked, refuse_on_env
 from kerneltd.analysis.value.exhibits import Exhibit, exhibit
 from kerneltd.analysis.value.on_env import STEPS, value_on_env
 from kerneltd.analysis.value.on_log import LogStudy
 from kerneltd.analysis.value.report import html_report
 from kerneltd.analysis.value.results import LOGGER, PolicyValue, Ranking, ranked
 from kerneltd.core.limits import MAX_LSTD_WIDTH
-from kerneltd.core.plugins import importable
+from kerneltd.core.plugins import importable, names_code, resolve
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.adjustments import unrecorded
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.streams import collect
-from kerneltd.experience.transitions import Transitions, flat_views
+from kerneltd.experience.transitions import Transitions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +41,15 @@ class _Balancer:
 class Valuation:
     """``named`` holds the policies as the command line gives them."""
 
-    def __init__(self, settings: Settings, named: Sequence[str], seed: int) -> None:
-        self._settings, self._code, self._seed = settings, [*vars(settings).values(), *named], seed
+    def __init__(
+        self, settings: Settings, named: Sequence[str], seed: int, estimator: str | None
+    ) -> None:
+        self._estimator = estimator
+        self._settings, self._code, self._seed = (
+            settings,
+            [*vars(settings).values(), *named, estimator],
+            seed,
+        )
         if len(set(named)) < len(named):
             raise ValueError("a policy is named twice: name each once")
         self.policies: dict[str, Any]
@@ -89,13 +99,15 @@ class Valuation:
         return {"source": self.origin, "value": f"the expected return {reach}, with γ = {gamma:g}"}
 
     def _on_log(self, question: tuple[Any, ...]) -> tuple[Ranking, list[Exhibit]]:
-        study, found, exhibits = LogStudy(self.source, *question), {}, []
+        estimator = resolve(self._estimator) if names_code(self._estimator) else self._estimator
+        study, found, exhibits = LogStudy(self.source, *question, estimator=estimator), {}, []  # type: ignore[misc]
         for name, policy in self.policies.items():
-            found[name], fit, finding = study.value(policy)
-            exhibits.append(exhibit(name, study.model, fit, finding.weights))
-        return ranked(found, study.logger.value), exhibits + _own_exhibit(LOGGER, study)
+            found[name], assessment = study.value(policy)
+            exhibits.append(exhibit(name, study.problem, assessment.case))
+        return ranked(found, study.logger.value), exhibits + _own_exhibit(LOGGER, study.problem)
 
     def _on_env(self, question: tuple[Any, ...]) -> tuple[Ranking, list[Exhibit]]:
+        refuse_on_env(self._estimator)
         found, exhibits = {}, []
         for name, policy in self.policies.items():
             found[name] = value_on_env(self.source, policy, *question)
@@ -104,15 +116,16 @@ class Valuation:
                     continue
                 steps = min(self._settings.steps or STEPS, STEPS)
                 log = collect(self.source, steps, policy, self._seed)
-            exhibits += _own_exhibit(name, LogStudy(log, question[0], 1, question[2], None, 0))
+            exhibits += _own_exhibit(name, Problem(Steps.of(log), *question[:2]))
         return ranked(found, None), exhibits
 
 
-def _own_exhibit(name: str, study: LogStudy) -> list[Exhibit]:
+def _own_exhibit(name: str, problem: Problem) -> list[Exhibit]:
     """That of the policy that wrote a log, unless its observations are too large for a kernel."""
-    if flat_views(study.model.data)[0].shape[1] > MAX_LSTD_WIDTH:
+    gamma, is_endless = problem.episodes.gamma, not problem.data.terminated.any()
+    if problem.width > MAX_LSTD_WIDTH or (gamma == 1 and is_endless and problem.horizon is None):
         return []
-    return [exhibit(name, study.model, study.logger_fit, None)]
+    return [exhibit(name, problem, Case(problem, problem.logger))]
 
 
 def _as_dict(value: PolicyValue) -> dict[str, Any]:

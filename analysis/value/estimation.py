@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from kerneltd.agents.offpolicy.estimators import EstimatorFunction, EstimatorName
 from kerneltd.analysis.value.on_env import value_on_env
 from kerneltd.analysis.value.on_log import LogStudy
 from kerneltd.analysis.value.results import PolicyValue, Ranking, Valued, ranked
@@ -25,6 +26,7 @@ def policy_value(
     *,
     steps: int | None = None,
     seed: int | None = 0,
+    estimator: EstimatorName | EstimatorFunction | None = None,
 ) -> PolicyValue:
     """Estimate what a policy earns from the start of an episode, and say whether to trust that.
 
@@ -42,6 +44,9 @@ def policy_value(
         steps: on an env, episodes are begun until this many steps are taken; by default 20,000, and
             at least 30 episodes. Of a log, only the first so many are used; by default all.
         seed: the seed of the env and of the policy. A function has to seed itself.
+        estimator: for a log, "doubly_robust", "kernel", "counts" or "importance". Or your own
+            function of a log, a policy, gamma and a horizon, which is also run on 40 resamples of
+            the episodes. By default it is counts, or a kernel with a doubly robust correction.
 
     Returns:
         The estimate, its interval, and a verdict with its reasons.
@@ -61,8 +66,9 @@ def policy_value(
     """
     question = checked(gamma, horizon, confidence)
     if not is_log(source):
+        refuse_on_env(estimator)
         return value_on_env(source, policy, *question, steps, seed).value
-    return _on_log(LogStudy(source, *question, steps, seed), policy).value
+    return _on_log(LogStudy(source, *question, steps, seed, estimator), policy).value
 
 
 def compare_policies(
@@ -74,6 +80,7 @@ def compare_policies(
     *,
     steps: int | None = None,
     seed: int | None = 0,
+    estimator: EstimatorName | EstimatorFunction | None = None,
 ) -> Ranking:
     """Estimate the values of several policies from the same log, or from the same seeds of an env.
 
@@ -85,6 +92,7 @@ def compare_policies(
         confidence: the chance that a reliable interval holds the true value, in (0, 1).
         steps: as in `policy_value`, for each policy.
         seed: the seed of the env and of the policies. A function has to seed itself.
+        estimator: as in `policy_value`.
 
     Returns:
         Each policy's value by name, the best reliable one first, with an interval for each
@@ -108,8 +116,9 @@ def compare_policies(
         raise ValueError("there is nothing to compare: give at least one policy")
     question = checked(gamma, horizon, confidence)
     if is_log(source):
-        study = LogStudy(source, *question, steps, seed)
+        study = LogStudy(source, *question, steps, seed, estimator)
         return ranked({k: _on_log(study, v) for k, v in policies.items()}, study.logger.value)
+    refuse_on_env(estimator)
     seed = derive_seed(None, Purpose.EPISODES) if seed is None else seed
     return ranked(
         {k: value_on_env(source, v, *question, steps, seed) for k, v in policies.items()}, None
@@ -122,6 +131,11 @@ def checked(
     if horizon is not None:
         horizon = as_count("horizon", horizon, high=_LONGEST_HORIZON)
     return as_discount(gamma), horizon, as_number("confidence", confidence, 0, 1, "()")
+
+
+def refuse_on_env(estimator: object) -> None:
+    if estimator is not None:
+        raise ValueError("an estimator is for a log, and on an env the policy is run: leave it out")
 
 
 def _on_log(study: LogStudy, policy: PolicyLike | None) -> Valued:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kerneltd.agents.lstdq.fits import Fit
-from kerneltd.agents.lstdq.log_model import LogModel
+from kerneltd.agents.offpolicy.estimators import Case
+from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.core.seeds import some_rows
 from kerneltd.core.types import Floats
 from kerneltd.experience.schema import Schema
 
@@ -19,23 +20,24 @@ class Exhibit:
     name: str
     schema: Schema | None
     points: Floats
-    values: Floats | None
+    values: Floats
     visits: Floats | None
     predicted: Floats
     returns: Floats
     """With ``predicted``: held-out returns and their estimates, if the policy wrote the log."""
 
 
-def exhibit(name: str, model: LogModel, fit: Fit, visits: Floats | None) -> Exhibit:
-    """``visits`` is None for the policy that wrote the log. At γ = 1, V may not be finite."""
-    data, gamma = model.data, model.episodes.gamma
-    rows = np.random.default_rng(0).permutation(len(data))[:_MOST_STATES]
-    points, predicted, returns = data.points()[0][rows], np.zeros(0), np.zeros(0)
-    has_values = gamma < 1 or data.terminated.any()
-    if visits is None and has_values and len(data) > 20:
-        _, here, there = fit.cross_fitted()
-        sums, leftover, last = data.returns(gamma)
-        predicted, returns = here, sums + leftover * there[last]
-    values = fit.values(points) if has_values else None
-    shares = None if visits is None else visits[rows]
-    return Exhibit(name, data.schema, points, values, shares, predicted, returns)
+def exhibit(name: str, base: Problem, case: Case) -> Exhibit:
+    """``base`` has the log's own observations, to which the case's problem may have added."""
+    data, fit, is_logger = base.data, case.fit, case.target.policy is None
+    rows = some_rows(len(data), _MOST_STATES)
+    predicted = returns = np.zeros(0)
+    gamma = base.episodes.gamma
+    if is_logger and (gamma < 1 or data.terminated.any()) and len(data) > 20:
+        endless = base if base.horizon is None else Problem(base.steps, gamma, None)
+        crossed, (sums, _, last) = endless.logger_fit.cross_fit(), data.returns(gamma)
+        predicted = data.rewards + crossed.onward - crossed.td_errors
+        returns = sums + gamma ** (last - np.arange(len(data))) * crossed.onward[last]
+    values = fit.values(case.problem.data[rows].points()[0], case.target.choices.at(rows))
+    visits = None if is_logger else fit.occupancy_ratios[rows]
+    return Exhibit(name, data.schema, data[rows].points()[0], values, visits, predicted, returns)

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from kerneltd.agents.lstdq.episodes import share_beyond
-from kerneltd.agents.lstdq.fits import Appraisal
-from kerneltd.agents.lstdq.verdict import ENDLESS, Verdict
+from kerneltd.agents.offpolicy.episodes import share_beyond
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.verdict.verdict import ENDLESS, Verdict
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.arguments import as_number
@@ -85,24 +85,26 @@ def value_on_env(
         )
     elif horizon and limit and (lengths > limit).any():
         verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
+    estimate, shown = mean_return(returns, verdict), _profile(actions, spaces_of(source)[1])
     return valued(
-        mean_return(returns, verdict),
+        estimate,
         verdict,
         confidence,
         MEAN_RETURN,
         len(returns),
-        actions=_profile(actions, spaces_of(source)[1]),
+        estimate.interval(confidence),
+        actions=shown,
     )
 
 
-def mean_return(returns: Floats, verdict: Verdict) -> Appraisal:
+def mean_return(returns: Floats, verdict: Verdict) -> Estimate:
     """The interval leaves room for one more episode, of a kind that was too rare to show."""
     mean, count = float(returns.mean()), len(returns)
     if count > 1 and not np.ptp(returns):
         verdict.notes.append(
             f"all {count:,} episodes gave the same return, so any rarer outcome has not shown"
         )
-    return Appraisal(
+    return Estimate(
         mean, (returns - mean) / count, bias=(np.ptp(returns) or abs(mean) or 1) / count
     )
 

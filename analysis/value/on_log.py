@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.interval import Interval
-from kerneltd.agents.lstdq.fits import Finding, Fit
-from kerneltd.agents.lstdq.log_model import LogModel
-from kerneltd.agents.lstdq.verdict import Verdict, judge, require_an_end
-from kerneltd.analysis.value.checks import conflict, importance_checks, require_possible_actions
+from kerneltd.agents.offpolicy.bootstrap import by_resample
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimators import (
+    DOUBLY_ROBUST,
+    IMPORTANCE_SAMPLING,
+    UsersEstimator,
+    as_estimator,
+)
+from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
+from kerneltd.agents.verdict.verdict import Verdict, require_an_end
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
-from kerneltd.experience.policies.target import TargetPolicy, logged_profile
+from kerneltd.experience.policies.target import logged_profile
+from kerneltd.experience.starts import require_starts
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.streams import collect
 from kerneltd.experience.transitions import details_of
 
@@ -29,92 +39,94 @@ class LogStudy:
         confidence: float,
         steps: int | None,
         seed: int | None,
+        estimator: Any = None,
     ) -> None:
-        data = collect(source, steps)
-        self.model = LogModel(data, gamma, layout_of(data.observations[0]))
-        self.model.require_starts()
-        require_an_end(self.model.episodes, horizon)
-        self.horizon, self._confidence, self._seed = horizon, confidence, seed
-        self._notes = []
-        if len(self.model.data) < self.model.logged_steps:
-            self._notes = [
-                f"{len(self.model.data):,} of the {self.model.logged_steps:,} logged steps are "
-                "used, to bound the memory"
-            ]
+        self._estimator, data = as_estimator(estimator), collect(source, steps)
+        require_starts(data)
+        self.problem, self._layout = (
+            Problem(Steps.of(data), gamma, horizon),
+            layout_of(data.observations[0]),
+        )
+        require_an_end(self.problem.episodes, horizon)
+        self._assess, self._confidence, self._seed = Assessor(self.problem), confidence, seed
 
     @phase("valuing a policy")
-    def value(self, policy: Any) -> tuple[Valued, Fit, Finding]:
-        model = self.model
-        target = model.target(policy, self._seed)
-        require_possible_actions(model.data)
-        fit = model.fit(target, self.horizon)
-        finding = fit.finding(self.horizon)
-        checks = importance_checks(model, target, fit, self.horizon, self._confidence)
-        return self._judged(fit, finding, checks, target), fit, finding
-
-    @cached_property
-    def logger_fit(self) -> Fit:
-        return self.model.fit_logger()
+    def value(self, policy: Any) -> tuple[Valued, Assessment]:
+        target, logged = (
+            self.problem.target(policy, self._layout, self._seed),
+            self.problem.data.action_probabilities,
+        )
+        if logged is not None and not logged.all():
+            raise ValueError(
+                f"the logged probability of step {logged.argmin():,} is zero, but its action was "
+                "taken: correct it, or leave the probabilities out, as the estimate does not need "
+                "them"
+            )
+        found, own = self._assess(target, self._estimator), target.policy
+        assert own is not None
+        shown = {
+            "actions": own.profile,
+            "logged_actions": own.logged_profile,
+            "agreement": own.agreement,
+        }
+        return self._valued(found, found.estimate, checks=self._checks(found), **shown), found
 
     @cached_property
     def logger(self) -> Valued:
         """Its own returns need no model, if they are whole."""
-        episodes, data = self.model.episodes, self.model.data
-        returns, cut_off = episodes.returns(self.horizon)
+        problem = self.problem
+        episodes, data = problem.episodes, problem.data
+        shown = {} if data.actions is None else {"actions": logged_profile(data, problem.actions)}
+        returns, cut_off = episodes.returns(problem.horizon)
         # The end of the log cuts its last episode, whatever the others did.
-        kept = (
-            slice(-1)
-            if cut_off[-1] > 0 and len(returns) > 1 and episodes.last[-1] == len(data) - 1
-            else slice(None)
-        )
-        if cut_off[kept].mean() > 0.001:
-            return self._judged(self.logger_fit, self.logger_fit.finding(self.horizon), {})
-        verdict, returns = (
-            Verdict(list(details_of(data).reading.doubts), list(self._notes)),
-            returns[kept],
-        )
+        is_unfinished = cut_off[-1] > 0 and len(returns) > 1 and episodes.last[-1] == len(data) - 1
+        kept = slice(-1 if is_unfinished else None)
+        are_long_runs = len(returns) < LEAST_GROUPS and not data.terminated.any()
+        if cut_off[kept].mean() > 0.001 or are_long_runs:
+            found = self._assess(problem.logger)
+            return self._valued(found, self._comparable(found.estimate), **shown)
+        verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]
         verdict.count_episodes(len(returns), "Log more of them")
-        appraisal = mean_return(returns, verdict)
-        # Grouped as the other policies' effects are, so that the two can be compared.
-        if len(returns) >= 10:
-            by_step = np.zeros(len(data))
-            by_step[episodes.first[kept]] = appraisal.effects
-            effects = episodes.grouped(by_step, np.zeros(len(episodes)))
-            appraisal = dataclasses.replace(appraisal, effects=effects)
+        estimate = mean_return(returns, verdict)
+        interval = within(estimate.interval(self._confidence), problem)
+        influence = np.bincount(
+            episodes.groups[episodes.first[kept]], estimate.influence, episodes.groups[-1] + 1
+        )
+        estimate = self._comparable(
+            dataclasses.replace(estimate, influence=influence.astype(float))
+        )
         return valued(
-            appraisal, verdict, self._confidence, MEAN_RETURN, len(returns), **self._actions(None)
+            estimate, verdict, self._confidence, MEAN_RETURN, len(returns), interval, **shown
         )
 
-    def _judged(
-        self,
-        fit: Fit,
-        finding: Finding,
-        checks: dict[str, Interval[float]],
-        target: TargetPolicy | None = None,
-    ) -> Valued:
-        episodes = self.model.episodes
-        verdict = judge(finding, episodes, self.horizon, self.model.is_countable)
-        verdict.notes += self._notes + (target.notes if target else [])
-        verdict.doubts[:0] = target.doubts if target else []
-        verdict.doubts += conflict(finding.appraisal.interval(self._confidence), checks)
+    def _comparable(self, estimate: Estimate) -> Estimate:
+        """With its influence in the form that the other policies' has."""
+        is_users = isinstance(self._estimator, UsersEstimator)
+        return by_resample(estimate, self.problem.episodes) if is_users else estimate
+
+    def _checks(self, found: Assessment) -> dict[str, Interval[float]]:
+        case = found.case
+        if (
+            self.problem.data.action_probabilities is None
+            or len(self.problem.episodes) < 2
+            or case.sampled is None
+        ):
+            return {}
+        others = {IMPORTANCE_SAMPLING: case.sampled, DOUBLY_ROBUST: case.robust}
+        return {name: other.interval(self._confidence) for name, other in others.items()}
+
+    def _valued(self, found: Assessment, estimate: Estimate, **more: Any) -> Valued:
+        overlap, count = found.overlap, len(self.problem.episodes)
+        more |= {
+            "coverage": 1 - overlap.guessed,
+            "effective_sample_size": overlap.effective_sample_size,
+        }
         return valued(
-            finding.appraisal,
-            verdict,
+            estimate,
+            found.verdict,
             self._confidence,
-            fit.method,
-            len(episodes),
-            checks=checks,
-            coverage=finding.coverage,
-            effective_sample_size=finding.effective_sample_size,
-            **self._actions(target),
+            found.method,
+            count,
+            found.interval(self._confidence),
+            **more,
         )
-
-    def _actions(self, target: TargetPolicy | None) -> dict[str, Any]:
-        if target is not None:
-            return {
-                "actions": target.profile,
-                "logged_actions": target.logged_profile,
-                "agreement": target.agreement,
-            }
-        data = self.model.data
-        return {} if data.actions is None else {"actions": logged_profile(data, self.model.actions)}

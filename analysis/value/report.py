@@ -23,6 +23,7 @@ from kerneltd.analysis.value.results import (
     table_of,
     warnings_of,
 )
+from kerneltd.core.printing import brief
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -64,19 +65,25 @@ def html_report(ranking: Ranking, exhibits: list[Exhibit], facts: Mapping[str, s
 def _checks(ranking: Ranking) -> list[str]:
     names = list(dict.fromkeys(name for value in ranking.values() for name in value.checks))
     rows = [[k, *(str(v.checks.get(name, "none")) for name in names)] for k, v in ranking.items()]
+    figures = [
+        [name, kind, brief(x["figure"]), "passed" if x["passed"] else "FAILED", x["meaning"]]
+        for name, value in ranking.items()
+        for kind, x in (value.diagnostics or {}).items()
+    ]
+    header = ["policy", "check", "figure", "result", "what the figure is"]
+    parts = ["<h2>Checks</h2>", _table(header, figures, [x[3] != "passed" for x in figures])]
     text = (
-        "<h2>Checks</h2><p>These use the logged probabilities. They grow noisy in long episodes, "
+        "<p>These other estimates use the logged probabilities. They grow noisy in long episodes, "
         "where their intervals are too narrow.</p>"
     )
-    return [text, _table(["policy", *names], rows, [False] * len(rows))] if names else []
+    parts += [text, _table(["policy", *names], rows, [False] * len(rows))] if names else []
+    return parts if figures else []
 
 
 def _diagnostics(exhibits: list[Exhibit], looks: Styles) -> list[str]:
     if not exhibits:
         return []
-    samples = [
-        (x.points, np.zeros(len(x.points)) if x.values is None else x.values) for x in exhibits
-    ]
+    samples = [(x.points, x.values) for x in exhibits]
     coordinates, parts = telling_coordinates(samples, 4), []
     if any(one.visits is not None for one in exhibits):
         parts += [
@@ -91,13 +98,12 @@ def _diagnostics(exhibits: list[Exhibit], looks: Styles) -> list[str]:
             "good fit lies on the diagonal.</p>",
             _image(_calibration(exhibits, looks), "Held-out returns against predicted values"),
         ]
-    if any(one.values is not None for one in exhibits):
-        parts += [
-            "<h2>The value of a state</h2><p>The mean of V, with no horizon, over the logged "
-            "states, along the coordinates that explain the most of it.</p>",
-            _image(_along(exhibits, coordinates, looks, overlap=False), "Values by state"),
-        ]
-    return parts
+    return [
+        *parts,
+        "<h2>The value of a state</h2><p>The mean of V over the logged states, along the "
+        "coordinates that explain the most of it.</p>",
+        _image(_along(exhibits, coordinates, looks, overlap=False), "Values by state"),
+    ]
 
 
 def _intervals(ranking: Ranking, looks: Styles) -> Figure:
@@ -137,7 +143,7 @@ def _along(exhibits: list[Exhibit], coordinates: list[int], looks: Styles, overl
                     bins = np.unique(equal, return_inverse=True)[1]
                 shares = np.bincount(bins, one.visits).clip(0)
                 heights = shares / (shares.sum() or 1)
-            elif one.values is not None:
+            else:
                 heights = bin_means(bins := bins_of(column), one.values)
             axes.plot(bin_means(bins, column), heights, markersize=4, **looks[one.name])
         _name_axis(axes, exhibits[0], place)

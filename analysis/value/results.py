@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kerneltd.agents.interval import Interval
-from kerneltd.agents.lstdq.fits import Appraisal
-from kerneltd.agents.lstdq.verdict import Verdict
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.reporting.tables import text_table
 from kerneltd.core.printing import brief, labelled
 from kerneltd.experience.policies import profile
@@ -40,6 +40,8 @@ class PolicyValue:
         logged_actions: the same for the log, if another policy wrote it.
         agreement: how often the policy would take the logged action. Quantities agree if they are
             within a tenth of the logged range.
+        diagnostics: for a model of a log, each check behind the verdict by name: its "figure", what
+            that is its "meaning", and whether it "passed".
     """
 
     estimate: float
@@ -56,6 +58,7 @@ class PolicyValue:
     actions: Profile | None = None
     logged_actions: Profile | None = None
     agreement: float | None = None
+    diagnostics: dict[str, dict[str, Any]] | None = None
 
     def __repr__(self) -> str:
         value = (
@@ -65,7 +68,8 @@ class PolicyValue:
         lines = {"value": value, "verdict": verdict_of(self)}
         lines["method"] = f"{self.method}, from {self.episodes:,} episodes"
         if self.coverage is not None:
-            lines["overlap"] = f"{coverage} covered, {size} effective steps"
+            guessed = profile.percent(1 - self.coverage)
+            lines["overlap"] = f"{coverage} covered and {guessed} a guess, {size} effective steps"
         lines |= {"actions": in_words(self.actions)} if self.actions else {}
         if self.logged_actions and self.agreement is not None:
             lines["in the log"] = in_words(self.logged_actions)
@@ -79,22 +83,21 @@ class Valued:
     """A value, with what it takes to compare it with another from the same data."""
 
     value: PolicyValue
-    appraisal: Appraisal
+    appraisal: Estimate  # under the name that pickles hold
 
 
 def valued(
-    appraisal: Appraisal,
+    estimate: Estimate,
     verdict: Verdict,
     confidence: float,
     method: str,
     episodes: int,
+    interval: Interval[float],
     **more: Any,
 ) -> Valued:
     judged = not verdict.doubts, verdict.doubts + verdict.notes
-    value = PolicyValue(
-        *appraisal.interval(confidence), *judged, confidence, method, episodes, **more
-    )
-    return Valued(value, appraisal)
+    more["diagnostics"] = verdict.diagnostics or None
+    return Valued(PolicyValue(*interval, *judged, confidence, method, episodes, **more), estimate)
 
 
 class Ranking(Mapping[str, PolicyValue]):

@@ -13,9 +13,9 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from kerneltd.core.printing import listed
-from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.action_spaces import Declared, are_one_hot, bounds_of, labels_of
-from kerneltd.experience.observations import as_batch, as_points
+from kerneltd.experience.observations import as_batch, as_points, distinct
 from kerneltd.experience.schema import label_key
 
 MISFIT = "use a policy for the task that was logged, or log more of its actions"
@@ -40,7 +40,7 @@ class LoggedActions:
             is_discrete = bounds_of(space)[2].all() and not isinstance(space, spaces.Box)
         else:
             is_discrete = space is not None or not (rows % 1).any()
-        return LoggedActions(rows, _distinct(rows)[0] if is_discrete else None, labels, space)
+        return LoggedActions(rows, distinct(rows)[0] if is_discrete else None, labels, space)
 
     def as_quantities(self) -> LoggedActions:
         return dataclasses.replace(self, known=None)
@@ -67,8 +67,8 @@ class LoggedActions:
         if self.known is None:
             return rows
         places = {row.tobytes(): place for place, row in enumerate(self.known)}
-        distinct, where = _distinct(self._rounded(rows))
-        return np.array([places.get(row.tobytes(), -1) for row in distinct], np.intp)[where]
+        found, where = distinct(self._rounded(rows))
+        return np.array([places.get(row.tobytes(), -1) for row in found], np.intp)[where]
 
     def name(self, row: Floats) -> str:
         """A discrete action as its owner calls it."""
@@ -186,11 +186,9 @@ class LoggedActions:
         if not isinstance(self.space, tuple) or labels_of(self.space):
             return rows
         numbers = np.array(self.space, float)
-        distinct, where = _distinct(rows)
-        close = np.isclose(distinct, numbers, 1e-7, 0) & (numbers % 1 != 0)
-        return np.where(close.any(axis=1), numbers[close.argmax(axis=1)], distinct[:, 0])[
-            where, None
-        ]
+        found, where = distinct(rows)
+        close = np.isclose(found, numbers, 1e-7, 0) & (numbers % 1 != 0)
+        return np.where(close.any(axis=1), numbers[close.argmax(axis=1)], found[:, 0])[where, None]
 
     def _by_label(self, texts: list[str], whose: str) -> Floats:
         places = {label_key(label): place for place, label in enumerate(self.labels)}
@@ -224,11 +222,3 @@ def _as_text_or_numbers(actions: Any, labels: tuple[str, ...], whose: str) -> An
             for x in actions
         ]
     return actions
-
-
-def _distinct(rows: Floats) -> tuple[Floats, Indices]:
-    if rows.shape[1] == 1:  # which is much faster
-        distinct, where = np.unique(rows[:, 0] + 0.0, return_inverse=True)
-        return distinct[:, None], where
-    distinct, where = np.unique(rows + 0.0, axis=0, return_inverse=True)
-    return distinct, where.ravel()

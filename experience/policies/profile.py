@@ -7,6 +7,7 @@ import numpy as np
 
 from kerneltd.core.printing import brief
 from kerneltd.core.types import Floats
+from kerneltd.experience.observations import distinct
 
 Profile: TypeAlias = dict[str, float] | dict[str, dict[str, float]]
 """The share of each discrete action, or the "low", "mean" and "high" of each quantity."""
@@ -17,11 +18,9 @@ _SHOWN = 6
 
 def shares(rows: Floats, weights: Floats | None, name: Callable[[Floats], str]) -> dict[str, float]:
     """Those of discrete actions, in their order."""
-    distinct, where = np.unique(rows + 0.0, axis=0, return_inverse=True)
-    sums = np.bincount(where.ravel(), weights)
-    return {
-        name(row): float(x / sums.sum()) for row, x in zip(distinct, sums, strict=True) if x > 0
-    }
+    found, where = distinct(rows)
+    sums = np.bincount(where, weights)
+    return {name(row): float(x / sums.sum()) for row, x in zip(found, sums, strict=True) if x > 0}
 
 
 def ranges(rows: Floats, names: list[str] | None = None) -> dict[str, dict[str, float]]:

@@ -90,6 +90,23 @@ def test_an_env(run):
     assert "Calibration" in parsed(found["report"])[1]
 
 
+def test_an_estimator_by_name_or_from_a_file(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"obs": 0, "action": rng.integers(2, size=400), "done": 1})
+    table.assign(reward=(rewards := rng.normal(table.action))).to_csv("log.csv", index=False)
+    Path("mine.py").write_text(
+        "def one(_): return 1\n"
+        "def median(log, *_): return float(sorted(log.rewards[log.actions == 1])[90])"
+    )
+    taken = rewards[table.action == 1]
+    for name, expected in {"importance": taken.mean(), "mine.py:median": sorted(taken)[90]}.items():
+        found = run("--dataset=log.csv", "--policy=mine.py:one", f"--estimator={name}", "--json")
+        value = json.loads(found)["policies"]["mine.py:one"]
+        assert value["estimate"] == pytest.approx(expected, abs=1e-3)  # Its weights are fitted.
+        assert value["method"].startswith(name.split(":")[-1])
+        assert value["diagnostics"]["overlap"]["passed"]
+
+
 def test_a_policy_needs_a_source(run, capsys):
     with pytest.raises(SystemExit):
         run("--policy=rules:early")

@@ -154,9 +154,14 @@ def test_an_outlier_and_a_category_do_not_flatten_the_action_values():
     assert np.mean((agent.predict(table[1:]) - values[1:]) ** 2) < 0.1 * values.var()
 
 
-def test_a_log_that_is_thinned_says_so():
-    x = np.random.default_rng(0).random(51_000)
-    agent = ktd.KernelLSTDQ(0.9, lambda _: 1, rank=10)
-    agent.update_batch(ktd.Transitions(x, x, x, True, actions=np.arange(51_000) % 2))
-    with pytest.warns(UserWarning, match="uses 50,000 of the 51,000"):
-        assert agent.predict([0.3]) == pytest.approx(0.3, abs=0.01)
+def test_every_step_of_a_long_log_is_used():
+    x, actions = np.random.default_rng(0).random(70_000), np.arange(70_000) % 2
+
+    def value(rewards):
+        agent = ktd.KernelLSTDQ(0.9, lambda _: 1, rank=10)
+        agent.update_batch(ktd.Transitions(x, rewards, x, True, actions=actions))
+        return agent.predict(x).mean()
+
+    noise = np.random.default_rng(1).normal(size=len(x))
+    assert value(x + noise) == pytest.approx(x.mean() + noise[1::2].mean(), abs=1e-3)
+    assert abs(noise[1::2].mean() - noise[1:50_000:2].mean()) > 1e-3

@@ -2,16 +2,12 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from off_policy_cases import Process, Steer
+from off_policy_cases import Process, Steer, bandit, changed, covers, doubts
 
 import kerneltd as ktd
 
 PROCESS = Process.random(0)
 POLICY = PROCESS.policy(1)
-
-
-def covers(value, truth):
-    return value.low <= truth <= value.high
 
 
 def test_blackjack_from_one_hand():
@@ -110,17 +106,12 @@ def test_a_kernel_with_discrete_actions_against_running_the_policy():
 
     env = gym.make("CartPole-v1")
     log = ktd.collect(env, 3000, Balance(1))
-    run, logged = (ktd.policy_value(x, Balance(0.8), 1, 500) for x in (env, log))
+    run, logged = (
+        ktd.policy_value(x, Balance(0.8), 1, 500, steps=n) for x, n in ((env, 100_000), (log, None))
+    )
     assert logged.reliable
     assert logged.estimate == pytest.approx(run.estimate, rel=0.1)
     assert run.estimate > 1.5 * log.episode_returns().mean()
-
-
-def doubts(*arguments, **options):
-    value = ktd.policy_value(*arguments, **options)
-    assert not value.reliable
-    assert "UNRELIABLE" in str(value)
-    return " ".join(value.warnings)
 
 
 def test_reasons_not_to_trust_a_value():
@@ -145,10 +136,6 @@ def test_an_unreliable_policy_is_ranked_last():
     ranking = ktd.compare_policies(log, policies)
     assert ranking["unseen"].estimate > ranking["worst"].estimate
     assert list(ranking) == ["worst", "unseen"]
-
-
-def changed(log, **columns):
-    return ktd.Transitions(**vars(log) | columns)
 
 
 LOG = PROCESS.log(300)
@@ -193,12 +180,6 @@ def test_a_stable_baselines_model_on_a_log():
     assert not covers(value, ktd.exact_values(env, None, 0.9)[0])
 
 
-def bandit(states, actions, rewards, **options):
-    return ktd.Transitions(
-        states, rewards, states, np.ones(len(rewards)), actions=actions, **options
-    )
-
-
 def test_sparse_rewards_are_covered_or_not_trusted():
     env, best = (
         gym.make("FrozenLake-v1"),
@@ -225,10 +206,16 @@ def test_what_the_log_cannot_show_is_not_trusted():
     )
     assert "unlike any" in doubts(bandit(x[:, 0], np.full(1500, 0.5), x[:, 1]), lambda _: 2.0)
     assert "unlike any" in doubts(bandit(ids, arms, arms == ids % 2), lambda s: s % 2)
-    wide = bandit(x, arms, arms == (x[:, 0] * x[:, 1] > 0), action_probabilities=np.full(1500, 0.5))
-    reasons = doubts(wide, lambda s: int(s[0] * s[1] > 0))
-    assert "too many dimensions" in reasons
-    assert "both checks" in reasons
+
+
+def test_an_interaction_among_twenty_columns_is_found():
+    rng = np.random.default_rng(0)
+    x, arms = rng.normal(size=(1500, 20)), rng.integers(2, size=1500)
+    value = ktd.policy_value(
+        bandit(x, arms, arms == (x[:, 0] * x[:, 1] > 0)), lambda s: int(s[0] * s[1] > 0)
+    )
+    assert value.reliable
+    assert 0.95 < value.low < value.high == 1
 
 
 def test_labels_that_are_numbers_must_be_given_as_text():

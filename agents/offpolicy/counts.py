@@ -4,16 +4,19 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import gmres, splu
 
-from kerneltd.agents.linear.folds import split_at_episodes
-from kerneltd.agents.lstdq.episodes import LoggedEpisodes
-from kerneltd.agents.lstdq.fits import Appraisal, Finding, Fit, are_possible, horizon_blocks
+from kerneltd.agents.linear.folds import FOLDS, split_at_episodes
+from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, horizon_blocks
 from kerneltd.core.types import Floats
+from kerneltd.experience.observations import distinct
 
 # An action counts as having this many more steps, like the average one in its state. At γ = 1, a
 # thinly logged action that only ever led back to its own state would otherwise never end.
 _PRIORS = (1e-6, 0.3)
+_FEW_STATES = 200  # for which a direct solve is always quick
 _LEAK = 1e-10  # keeps the equations solvable where even that leaves no way out
 
 
@@ -24,7 +27,7 @@ class States:
         here, there = episodes.data.points()
         unused = episodes.data.terminated | episodes.no_successor
         there[unused] = here[unused]
-        self.points, found = np.unique(np.r_[here, there] + 0.0, axis=0, return_inverse=True)
+        self.points, found = distinct(np.r_[here, there])
         self.episodes, (self.here, self.there) = episodes, found.reshape(2, -1)
 
     def __len__(self) -> int:
@@ -43,12 +46,12 @@ class _Successors:
     or else as those of its state, or else to the last state, which stands for all others.
     """
 
-    def __init__(self, fit: "TableFit", used: Floats, there: np.ndarray) -> None:
+    def __init__(self, fit: "CountsFit", used: Floats, there: np.ndarray) -> None:
         size, steps, here = len(fit.states) + 1, np.arange(len(used)), fit.states.here
         lacking, self._pairs = fit.states.episodes.no_successor, fit.pairs
         donors = used * (fit.discounts > 0) * ~lacking
-        groups = np.stack([fit.pairs, fit.chances.size + here])
-        counts = np.bincount(groups.ravel(), np.tile(donors, 2), fit.chances.size + size)
+        groups = np.stack([fit.pairs, fit.probabilities.size + here])
+        counts = np.bincount(groups.ravel(), np.tile(donors, 2), fit.probabilities.size + size)
         shares = (donors / np.maximum(counts[groups], 1)).ravel()
         self._means = sparse.csr_array(
             (shares, (groups.ravel(), np.tile(steps, 2))), (len(counts), len(used))
@@ -76,11 +79,11 @@ class _Chain:
     steps leads to one more state, which counts as the average step of the whole log.
     """
 
-    def __init__(self, fit: "TableFit", prior: float, used: Floats) -> None:
+    def __init__(self, fit: "CountsFit", prior: float, used: Floats) -> None:
         size, here, steps = len(fit.states) + 1, fit.states.here, np.arange(len(used))
-        self.counts = np.bincount(fit.pairs, used, fit.chances.size)
+        self.counts = np.bincount(fit.pairs, used, fit.probabilities.size)
         by_state = np.bincount(here, used, size)
-        own = used * fit.chances.ravel()[fit.pairs] / (self.counts[fit.pairs] + prior)
+        own = used * fit.probabilities.ravel()[fit.pairs] / (self.counts[fit.pairs] + prior)
         left = (1 - np.bincount(here, own, size)).clip(0)
         shares = own + used * (left / np.maximum(by_state, 1))[here]
         places = np.r_[here, np.full(len(used), size - 1)], np.r_[steps, steps]
@@ -94,9 +97,8 @@ class _Chain:
     @cached_property
     def stationary(self) -> tuple[Floats, Floats]:
         """The values, and the discounted visits to each state."""
-        identity = sparse.eye_array(len(self.start))
-        factors = splu(sparse.csc_array(identity - (1 - _LEAK) * self.moves))
-        return factors.solve(self.rewards), factors.solve(self.start, "T")
+        system = sparse.eye_array(len(self.start)) - (1 - _LEAK) * self.moves
+        return _solved(system, self.rewards), _solved(system.T, self.start)
 
     def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats, Floats]:
         """The first values; for each stretch of time, the next step's values and the visits; and
@@ -120,83 +122,111 @@ class _Chain:
         return values, later, visits, final
 
 
-class TableFit(Fit):
+def _solved(system: sparse.sparray, right: Floats) -> Floats:
+    """GMRES is quick where steps lead anywhere. Where it is slow they lead to neighbours, and a
+    factorisation then stays sparse.
+    """
+    if len(right) > _FEW_STATES:
+        solution, failed = gmres(system, right, rtol=1e-10, restart=60, maxiter=4)
+        if not failed:
+            return np.asarray(solution)
+    return np.asarray(splu(sparse.csc_array(system)).solve(right))
+
+
+class CountsFit(Fit):
     method = "tabular LSTD-Q"
 
     def __init__(
-        self, states: States, logged: np.ndarray, choices: Floats, draws: int | None
+        self, states: States, logged: np.ndarray, choices: Choices, horizon: int | None
     ) -> None:
-        """``choices`` are the policy's at the logged steps, from so many ``draws`` at each."""
         data, self.states, steps = states.episodes.data, states, np.arange(len(logged))
-        seen = np.bincount(states.here, minlength=len(states))
+        seen, self._horizon = np.bincount(states.here, minlength=len(states)), horizon
         pooling = sparse.csr_array(
             (1 / seen[states.here], (states.here, steps)), (len(states), len(steps))
         )
-        self.chances, self._draws = (
-            pooling @ choices,
-            None if draws is None else draws * seen.clip(1),
-        )
-        self.pairs = states.here * self.chances.shape[1] + logged
+        self.probabilities = pooling @ choices.at(slice(len(steps)))
+        self._draws = None if choices.draws is None else choices.draws * seen.clip(1)
+        self.pairs = states.here * self.probabilities.shape[1] + logged
         self.rewards, self.discounts = data.rewards, states.episodes.gamma * ~data.terminated
         self._chains = [_Chain(self, prior, np.ones(len(data))) for prior in _PRIORS]
+        self.precisions = np.ones(len(data))
+        self._measure()
 
-    def values(self, points: Floats) -> Floats:
-        chain = self._chains[0]
-        return chain.stationary[0][chain.alias[self.states.numbers(points)]]
+    def values(self, points: Floats, choices: Floats) -> Floats:
+        return self._values[self._chains[0].alias[self.states.numbers(points)]]
 
     def action_values(self, points: Floats, actions: np.ndarray) -> Floats:
-        table = self._action_values(self._chains[0], np.ones(len(self.pairs)))
+        chain = self._chains[0]
+        table = self._action_values(chain, chain.stationary[0], np.ones(len(self.pairs)))
         return table[self.states.numbers(points), actions]
 
-    def finding(self, horizon: int | None = None) -> Finding:
-        chain, episodes = self._chains[0], self.states.episodes
-        values, later, visits, final = chain.unrolled(horizon)
-        effects, weights = np.zeros((2, len(self.pairs)))
+    def cross_fit(self) -> CrossFit:
+        episodes, here = self.states.episodes, self.states.here
+        firsts, errors, onward, by_state, weighted = np.zeros((5, len(here)))
+        visits = self._chains[0].unrolled(self._horizon)[2]
+        ratios, times = (
+            visits / np.bincount(here, minlength=visits.shape[1]).clip(1),
+            visits.sum(axis=1) / visits.sum(),
+        )
+        parts = split_at_episodes(episodes.ends, FOLDS)
+        for part in parts:
+            used = np.ones(len(here))
+            used[part] = len(parts) == 1
+            chain = _Chain(self, _PRIORS[0], used)
+            values, later = chain.unrolled(self._horizon)[:2]
+            firsts[part] = values[chain.alias[here[part]]]
+            for following, ratio, time in zip(later, ratios, times, strict=True):
+                going = chain.successors.moves[part] @ following
+                taken = self._action_values(chain, following, used)[:, :-1].ravel()[
+                    self.pairs[part]
+                ]
+                error, own = self.rewards[part] + going - taken, ratio[here[part]]
+                errors[part] += time * error
+                onward[part] += time * going
+                by_state[part] += own
+                weighted[part] += own * error
+        shares = self._chains[0].counts[self.pairs] / np.bincount(here)[here]
+        own = weighted * self.probabilities.ravel()[self.pairs] / shares
+        return CrossFit(firsts[episodes.first], errors, onward, own, by_state, weighted)
+
+    def _measure(self) -> None:
+        chain, episodes, horizon = self._chains[0], self.states.episodes, self._horizon
+        self._values, later, visits, final = chain.unrolled(horizon)
+        influence, self.occupancy_ratios, self.td_errors = np.zeros((3, len(self.pairs)))
         for following, present in zip(later, visits, strict=True):
-            onward = chain.successors.moves @ following
-            weights += (share := present @ chain.mix)
-            effects += share * self._noise(self.rewards + onward) + chain.successors.effects(
-                share, onward
+            onward, share = chain.successors.moves @ following, present @ chain.mix
+            self.occupancy_ratios += share
+            self.td_errors += (
+                (errors := self._noise(self.rewards + onward)) * present.sum() / visits.sum()
             )
-        estimates = np.array([x.start @ x.unrolled(horizon)[0] for x in self._chains])
-        sane = are_possible(estimates, self.rewards, episodes.gamma, horizon)
-        unseen = self._unseen_share(visits.sum(axis=0), final)
-        spread = episodes.returns(horizon)[0].std() or abs(estimates[0]) or 1.0
+            influence += share * errors + chain.successors.effects(share, onward)
+        self.first_values = self._values[self.states.here[episodes.first]]
+        value, influence = episodes.start_value(self.first_values, influence)
+        others, _, other_visits, other_final = self._chains[1].unrolled(horizon)
+        other = self._chains[1].start @ others
+        # A pair that only ever looped would take all of the first chain's visits.
+        self.unlogged_share = max(
+            self._unseen_share(visits.sum(axis=0), final),
+            self._unseen_share(other_visits.sum(axis=0), other_final),
+        )
+        """The share of the policy's steps that are a guess."""
         outcomes = self.rewards + chain.successors.moves @ later[0]
         # One more episode might be of a kind too rare to show, and so might one more step.
-        bias = np.hypot(spread * (unseen + 1 / len(episodes)), self._surprise(outcomes, weights))
-        bias = np.hypot(bias, self._error_of_draws(later, visits))
-        appraisal = Appraisal(
-            float(estimates[0]),
-            episodes.grouped(effects, values[self.states.here[episodes.first]]),
-            np.where(sane, estimates - estimates[0], np.nan),
-            float(bias),
+        rare = (
+            episodes.returns(horizon)[0].std() / len(episodes),
+            self._surprise(outcomes, self.occupancy_ratios),
         )
-        return Finding(appraisal, weights, 1 - unseen)
+        bias = float(np.linalg.norm([*rare, self._error_of_draws(later, visits)]))
+        self.estimate = Estimate(value, influence, np.array([0, other - value]), bias)
 
-    def cross_fitted(self) -> tuple[Floats, Floats, Floats]:
-        taken, here, there = np.zeros((3, len(self.pairs)))
-        for part in split_at_episodes(self.states.episodes.data.ends(), 6):
-            used = np.ones(len(self.pairs))
-            used[part] = 0
-            chain = _Chain(self, _PRIORS[0], used)
-            taken[part] = self._action_values(chain, used)[:, :-1].ravel()[self.pairs[part]]
-            here[part] = chain.stationary[0][chain.alias[self.states.here[part]]]
-            there[part] = (
-                chain.successors.moves[part]
-                @ chain.stationary[0]
-                / (self.states.episodes.gamma or 1)
-            )
-        return taken, here, there
-
-    def _action_values(self, chain: _Chain, used: Floats) -> Floats:
+    def _action_values(self, chain: _Chain, values: Floats, used: Floats) -> Floats:
         """A row for each state and one for any other, and likewise a column for each action."""
-        values, count = chain.stationary[0], self.chances.shape[1]
+        count = self.probabilities.shape[1]
         outcomes = used * (self.rewards + chain.successors.moves @ values)
         sums = np.bincount(self.pairs, outcomes, len(values) * count).reshape(-1, count)
         counts = np.r_[chain.counts, np.zeros(count)].reshape(-1, count)
         average = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-        average[~counts.any(axis=1)] = values[-1]
+        average[~counts.any(axis=1)] = outcomes.sum() / used.sum()
         return np.c_[np.where(counts > 0, sums / np.maximum(counts, 1), average[:, None]), average]
 
     def _error_of_draws(self, later: Floats, visits: Floats) -> float:
@@ -208,9 +238,11 @@ class TableFit(Fit):
             present[here] * (self.rewards + chain.successors.moves @ following)
             for following, present in zip(later, visits, strict=True)
         )
-        values = np.bincount(self.pairs, outcomes, self.chances.size) / chain.counts.clip(1)
-        values = values.reshape(self.chances.shape)
-        spread = (self.chances * values**2).sum(axis=1) - (self.chances * values).sum(axis=1) ** 2
+        values = np.bincount(self.pairs, outcomes, self.probabilities.size) / chain.counts.clip(1)
+        values = values.reshape(self.probabilities.shape)
+        spread = (self.probabilities * values**2).sum(axis=1) - (self.probabilities * values).sum(
+            axis=1
+        ) ** 2
         return float(np.sqrt(np.sum(spread.clip(0) / self._draws)))
 
     def _noise(self, outcomes: Floats) -> Floats:
@@ -242,19 +274,20 @@ class TableFit(Fit):
 
         A pair that was logged only with no successor is known just for the ``final`` visits.
         """
-        counts, here = self._chains[0].counts.reshape(self.chances.shape), self.states.here
-        unseen = np.r_[1 - (self.chances * (counts > 0)).sum(axis=1), 1]
+        counts, here = self._chains[0].counts.reshape(self.probabilities.shape), self.states.here
+        unseen = np.r_[1 - (self.probabilities * (counts > 0)).sum(axis=1), 1]
         lone = (counts.ravel()[self.pairs] == 1) & (counts.sum(axis=1)[here] > 1)
         excused = np.bincount(here, lone, len(visits)) / np.bincount(here, None, len(visits)).clip(
             1
         )
-        likeness = self.chances.ravel()[self.pairs].sum() / np.square(
-            self.chances[here]
+        likeness = self.probabilities.ravel()[self.pairs].sum() / np.square(
+            self.probabilities[here]
         ).sum().clip(1e-9)
         excused = excused * np.clip(2 * likeness - 1, 0, 1)
         whole = np.bincount(self.pairs, ~self.states.episodes.no_successor, counts.size)
         stranded = np.r_[
-            (self.chances * ((counts > 0) & (whole.reshape(counts.shape) == 0))).sum(axis=1), 0
+            (self.probabilities * ((counts > 0) & (whole.reshape(counts.shape) == 0))).sum(axis=1),
+            0,
         ]
         share = (visits @ (unseen - excused) + (visits - final) @ stranded) / visits.sum()
         return float(np.clip(share, 0, 1))

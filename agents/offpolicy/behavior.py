@@ -1,0 +1,97 @@
+"""The logging policy's probabilities, fitted where the log does not hold them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from kerneltd.core.types import Floats, Indices
+
+_FITTED = 20_000  # the most steps from which the models learn
+_FOLDS, _TREES, _ROUNDS = 3, 48, 40
+_PENALTIES = (0.01, 1.0)  # scikit-learn's C: for a logger that the state hardly moves, or does
+_MOST_CELLS = 2_000_000  # steps times actions
+_CHUNK = 16_384
+
+
+class BehaviorModel:
+    """A mixture of the actions' shares, logistic regressions and a forest.
+
+    Its weights maximise the held-out likelihood, as in stacking (Wolpert, 1992). A step's own
+    probabilities come from models that did not see it.
+    """
+
+    def __init__(self, inputs: Floats, taken: Indices) -> None:
+        """``inputs`` are the encoded states, whose total variance is about one."""
+        from sklearn.ensemble import RandomForestClassifier
+        from sklearn.linear_model import LogisticRegression
+
+        self._inputs, self._count = (
+            (inputs * np.sqrt(inputs.shape[1])).astype(np.float32),
+            int(taken.max()) + 1,
+        )
+        self._shares = np.bincount(taken) / len(taken)
+        rows = np.random.default_rng(0).permutation(len(taken))[
+            : min(_FITTED, _MOST_CELLS // self._count)
+        ]
+        self._places = np.full(len(taken), -1)
+        self._places[rows] = np.arange(len(rows))
+        x, y, folds = self._inputs[rows], taken[rows], np.arange(len(rows)) % _FOLDS
+        self._models: list[Any] = []
+        self._weights = np.ones(1)
+        tables = [np.tile(self._shares, (len(rows), 1))]
+        self._held_out = np.array(tables)
+        if min(len(np.unique(y[folds != k])) for k in range(_FOLDS)) < 2:
+            return
+        with warnings.catch_warnings(action="ignore"):  # of rare classes, and of an early stop
+            for penalty in _PENALTIES:
+                tables.append(np.zeros_like(tables[0]))
+                for k in range(_FOLDS):
+                    model = LogisticRegression(C=penalty, tol=1e-3).fit(
+                        x[folds != k], y[folds != k]
+                    )
+                    tables[-1][folds == k] = self._table(model, x[folds == k])
+                self._models.append(model)
+            leaf = max(10, self._count)
+            forest = RandomForestClassifier(
+                _TREES,
+                min_samples_leaf=leaf,
+                max_samples=min(len(y) // 2 + 1, 4000),
+                max_features=None,  # or leaves straddle the edge of a region that lacks an action
+                oob_score=True,
+                random_state=0,
+            ).fit(x, y)
+        tables.append(np.zeros_like(tables[0]))
+        tables[-1][:, forest.classes_] = np.nan_to_num(forest.oob_decision_function_)
+        self._models.append(forest)
+        likelihoods = np.array([table[np.arange(len(y)), y] for table in tables])
+        self._weights = np.full(len(tables), 1 / len(tables))
+        for _ in range(_ROUNDS):  # of expectation maximisation
+            self._weights *= (likelihoods / (self._weights @ likelihoods + 1e-300)).mean(axis=1)
+        self._held_out = np.array(tables)
+
+    def at(self, steps: Indices, sharp: bool = False) -> Floats:
+        """The (n, A) probabilities at some of the logged steps.
+
+        The ``sharp`` ones are the best model's alone, as a mixture has no zeros.
+        """
+        weights = np.eye(len(self._weights))[self._weights.argmax()] if sharp else self._weights
+        table, are_new = (
+            np.tensordot(weights, self._held_out[:, self._places[steps]], 1),
+            self._places[steps] < 0,
+        )
+        if are_new.any():
+            inputs = self._inputs[steps[are_new]]
+            parts = [self._shares, *(self._table(model, inputs) for model in self._models)]
+            table[are_new] = sum(w * x for w, x in zip(weights, parts, strict=True))
+        return table
+
+    def of(self, taken: Indices) -> Floats:
+        """The probability of each step's own action."""
+        chunks = np.array_split(np.arange(len(taken)), 1 + len(taken) // _CHUNK)
+        return np.concatenate([self.at(x)[np.arange(len(x)), taken[x]] for x in chunks])
+
+    def _table(self, model: Any, inputs: Floats) -> Floats:
+        table = np.zeros((len(inputs), self._count))
+        table[:, model.classes_] = model.predict_proba(inputs)
+        return table

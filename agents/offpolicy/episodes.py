@@ -1,0 +1,106 @@
+"""A log's episodes: which steps belong together, and what they earned."""
+
+from functools import cached_property
+
+import numpy as np
+
+from kerneltd.core.types import Floats, Indices
+from kerneltd.experience.episodes import Positions
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import details_of
+
+LEAST_GROUPS = 10
+"""The independent episodes, or stretches of long ones, that a standard error needs."""
+_STRETCHES = 40  # which gives the standard error to about a tenth
+
+
+class LoggedEpisodes:
+    """Arrays by episode hold those whose start was logged, as far as their first break."""
+
+    def __init__(self, steps: Steps, gamma: float) -> None:
+        data, self.no_successor = steps.rows, steps.no_successor
+        self.data, self.gamma, self.starts, self.ends = data, gamma, data.starts(), data.ends()
+        self.starts[0] |= not self.starts.any()  # the fits need one, though no value is then given
+        self.first, stops = np.flatnonzero(self.starts), np.flatnonzero(self.ends)
+        self.last = stops[np.searchsorted(stops, self.first)]
+        positions = Positions.of(np.r_[True, self.ends[:-1]])
+        self.lengths, self.ages = self.last - self.first + 1, positions.step
+        self.groups: Indices = positions.episode
+        """For each step, its episode, or in a few long runs its stretch."""
+        if self.groups[-1] + 1 < LEAST_GROUPS:
+            self.groups = np.arange(len(data)) * min(_STRETCHES, len(data)) // len(data)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def cuts(self) -> Indices:
+        """The steps that lead to a state which is not the next step's."""
+        return np.flatnonzero(self.ends & ~self.data.terminated)
+
+    @cached_property
+    def successors(self) -> Indices:
+        """For each step, its successor's place among the steps and then the `cuts`."""
+        places = np.arange(1, len(self.data) + 1)
+        places[self.cuts] = len(self.data) + np.arange(len(self.cuts))
+        return places
+
+    def start_value(self, first_values: Floats, influence: Floats) -> tuple[float, Floats]:
+        """The mean value at the first states, and each group's influence on it.
+
+        That is the influence of its steps, and of where it happened to start.
+        """
+        mean, count = float(first_values.mean()), self.groups[-1] + 1
+        starts = np.bincount(self.groups[self.first], first_values - mean, count)
+        return mean, np.bincount(self.groups, influence, count) + starts / np.sqrt(
+            len(self) * max(len(self) - 1, 1)
+        )
+
+    def totals(self, signals: Floats, horizon: int | None) -> Floats:
+        """For each episode, the discounted sum of a signal over its steps within the horizon."""
+        weighted = signals * self.gamma**self.ages * (self.ages < (horizon or np.inf))
+        owners = np.cumsum(self.ages == 0) - 1
+        return np.bincount(owners, weighted)[owners[self.first]].astype(float)
+
+    def returns(self, horizon: int | None) -> tuple[Floats, Floats]:
+        """Each one's return within the horizon, and the share of the discount that was cut off."""
+        data, gamma, lengths = self.data, self.gamma, self.lengths
+        returns = self.totals(data.rewards, horizon)
+        if (last := details_of(data).last_steps) is not None:  # of which only rewards are known
+            final = last.rewards_after(len(data))
+            counts = np.isfinite(final[self.last]) & (lengths < (horizon or np.inf))
+            returns += np.where(counts, gamma**lengths * final[self.last], 0)
+            lengths = lengths + counts
+        return returns, share_beyond(lengths, gamma, horizon) * ~data.terminated[self.last]
+
+    def bounds(self, horizon: int | None) -> tuple[float, float]:
+        """The least and the greatest return that rewards like the logged ones allow."""
+        rewards, ended, gamma = self.data.rewards, self.data.terminated, self.gamma
+        steps = horizon or np.inf
+
+        def most(sign: int) -> float:
+            last = (sign * rewards[ended]).max(initial=-np.inf)
+            if ended.all():
+                return float(last)
+            usual = float((sign * rewards[~ended]).max())
+
+            def going_on(count: float) -> float:
+                return usual and usual * (count if gamma == 1 else (1 - gamma**count) / (1 - gamma))
+
+            if not ended.any():
+                return going_on(steps)
+            # A return is monotonic in the step at which the episode ends.
+            ends_late = going_on(steps - 1) + gamma ** (steps - 1) * last
+            return float(max(last, ends_late, going_on(steps)))
+
+        return -most(-1), most(1)
+
+
+def share_beyond(lengths: np.ndarray, gamma: float, horizon: int | None) -> Floats:
+    """The share of the discounted steps within the horizon that come after so many."""
+    if horizon is None:
+        return gamma ** lengths.astype(np.float64)
+    lengths = np.minimum(lengths, horizon)
+    if gamma == 1:
+        return 1 - lengths / horizon
+    return (gamma**lengths - gamma**horizon) / (1 - gamma**horizon)

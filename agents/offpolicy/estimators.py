@@ -1,0 +1,152 @@
+"""The estimators by name, and the one protocol that they and a user's function follow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from kerneltd.agents.offpolicy.bootstrap import bootstrapped
+from kerneltd.agents.offpolicy.counts import CountsFit
+from kerneltd.agents.offpolicy.doubly_robust import beyond_noise, corrected, doubly_robust
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.fit import Fit
+from kerneltd.agents.offpolicy.importance import importance_sampling
+from kerneltd.agents.offpolicy.kernel import KernelFit
+from kerneltd.agents.offpolicy.problem import Problem, Target
+from kerneltd.core.arguments import as_choice, as_number
+from kerneltd.core.types import Floats
+from kerneltd.experience.transitions import Transitions
+
+EstimatorName: TypeAlias = Literal["doubly_robust", "kernel", "counts", "importance"]
+EstimatorFunction: TypeAlias = Callable[[Transitions, Any, float, int | None], float]
+"""From a log, a policy, gamma and a horizon, to the policy's value."""
+
+IMPORTANCE_SAMPLING, DOUBLY_ROBUST = "importance sampling", "doubly robust"
+_MISSTATED = 0.2  # by which shares ÷ logged probabilities may average over 1, beyond their noise
+
+
+@dataclass(frozen=True)
+class Case:
+    """One policy on one problem. What several estimators and checks need is worked out once."""
+
+    problem: Problem
+    target: Target
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The model that suits the log, on which overlap and the checks rest."""
+        return (
+            self.problem.logger_fit if self.target.policy is None else self.problem.fit(self.target)
+        )
+
+    @cached_property
+    def action_ratios(self) -> Floats | None:
+        """π(a|s)/μ(a|s) of each logged step, or None where actions have no probabilities."""
+        problem, actions = self.problem, self.target.actions
+        if actions.known is None or len(actions.known) == 1:
+            return None
+        if (logged := self.logged_probabilities) is None:
+            logged = problem.fitted_probabilities
+        return self.target.choices.table[np.arange(len(logged)), actions.taken] / logged.clip(1e-12)
+
+    @cached_property
+    def logged_probabilities(self) -> Floats | None:
+        """None if they cannot be right: for any distribution q, q(a)/μ(a|s) averages 1 at most."""
+        logged, actions = self.problem.data.action_probabilities, self.target.actions
+        if logged is None or actions.known is None:
+            return logged
+        ratios = (np.bincount(actions.taken) / len(logged))[actions.taken] / logged
+        noise = ratios.std() / np.sqrt(len(ratios))
+        return None if ratios.mean() - 1 > _MISSTATED + 4 * noise else logged
+
+    @cached_property
+    def robust(self) -> Estimate:
+        return doubly_robust(self.fit, self.problem.episodes, self.action_ratios)
+
+    @cached_property
+    def sampled(self) -> Estimate | None:
+        if self.target.actions.known is None:
+            return None
+        problem, ratios = self.problem, self.action_ratios
+        ratios = self.target.choices.table[: len(problem.data), 0] if ratios is None else ratios
+        needs_values = problem.horizon is None and len(problem.episodes.cuts)
+        onward = self.fit.cross_fit().onward if needs_values else np.zeros(len(ratios))
+        return importance_sampling(problem.episodes, ratios, onward, problem.horizon)
+
+
+class Estimator(Protocol):
+    def __call__(self, case: Case, /) -> tuple[Estimate, str]:
+        """The estimate, and its method in words."""
+
+
+def by_default(case: Case) -> tuple[Estimate, str]:
+    """Counts leave the doubly robust estimate nothing to correct: with them it is the same."""
+    fit = case.fit
+    if isinstance(fit, CountsFit):
+        return fit.estimate, fit.method
+    if case.action_ratios is None:
+        return _by_kernel(case)
+    robust = replace(case.robust, value=case.robust.value - fit.cross_fit().split_noise)
+    return corrected(
+        fit.estimate, robust, case.logged_probabilities is not None
+    ), f"{fit.method} with a doubly robust correction"
+
+
+def _by_kernel(case: Case) -> tuple[Estimate, str]:
+    """It is not corrected, so the bias that was measured widens its interval."""
+    fit = case.fit if isinstance(case.fit, KernelFit) else case.problem.fit(case.target, "kernel")
+    robust = doubly_robust(fit, case.problem.episodes, case.action_ratios)
+    return fit.estimate.widened(beyond_noise(robust.minus(fit.estimate))), fit.method
+
+
+def _by_counts(case: Case) -> tuple[Estimate, str]:
+    fit = case.problem.fit(case.target, "counts")
+    assert isinstance(fit, CountsFit)
+    guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Or overlap has it.
+    return fit.estimate.widened(
+        guessed * case.problem.episodes.returns(case.problem.horizon)[0].std()
+    ), fit.method
+
+
+def _by_importance(case: Case) -> tuple[Estimate, str]:
+    """Its standard error is too small once a few episodes hold the weight, so it is compared."""
+    if case.sampled is None:
+        cause = (
+            "continuous actions have no probabilities"
+            if case.target.actions.known is None
+            else "no logged episode follows the policy to its end"
+        )
+        raise ValueError(f"importance sampling cannot be used, as {cause}: leave the estimator out")
+    return case.sampled.widened(beyond_noise(case.sampled.minus(case.robust))), IMPORTANCE_SAMPLING
+
+
+ESTIMATORS: dict[str, Estimator] = {
+    "doubly_robust": lambda case: (case.robust, DOUBLY_ROBUST),
+    "kernel": _by_kernel,
+    "counts": _by_counts,
+    "importance": _by_importance,
+}
+
+
+@dataclass(frozen=True)
+class UsersEstimator:
+    function: EstimatorFunction
+
+    def __call__(self, case: Case) -> tuple[Estimate, str]:
+        problem, name = case.problem, getattr(self.function, "__name__", "your estimator")
+
+        def estimate(log: Transitions) -> float:
+            found = self.function(log, case.target.given, problem.episodes.gamma, problem.horizon)
+            return as_number(f"the result of {name}", found)
+
+        return bootstrapped(estimate, problem.steps, problem.episodes), f"{name}, with a bootstrap"
+
+
+def as_estimator(given: EstimatorName | EstimatorFunction | None) -> Estimator:
+    if callable(given):
+        return UsersEstimator(given)
+    return by_default if given is None else ESTIMATORS[as_choice("estimator", given, ESTIMATORS)]

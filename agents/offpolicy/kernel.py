@@ -1,0 +1,227 @@
+"""Kernel LSTD-Q, with less regularisation than a regression would want.
+
+Shrinkage that suits a prediction biases a policy's value, because it adds up over the steps and the
+policy picks the actions whose effects are large. So the fit is undersmoothed, by three amounts. The
+estimate is their median, and their spread is part of its error.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from kerneltd.agents.linear.equations import Equations
+from kerneltd.agents.offpolicy import solvers
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.features import Design
+from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit
+from kerneltd.agents.offpolicy.imputation import Imputation
+from kerneltd.core.progress import phase
+from kerneltd.core.threads import parallel_map, threaded
+from kerneltd.core.types import Floats
+
+STRENGTHS = (0.3, 0.1, 0.03)  # shares of the penalty that the marginal likelihood chose
+_LEAST_RIDGE = 1e-8  # per step: what sums in single precision can resolve
+_STEADY = 2  # A standard error this many times the least shows a nearly singular system.
+_STRONGER = (1, 3, 10, 30, 100)  # factors on the strengths, for a recursion that blows up
+_BLOWN_UP = (
+    0.5  # of the returns' standard deviation: a standard error that four episodes would beat
+)
+_CHUNK = 8192
+
+
+class KernelModel:
+    """The work that all policies share."""
+
+    def __init__(self, design: Design, horizon: int | None) -> None:
+        self.design, self.horizon, self.states = design, horizon, design.states
+        episodes = self.states.episodes
+        has_donors = (~episodes.data.terminated & ~episodes.no_successor).any()
+        is_needed = has_donors and episodes.no_successor.any()
+        self.imputation = Imputation(design, self.penalty(STRENGTHS[0])) if is_needed else None
+
+    def penalty(self, strength: float) -> Floats:
+        """The constant goes free, but for what keeps the equations solvable."""
+        steps = len(self.states.episodes.data)
+        return np.r_[
+            (strength * self.design.penalty[:-1]).clip(_LEAST_RIDGE * steps), 1e-12 * steps
+        ]
+
+    @cached_property
+    def _state_factors(self) -> tuple[Floats, np.ndarray]:
+        own = self.design.state_columns
+        return lu_factor(self.design.grams[-1][own, own] + np.diag(self.penalty(STRENGTHS[0])[own]))
+
+    def given_state(self, weights: Floats) -> Floats:
+        """From the weights of a function of pairs, to those of its mean over the logged actions."""
+        return lu_solve(
+            self._state_factors, self.design.grams[-1][self.design.state_columns] @ weights
+        )
+
+
+class KernelFit(Fit):
+    method = "kernel LSTD-Q"
+
+    def __init__(self, model: KernelModel, choices: Choices) -> None:
+        self.model, self._design, self._states = model, model.design, model.states
+        self._episodes, self._pieces = model.states.episodes, model.states.pieces
+        with phase("fitting"), threaded():
+            self._expected = parallel_map(
+                lambda i: self._contrasts(i, choices), range(len(self._pieces))
+            )
+            self._imputed = None
+            if model.imputation is not None:
+                self._imputed = model.imputation.weights(lambda i: self._features(i)[:2])
+            self._stabilise(*self._sums())
+        del self._expected, self._held_out
+
+    def values(self, points: Floats, choices: Floats) -> Floats:
+        return self._median(points, self._design.contrasts.expected(choices))
+
+    def action_values(self, points: Floats, actions: np.ndarray) -> Floats:
+        return self._median(points, self._design.contrasts(actions))
+
+    def cross_fit(self) -> CrossFit:
+        return self._cross_fit
+
+    def _contrasts(self, piece: int, choices: Choices) -> np.ndarray:
+        """Their mean under the policy, at a piece's points."""
+        fold, steps = self._pieces[piece], self._states.steps(piece)
+        after = self._episodes.successors[steps][fold.successors >= len(fold)]
+        return _single(self._design.contrasts.expected(choices.at(np.r_[steps, after])))
+
+    def _features(self, piece: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of a piece's steps, and the policy's at their successors and first states."""
+        fold, own = self._pieces[piece], self._states.steps(piece)
+        steps, states = self._design.of_piece(piece, self._expected[piece])
+        following = states[fold.successors]
+        if self._imputed is not None and (lacking := self._episodes.no_successor[own]).any():
+            following[lacking] = steps[lacking] @ self._imputed
+        return steps, following, states[: len(fold)][self._episodes.starts[own]]
+
+    def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
+        """Off-policy recursions can diverge on a small log. More regularisation then damps them,
+        and all of its first-order effect counts as bias.
+        """
+        episodes, horizon = self._episodes, self.model.horizon
+        recurs = horizon != 1 and not episodes.data.terminated.all()
+        usable = (
+            _BLOWN_UP * episodes.returns(horizon)[0].std()
+            if recurs and len(episodes) >= LEAST_GROUPS
+            else 0
+        )
+        for factor in (*_STRONGER, 1):  # If none will do, the verdict is on the first.
+            self._solve(sums, start, factor)
+            self._measure()
+            if not usable or self.estimate.standard_error <= usable:
+                break
+        if factor > 1:
+            crossed = self._cross_fit
+            unshrunk = (
+                crossed.first_values.mean() + crossed.weighted_errors.sum() - crossed.split_noise
+            )
+            self.estimate = self.estimate.widened(unshrunk - self.estimate.value)
+
+    def _sums(self) -> tuple[tuple[Floats, ...], Floats]:
+        """A, b and the Gram matrix, of each fold and last of all; and the mean first features."""
+        starts = {}
+
+        def rows(piece: int) -> tuple[np.ndarray, np.ndarray]:
+            steps, following, first = self._features(piece)
+            starts[piece] = first.sum(axis=0, dtype=float)
+            following *= -_single(self._pieces[piece].discounts[:, None])
+            return steps, np.add(following, steps, out=following)
+
+        sums = *Equations(self._pieces, rows).matrices(0.0), self._design.grams
+        return sums, np.sum([starts[i] for i in sorted(starts)], axis=0) / len(self._episodes)
+
+    def _solve(self, sums: tuple[Floats, ...], start: Floats, factor: float) -> None:
+        """With each strength on all the data, and with the first without each fold."""
+        model, count = self.model, len(sums[0]) - 1
+
+        def solved(strength: float, without: int | None = None) -> solvers.Solution:
+            A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in sums)
+            if model.horizon is None:
+                return solvers.lstdq(A, b, start, model.penalty(factor * strength))
+            return solvers.fitted_q(
+                A, b, start, model.penalty(factor * strength), gram, model.horizon
+            )
+
+        self._members = parallel_map(solved, STRENGTHS)
+        folds = range(count) if count > 1 else [None]
+        self._held_out = parallel_map(lambda fold: solved(STRENGTHS[0], fold), folds)
+
+    def _measure(self) -> None:
+        episodes, model, main = self._episodes, self.model, self._members[0]
+        by_state, times = (
+            _single(model.given_state(main.duals)),
+            np.abs(self._design.grams[-1, -1] @ main.duals),
+        )
+        lent = None if model.imputation is None else model.imputation.lent(main.duals)
+        times /= times.sum() or 1
+
+        def of_piece(piece: int) -> tuple[np.ndarray, ...]:
+            fold, held = self._pieces[piece], self._held_out[piece % len(self._held_out)]
+            steps, following, first = self._features(piece)
+            weights, discounts = self._states.roots(piece) ** 2, fold.discounts[:, None]
+            onward = discounts * (following @ _single(held.later))
+            errors = fold.rewards[:, None] + onward - steps @ _single(held.now)
+            shifts = discounts * (following @ _single(held.later - main.later))
+            shifts -= steps @ _single(held.now - main.now)
+            ratios = np.array([weights * (steps @ _single(x.duals)) for x in self._members])
+            states = weights * (steps[:, self._design.state_columns] @ by_state)
+            terms = np.sum(ratios * errors, axis=2)
+            summed = np.sum([ratios[0] * shifts, states * errors, states], axis=2)
+            crossed = np.vstack([errors @ times, onward @ times, terms[0], summed])
+            if model.imputation is not None and self._imputed is not None:
+                onward -= discounts * (steps @ (self._imputed @ _single(held.later)))
+                donors = model.imputation.donors[self._states.steps(piece)]
+                terms = terms + donors * np.sum(weights * (steps @ lent) * onward, axis=1)
+            firsts = _single(np.array([x.first for x in (held, *self._members)])) @ first.T
+            return crossed, firsts, ratios.sum(axis=2), terms
+
+        parts = zip(*parallel_map(of_piece, range(len(self._pieces))), strict=True)
+        crossed, firsts, ratios, terms = (np.concatenate(x, axis=1, dtype=float) for x in parts)
+        firsts, unit = self._in_own_units(firsts), self._states.unit
+        errors, onward, weighted, shifts, state_weighted = unit * crossed[:-1]
+        onward += episodes.gamma * ~episodes.data.terminated * self._in_own_units(0.0)
+        noise = float(np.mean(firsts[0] - firsts[1]) + shifts.sum())
+        self._cross_fit = CrossFit(
+            firsts[0], errors, onward, weighted, crossed[-1], state_weighted, noise
+        )
+        self.td_errors = errors
+        self.precisions = np.concatenate([np.asarray(x.weights, float) for x in self._pieces])
+        self._choose(firsts[1:], ratios, unit * terms)
+
+    def _choose(self, firsts: Floats, ratios: Floats, terms: Floats) -> None:
+        """Each argument has a row for each fit."""
+        values, influence = zip(*map(self._episodes.start_value, firsts, terms), strict=True)
+        errors = np.linalg.norm(influence, axis=1)
+        self._steady = steady = np.flatnonzero(errors <= _STEADY * errors.min())
+        value = float(np.median(np.take(values, steady)))
+        middle = min(steady, key=lambda k: abs(values[k] - value))
+        deviations = np.where(
+            np.isin(range(len(values)), steady), np.subtract(values, value), np.nan
+        )
+        self.estimate = Estimate(value, influence[middle], deviations)
+        self.occupancy_ratios, self.first_values = ratios[middle], firsts[middle]
+
+    def _in_own_units(self, values: Floats | float) -> Floats:
+        states, gamma, steps = self._states, self._episodes.gamma, self.model.horizon or np.inf
+        if self._episodes.data.terminated.any():  # and if there is an offset, all have
+            steps = 1
+        counted = steps if gamma == 1 else (1 - gamma**steps) / (1 - gamma)
+        return states.unit * np.asarray(values) + (states.offset and states.offset * counted)
+
+    def _median(self, points: Floats, contrasts: Floats) -> Floats:
+        weights = np.transpose([self._members[i].first for i in self._steady])
+        chunks = (slice(start, start + _CHUNK) for start in range(0, len(points), _CHUNK))
+        medians = [
+            np.median(self._design(points[x], contrasts[x]) @ weights, axis=1) for x in chunks
+        ]
+        return self._in_own_units(np.concatenate(medians))
+
+
+def _single(values: Floats) -> np.ndarray:
+    return values.astype(np.float32)

@@ -1,0 +1,54 @@
+"""The regularisation of each group of features, by the marginal likelihood (MacKay, 1992)."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kerneltd.core.types import Floats, Indices
+
+_ROUNDS = 10  # after which no variance moves by a tenth
+_LEAST_NOISE = 1e-7  # of the targets' variance: what single precision leaves of an exact fit
+
+
+def prior_variances(
+    gram: Floats, moments: Floats, squares: float, count: int, groups: Indices
+) -> tuple[Floats, float]:
+    """Those of the weights of a regression whose last feature is a constant, and that of its noise.
+
+    ``moments`` is Φᵀy and ``squares`` is yᵀy. Row 0 of ``groups`` gives each feature's block, and
+    each further row a factor by which its variance differs from its block's. Every factor is pulled
+    by one feature's worth of evidence: a block's toward the size that the data could just detect,
+    and the others toward 1. So nothing is ever taken to be exactly zero.
+    """
+    means, mean = gram[-1, :-1] / count, moments[-1] / count
+    gram, moments = (
+        gram[:-1, :-1] - count * np.outer(means, means),
+        moments[:-1] - count * mean * means,
+    )
+    squares = max(squares - count * mean**2, 1e-12 * squares, 1e-300)
+    energy = np.zeros(groups[0].max() + 1)
+    np.maximum.at(energy, groups[0], np.diag(gram).clip(1e-9 * count))
+    factors = [squares / energy.clip(1e-300) / 10, *(np.ones(row.max() + 1) for row in groups[1:])]
+    noise = squares / count / 2
+
+    def variances() -> Floats:
+        return np.prod([factor[row] for factor, row in zip(factors, groups, strict=True)], axis=0)
+
+    for _ in range(_ROUNDS):
+        sizes = np.sqrt(variances() / noise)
+        scaled = sizes[:, None] * gram * sizes
+        jitter = 1 + 1e-7 * np.diag(scaled)  # The sums were taken in single precision.
+        while (factor := lapack.dpotrf(scaled + np.diag(jitter), lower=1))[1]:
+            jitter = 1 + 10 * (jitter - 1)
+        inverse = lapack.dtrtri(factor[0], lower=1, overwrite_c=1)[0]
+        weights = inverse.T @ (inverse @ (sizes * moments))
+        determined = (1 - np.einsum("ij,ij->j", inverse, inverse)).clip(0)
+        residual = squares - weights @ (sizes * moments) - weights @ weights
+        evidence = weights**2 / noise
+        noise = max(residual / max(count - 1 - determined.sum(), 1), _LEAST_NOISE * squares / count)
+        for k, row in enumerate(groups):
+            pull = noise / energy.clip(1e-300) if k == 0 else 1.0
+            new = (factors[k] * np.bincount(row, evidence) + pull) / (
+                np.bincount(row, determined) + 1
+            )
+            evidence, factors[k] = evidence * (factors[k] / new)[row], new
+    return variances(), noise

@@ -1,0 +1,180 @@
+"""A log and a question, made ready for any number of policies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from kerneltd.agents.linear.columns import Columns
+from kerneltd.agents.linear.metric import Scaling
+from kerneltd.agents.offpolicy.action_features import contrasts_of
+from kerneltd.agents.offpolicy.behavior import BehaviorModel
+from kerneltd.agents.offpolicy.counts import CountsFit, States
+from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
+from kerneltd.agents.offpolicy.features import Design, StateFeatures
+from kerneltd.agents.offpolicy.fit import Choices, Fit
+from kerneltd.agents.offpolicy.kernel import KernelFit, KernelModel
+from kerneltd.core.limits import MAX_LSTD_WIDTH
+from kerneltd.core.progress import phase
+from kerneltd.core.seeds import some_rows
+from kerneltd.core.threads import threaded
+from kerneltd.core.types import Floats
+from kerneltd.experience.observations import as_points, distinct
+from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
+from kerneltd.experience.policies.target import TargetPolicy
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import details_of, flat_views
+
+RANK = 800
+_MOST_STATES, _MOST_ACTIONS = 20_000, 2000
+_MOST_SMOOTHED = 100  # actions, for a kernel to take over from counts
+_LONE = 0.2  # the most steps whose state is never seen again, in a log that can be counted
+_THIN = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
+_NEAR = (
+    0.15  # of the distance between two states: a step that is shorter shows that they are no ids
+)
+
+NO_ACTIONS = (
+    "this log has no actions, so it cannot tell what another policy would earn: pass actions= to "
+    "Transitions, or name their column with columns={'actions': ...} or --column actions=NAME"
+)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The policy to value. That of the log itself has no ``policy``, and one action."""
+
+    actions: LoggedActions
+    choices: Choices
+    policy: TargetPolicy | None = None
+    given: Any = None
+
+
+class Problem:
+    def __init__(self, steps: Steps, gamma: float, horizon: int | None, rank: int = RANK) -> None:
+        self.steps, self.horizon, self.rank = steps, horizon, rank
+        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma)
+        self._models: dict[int | None, KernelModel] = {}
+
+    @property
+    def width(self) -> int:
+        return int(flat_views(self.data[:1])[0].shape[1])
+
+    @cached_property
+    def actions(self) -> LoggedActions:
+        if (data := self.data).actions is None:
+            raise ValueError(NO_ACTIONS)
+        labels, space = data.schema.actions if data.schema else (), details_of(data).action_space
+        return LoggedActions.of(as_points("actions", data.actions), labels, space)
+
+    def target(self, given: Any, layout: Any, seed: int | None) -> Target:
+        """``layout`` is that of the observations, as a policy expects them."""
+        policy = TargetPolicy(given, self.data, layout, self.actions, seed)
+        if (policy.actions.count or 0) > _MOST_ACTIONS:
+            raise ValueError(
+                f"the log has {policy.actions.count:,} different actions, and the limit is "
+                f"{_MOST_ACTIONS:,}: group them, or if they are quantities, {DECLARE}, as a Box"
+            )
+        parts = [policy.choices]
+        if len(cuts := self.episodes.cuts):
+            parts.append(policy(self.data[cuts].points()[1]))
+        if policy.actions.known is None:  # The two may differ in their number of draws.
+            parts = [x.repeat(max(map(len, parts)) // len(x), axis=0) for x in parts]
+        return Target(
+            policy.actions, Choices(np.concatenate(parts, axis=-2), policy.draws), policy, given
+        )
+
+    @cached_property
+    def logger(self) -> Target:
+        count = len(self.data)
+        only = LoggedActions.of(np.zeros((count, 1)), (), None)
+        return Target(only, Choices(np.ones((count + len(self.episodes.cuts), 1))))
+
+    @cached_property
+    def logger_fit(self) -> Fit:
+        return self.fit(self.logger)
+
+    def fit(self, target: Target, kind: Literal["counts", "kernel"] | None = None) -> Fit:
+        """Counts assume nothing, so they come first. Where they are thin a kernel may win."""
+        can_count = self.is_countable and target.actions.known is not None
+        if kind == "counts" and not can_count:
+            raise ValueError(
+                "counts need discrete actions and states that recur, which this log does not have: "
+                "leave the estimator out, or choose 'kernel'"
+            )
+        if kind == "kernel" or not can_count:
+            return KernelFit(self._kernel_model(target.actions), target.choices)
+        counted = CountsFit(self._states, target.actions.taken, target.choices, self.horizon)
+        if kind is not None or target.policy is None or not self._may_smooth(counted):
+            return counted
+        smoothed = KernelFit(self._kernel_model(target.actions), target.choices)
+        errors = (np.square(x.cross_fit().td_errors).mean() for x in (smoothed, counted))
+        return smoothed if np.less(*errors) else counted
+
+    @cached_property
+    def is_countable(self) -> bool:
+        """Whether nearly every step is from a state that is seen again, of not too many."""
+        points = flat_views(self.data)[0]
+        if len(np.unique(points[:, 0])) > _MOST_STATES:
+            return False
+        counts = np.bincount(distinct(points)[1])
+        return len(counts) <= _MOST_STATES and (counts == 1).sum() <= _LONE * len(points)
+
+    @cached_property
+    def inputs(self) -> Floats:
+        """The logged states in like units, with categories apart."""
+        points = self.data.points()[0]
+        categories = Columns().completed(points.shape[1], self.data.schema, "").categories
+        return Scaling.standard(points[some_rows(len(points), 100_000)], categories).encoded(points)
+
+    @cached_property
+    def behavior(self) -> BehaviorModel:
+        with phase("fitting the logging policy"):
+            return BehaviorModel(self.inputs, self.actions.taken)
+
+    @cached_property
+    def fitted_probabilities(self) -> Floats:
+        """Those of the logged actions, as the states show them."""
+        return self.behavior.of(self.actions.taken)
+
+    @cached_property
+    def _states(self) -> States:
+        return States(self.episodes)
+
+    @cached_property
+    def _state_features(self) -> StateFeatures:
+        if self.width > MAX_LSTD_WIDTH:
+            raise ValueError(
+                f"observations have {self.width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: "
+                "log a few features of them, and give the policy as a function of those"
+            )
+        return StateFeatures(self.episodes, self.horizon, self.rank)
+
+    def _kernel_model(self, actions: LoggedActions) -> KernelModel:
+        if actions.count not in self._models:
+            with phase("choosing the features"), threaded():
+                design = Design(self._state_features, contrasts_of(actions), actions.taken)
+                self._models[actions.count] = KernelModel(design, self.horizon)
+        return self._models[actions.count]
+
+    def _may_smooth(self, counted: CountsFit) -> bool:
+        """Whether the counts are thin, and the states are no mere ids."""
+        ratios, states = counted.occupancy_ratios, self._states
+        thinness = ratios @ (1 / np.bincount(counted.pairs)[counted.pairs]) / ratios.sum()
+        is_small = self.width <= MAX_LSTD_WIDTH and counted.probabilities.shape[1] <= _MOST_SMOOTHED
+        if thinness + counted.unlogged_share < _THIN or not is_small or len(states) < 10:
+            return False
+        if self.width > 1:
+            return True
+        numbers, moved = states.points[:, 0], states.here != states.there
+        if not moved.any() or (self.data.schema and self.data.schema.categories):
+            return False
+        others = np.random.default_rng(0).permutation(states.here)
+        step, apart = (
+            np.quantile(np.abs(numbers[states.here] - numbers[to])[moved], 0.75)
+            for to in (states.there, others)
+        )
+        return bool(step <= _NEAR * apart)

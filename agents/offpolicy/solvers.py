@@ -1,0 +1,63 @@
+"""LSTD-Q (Lagoudakis and Parr, 2003), and for a horizon fitted Q evaluation (Le et al., 2019).
+
+Each comes with its dual, which gives each logged step's occupancy ratio (Duan and Wang, 2020).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from kerneltd.agents.offpolicy.fit import horizon_blocks
+from kerneltd.core.types import Floats
+
+_HUGE = 1e15  # where a recursion that blows up is held, so that single precision does not overflow
+
+
+@dataclass(frozen=True)
+class Solution:
+    """``first`` are the weights of Q at the start. The others have a column for each stretch of
+    time: Q's weights at a step and at the next, and the dual weights of the stretch's steps.
+    """
+
+    first: Floats
+    now: Floats
+    later: Floats
+    duals: Floats
+
+
+def lstdq(A: Floats, b: Floats, start: Floats, penalty: Floats) -> Solution:
+    factors = lu_factor(A + np.diag(penalty), overwrite_a=True, check_finite=False)
+    weights, duals = (
+        _held(lu_solve(factors, x, k, check_finite=False)) for k, x in enumerate((b, start))
+    )
+    return Solution(weights, weights[:, None], weights[:, None], duals[:, None])
+
+
+def fitted_q(
+    A: Floats, b: Floats, start: Floats, penalty: Floats, gram: Floats, horizon: int
+) -> Solution:
+    """Each step back from the horizon is a ridge regression on the same features."""
+    factors = lu_factor(gram + np.diag(penalty), overwrite_a=True, check_finite=False)
+
+    def solve(right: Floats) -> Floats:
+        return _held(lu_solve(factors, right, check_finite=False))
+
+    onward, blocks, is_short = gram - A, horizon_blocks(horizon), horizon < len(b) / 10
+    if not is_short:  # One large solve then costs less than a small one for each step.
+        onward = solve(onward).astype(np.float32)
+    now, later, spent = np.zeros((3, len(blocks), len(b)))
+    order, offset, weights = np.repeat(np.arange(len(blocks)), blocks), solve(b), np.zeros(len(b))
+    for block in order[::-1]:
+        later[block] += weights / blocks[block]
+        moved = onward @ weights.astype(onward.dtype)
+        weights = _held(offset + (solve(moved) if is_short else moved))
+        now[block] += weights / blocks[block]
+    for block in order:
+        spent[block] += start
+        start = _held((solve(start) if is_short else start.astype(np.float32)) @ onward)
+    return Solution(weights, now.T, later.T, solve(spent.T))
+
+
+def _held(weights: Floats) -> Floats:
+    return np.nan_to_num(weights, nan=_HUGE).clip(-_HUGE, _HUGE)

@@ -1,0 +1,1 @@
+"""Whether to trust a value from a log: the checks, whichever estimator gave it."""

@@ -1,0 +1,120 @@
+"""A policy's value on a log by any estimator, with the same checks for all."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kerneltd.agents.interval import Interval
+from kerneltd.agents.offpolicy.doubly_robust import beyond_noise
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimators import Case, Estimator, UsersEstimator, by_default
+from kerneltd.agents.offpolicy.problem import Problem, Target
+from kerneltd.agents.verdict import checks
+from kerneltd.agents.verdict.history import (
+    MATTERS,
+    History,
+    has_fixed_length,
+    suspected,
+    with_history,
+)
+from kerneltd.agents.verdict.overlap import Overlap, overlap_of
+from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.core.limits import MAX_LSTD_WIDTH
+from kerneltd.core.printing import brief
+
+_MOVED = 2  # standard errors of the difference
+
+
+@dataclass(frozen=True)
+class Assessment:
+    estimate: Estimate
+    method: str
+    verdict: Verdict
+    overlap: Overlap
+    case: Case
+
+    def interval(self, confidence: float) -> Interval[float]:
+        return within(self.estimate.interval(confidence), self.case.problem)
+
+
+def within(interval: Interval[float], problem: Problem) -> Interval[float]:
+    """The interval, less what the logged rewards rule out."""
+    return Interval(*np.clip(interval, *problem.episodes.bounds(problem.horizon)).tolist())
+
+
+@dataclass
+class Assessor:
+    """It holds the work that policies share."""
+
+    problem: Problem
+    _longer: dict[tuple[History, int | None], Problem] = field(default_factory=dict)
+
+    def __call__(self, target: Target, estimator: Estimator = by_default) -> Assessment:
+        verdict, problem = Verdict(), self.problem
+        if target.policy is not None:
+            verdict.doubts, verdict.notes = list(target.policy.doubts), list(target.policy.notes)
+        checks.check_log(verdict, problem.episodes, problem.horizon)
+        case, unsettled = self._with_enough_history(target, verdict)
+        model, method = by_default(case)
+        estimate, is_users = model, isinstance(estimator, UsersEstimator)
+        if estimator is not by_default:  # A user's own gets the log as it is.
+            estimate, method = estimator(Case(problem, target) if is_users else case)
+        overlap = overlap_of(case)
+        checks.check_size(verdict, case)
+        checks.check_overlap(verdict, overlap)
+        # What a guessed step leads to may differ by as much as the logged returns do.
+        bias = np.hypot(
+            unsettled, overlap.guessed * problem.episodes.returns(problem.horizon)[0].std()
+        )
+        checks.check_logger(verdict, case.problem, model.widened(bias))
+        checks.check_precision(verdict, problem, estimate, model)
+        if case.logged_probabilities is None and problem.data.action_probabilities is not None:
+            verdict.notes.append(
+                "the logged probabilities are too small for how often the actions were taken, so "
+                "they are not used"
+            )
+        return Assessment(estimate.widened(bias), method, verdict, overlap, case)
+
+    def _with_enough_history(self, target: Target, verdict: Verdict) -> tuple[Case, float]:
+        """The case whose estimate more history does not move, and by how much it still might."""
+        history = History(step=has_fixed_length(self.problem.episodes))
+        case, moved, unsettled, doubt = self._case(target, history), 0.0, 0.0, None
+        while (
+            self.problem.episodes.ages.any()
+            and (more := suspected(case, self.problem, history)) != history
+        ):
+            if (
+                self.problem.width * (1 + more.lags) + 1 + target.actions.width * more.lags
+                > MAX_LSTD_WIDTH
+            ):
+                doubt = (
+                    f"what happens depends on {more}, which are too many numbers to add. "
+                    "Log what the observation hides"
+                )
+                break
+            other, estimate = self._case(target, more), by_default(case)[0]
+            gap = by_default(other)[0].minus(estimate)
+            if abs(gap.value) <= max(_MOVED * gap.standard_error, MATTERS * estimate.error):
+                moved, unsettled = moved or gap.value, beyond_noise(gap)
+                break
+            case, history, moved = other, more, moved + gap.value
+            if history.lags > 1:
+                doubt = (
+                    f"the estimate still moves, by {brief(gap.value)}, when {more} are added, "
+                    "so the observation hides too much. Log what it hides"
+                )
+                break
+        if history != History() and doubt is None:
+            verdict.notes.append(
+                f"what happens also depends on {history}, which the estimate takes into account"
+            )
+        meaning = "how far the estimate moves when the step number or earlier steps are added"
+        verdict.record("history", moved, meaning, doubt)
+        return case, unsettled
+
+    def _case(self, target: Target, history: History) -> Case:
+        if history == History():
+            return Case(self.problem, target)
+        if (key := (history, target.actions.count)) not in self._longer:
+            self._longer[key] = with_history(self.problem, history, target.actions)
+        return Case(self._longer[key], target)

@@ -1,0 +1,130 @@
+"""The checks of a value from a log. Each puts its figure, and any doubt, into the verdict."""
+
+import numpy as np
+
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimators import Case
+from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.agents.verdict.overlap import Overlap
+from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.core.printing import brief
+from kerneltd.experience.policies.profile import percent
+from kerneltd.experience.transitions import details_of
+
+CERTAIN = 3.3  # standard errors that luck passes once in a thousand times
+_MOST_GUESSED, _WORTH_SAYING = 0.1, 0.02  # shares of the policy's steps
+_LEAST_EFFECTIVE_STEPS = 50
+_WHOLE = 0.001  # of the discount, which a return may lack and still be whole
+
+
+def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -> None:
+    """Whether it was read rightly, and its rewards show anything."""
+    details, rewards = details_of(episodes.data), episodes.data.rewards
+    verdict.doubts += details.reading.doubts
+    if details.last_steps is not None and (horizon or 0) > episodes.lengths.max():
+        verdict.doubts.append(
+            "the horizon reaches the last steps of cut episodes, whose actions this saved log does "
+            "not hold. Load it again from its source"
+        )
+    unusual = len(rewards) - np.unique(rewards, return_counts=True)[1].max()
+    # Where every step pays the same, the value lies in when episodes end.
+    ends = np.count_nonzero(episodes.data.terminated) * bool(rewards.any() and episodes.ages.any())
+    if (count := unusual or ends) < LEAST_GROUPS:
+        verdict.doubts.append(
+            f"only {count} of the logged steps have a reward or an end unlike the usual, too few "
+            "to show what leads to one. Log more episodes"
+        )
+
+
+def check_size(verdict: Verdict, case: Case) -> None:
+    """A few long runs will do, if they are many times as long as the value looks ahead."""
+    episodes, reach = case.problem.episodes, case.fit.occupancy_ratios.sum()
+    if len(episodes.data) < LEAST_GROUPS * max(
+        reach, episodes.lengths.max() * episodes.data.terminated.any() * (episodes.gamma == 1)
+    ):
+        verdict.count_episodes(len(episodes), "Log more of them")
+    if len(episodes) == 1:
+        verdict.notes.append("the value is that of the one state in which the log begins")
+    longest, gamma = int(episodes.lengths.max()), episodes.gamma
+    within = longest if gamma == 1 else (1 - gamma**longest) / (1 - gamma)
+    if (beyond := 1 - within / max(reach, within)) > 0.25:
+        # Where states recur, the overlap already shows whether the later ones were logged.
+        is_doubt = beyond > 0.5 and not case.problem.is_countable
+        (verdict.doubts if is_doubt else verdict.notes).append(
+            f"{beyond:.0%} of the value comes after step {longest:,}, so the estimate extrapolates "
+            f"beyond the longest logged episode. For the episode return, give horizon={longest}"
+        )
+
+
+def check_overlap(verdict: Verdict, overlap: Overlap) -> None:
+    guessed, size = overlap.guessed, overlap.effective_sample_size
+    text = (
+        f"{percent(guessed)} of the policy's steps are unlike any in the log, so what they lead "
+        "to is a guess"
+    )
+    doubt = f"poor overlap: {text}. Log more of what this policy does" * (guessed > _MOST_GUESSED)
+    verdict.record("overlap", guessed, "the share of the policy's steps that are a guess", doubt)
+    if _WORTH_SAYING <= guessed <= _MOST_GUESSED:
+        verdict.notes.append(f"{text}. The interval allows for outcomes like the logged ones there")
+    doubt = (
+        f"poor overlap: the estimate rests on about {size:.0f} of the logged steps. Log more of "
+        "what this policy does"
+    )
+    meaning = "the number of logged steps that the estimate rests on"
+    verdict.record("effective steps", size, meaning, doubt * (size < _LEAST_EFFECTIVE_STEPS))
+
+
+def check_logger(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
+    """A model that misses the logging policy's own return by more than the interval is wrong."""
+    episodes, horizon, fit = problem.episodes, problem.horizon, problem.logger_fit
+    returns, cut_off = episodes.returns(horizon)
+    if horizon is None and len(episodes.cuts):  # The model completes the returns that were cut.
+        gaps = -episodes.totals(fit.td_errors, None)
+    else:
+        gaps = (fit.first_values - returns)[cut_off <= _WHOLE]
+    if len(gaps) < max(LEAST_GROUPS, 0.9 * len(episodes)):
+        return
+    gap, noise = gaps.mean(), gaps.std() / np.sqrt(len(gaps))
+    doubt = (
+        f"the model misses the logging policy's own mean return by {brief(gap)}. Check how the "
+        "episodes end, and that the observations hold all that the future depends on"
+    )
+    is_wrong = abs(gap) > max(
+        CERTAIN * noise, 2 * estimate.error, 1e-4 * returns.std() + 1e-5 * np.abs(returns).max()
+    )
+    meaning = "the model's value of the logging policy, less its logged mean return"
+    verdict.record("logger", gap, meaning, doubt * bool(is_wrong))
+
+
+def check_precision(
+    verdict: Verdict, problem: Problem, estimate: Estimate, model: Estimate
+) -> None:
+    """Whether the interval says anything, and agrees with the model on which the checks rest."""
+    returns, (low, high) = (
+        problem.episodes.returns(problem.horizon)[0],
+        problem.episodes.bounds(problem.horizon),
+    )
+    spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
+    if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:
+        verdict.doubts.append(
+            "the interval is wider than all the logged returns lie apart, so it says nothing. More "
+            "data, a horizon or a lower gamma would steady the fit"
+        )
+    elif (
+        not low - CERTAIN * model.error - 1e-4 * spread
+        <= model.value
+        <= high + CERTAIN * model.error + 1e-4 * spread
+        and spread > 0
+    ):
+        verdict.doubts.append(
+            f"the fit is unstable: its value, {brief(model.value)}, is more or less than the "
+            "logged rewards allow. More data, a horizon or a lower gamma would steady it"
+        )
+    if estimate is not model and abs(estimate.value - model.value) > CERTAIN * np.hypot(
+        estimate.error, model.error
+    ):
+        verdict.doubts.append(
+            f"the default estimator gives {brief(model.value)}, which is further off than the two "
+            "intervals allow, so one of them is biased"
+        )

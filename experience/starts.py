@@ -1,0 +1,60 @@
+"""The states in which episodes began. A policy's value is the mean of theirs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kerneltd.core.types import Floats
+from kerneltd.experience.transitions import Transitions
+
+_MOST = 2000  # states, whose mean is within about 2% of their spread
+_GOLDEN = (5**0.5 - 1) / 2
+_SAMPLE = 1024  # the rows of a batch that are searched for breaks
+_SHUFFLED = 0.5  # the share of breaks from which rows are in no order
+
+
+def shows_starts(data: Transitions) -> bool:
+    return bool(data.starts().any() and data.breaks().mean() <= _SHUFFLED)
+
+
+def require_starts(data: Transitions) -> None:
+    if not shows_starts(data):
+        raise ValueError(
+            "this log does not show where episodes start, as its rows are shuffled or begin in "
+            "mid-episode: keep them in order, or name the episode and time columns"
+        )
+
+
+class FirstStates:
+    """Those of a stream of batches. Of many, it keeps an even sample from all through it."""
+
+    def __init__(self) -> None:
+        self._kept: list[np.ndarray] = []
+        self._keys = np.zeros(0)
+        self._begins, self._count, self._steps, self._breaks = True, 0, 0, 0
+
+    def note(self, batch: Transitions) -> None:
+        starts = batch.starts()
+        starts[0] &= self._begins
+        self._begins = bool(batch.terminated[-1] or batch.truncated[-1])
+        if (
+            starts[1:].any() and self._steps < 10 * _SAMPLE
+        ):  # only then could shuffled rows pass for starts
+            sample = batch[:_SAMPLE]
+            self._steps += len(sample)
+            self._breaks += int(sample.breaks().sum())
+        if starts.any():
+            self._kept.append(batch.observations[starts])
+            # Multiples of the golden ratio spread evenly, and fall in step with no period.
+            numbers = self._count + np.arange(len(self._kept[-1]))
+            self._keys, self._count = np.r_[self._keys, numbers * _GOLDEN % 1], numbers[-1] + 1
+            if len(self._keys) > _MOST:
+                kept = np.sort(np.argpartition(self._keys, _MOST)[:_MOST])
+                self._kept, self._keys = [np.concatenate(self._kept)[kept]], self._keys[kept]
+
+    def mean(self, predict: Callable[[np.ndarray], Floats]) -> float | None:
+        """None unless two episodes began. Shuffled rows do not show where they did."""
+        if len(self._keys) < 2 or self._breaks > _SHUFFLED * self._steps:
+            return None
+        value = float(np.mean(predict(np.concatenate(self._kept))))
+        return value if np.isfinite(value) else None

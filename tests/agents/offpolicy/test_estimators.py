@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, half_width
+from scipy.special import expit
+
+import kerneltd as ktd
+
+PROCESS = Process.random(0)
+POLICY = PROCESS.policy(1)
+
+
+def confounded(seed=0, count=3000):
+    """The logger treats those who would do well anyway. Treating all earns 1.5, and none 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-(3**0.5), 3**0.5, (count, 3))
+    chance = expit(x[:, 0])
+    treated = rng.random(count) < chance
+    rewards = x[:, 0] + x[:, 1] ** 2 + 0.5 * treated + rng.normal(size=count)
+    return bandit(x, treated, rewards, action_probabilities=np.where(treated, chance, 1 - chance))
+
+
+@pytest.mark.parametrize("name", ["doubly_robust", "kernel", "counts", "importance"])
+def test_each_estimator_by_name_against_an_exact_solve(name):
+    log, truth = PROCESS.log(6000), PROCESS.value(POLICY, 0.7)
+    value = ktd.policy_value(log, POLICY, 0.7, confidence=0.99, estimator=name)
+    assert value.reliable
+    assert covers(value, truth)
+    assert not covers(value, PROCESS.value(np.full((6, 3), 1 / 3), 0.7))
+    assert {"counts": "tabular"}.get(name, name[:6]) in value.method
+    assert value.diagnostics == ktd.policy_value(log, POLICY, 0.7).diagnostics
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        ("counts", "states that recur"),
+        ("importance", "continuous actions"),
+        ("forest", "doubly_robust"),
+        (lambda *_: np.nan, "the result of <lambda>"),
+    ],
+)
+def test_an_estimator_that_cannot_be_used(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        ktd.policy_value(Steer(0, 0.6).log(12), Steer(0.3), 0.5, estimator=estimator)
+
+
+@pytest.mark.parametrize("are_logged", [True, False])
+def test_doubly_robust_against_aipw_with_the_true_models(are_logged):
+    log = confounded()
+    x, chance = log.observations, log.action_probabilities
+    mean = x[:, 0] + x[:, 1] ** 2 + 0.5
+    terms = mean + log.actions / chance * (log.rewards - mean)
+    error = terms.std() / np.sqrt(len(log))
+    log = log if are_logged else changed(log, action_probabilities=None)
+    value = ktd.policy_value(log, lambda _: 1, estimator="doubly_robust")
+    assert value.estimate == pytest.approx(terms.mean(), abs=0.6 * error)
+    assert half_width(value) == pytest.approx(1.645 * error, rel=0.2)
+
+
+def test_wrong_probabilities_are_set_aside():
+    log = confounded()
+    value = ktd.policy_value(
+        changed(log, action_probabilities=log.action_probabilities / 3), lambda _: 1
+    )
+    assert "too small for how often" in " ".join(value.warnings)
+    bare = ktd.policy_value(changed(log, action_probabilities=None), lambda _: 1)
+    assert value.estimate == bare.estimate
+
+
+def stripes(are_logged):
+    """The right arm alternates too fast for a kernel to follow. Always taking it earns 1."""
+    rng = np.random.default_rng(0)
+    x, arms = rng.random(2000), rng.integers(2, size=2000)
+    options = {"action_probabilities": np.full(2000, 0.5)} if are_logged else {}
+    log = bandit(x, arms, (arms == (x * 400).astype(int) % 2) + rng.normal(0, 0.3, 2000), **options)
+    return log, lambda s: int(s * 400) % 2
+
+
+@pytest.mark.parametrize("are_logged", [True, False])
+def test_a_biased_fit_is_corrected(are_logged):
+    value = ktd.policy_value(*stripes(are_logged), confidence=0.99)
+    assert covers(value, 1)
+    assert half_width(value) < 0.1
+
+
+def test_a_biased_fit_that_is_not_corrected_has_its_bias_in_the_interval():
+    value = ktd.policy_value(*stripes(True), estimator="kernel")
+    assert value.estimate < 0.7
+    assert covers(value, 1)
+
+
+def mean_where_it_agrees(log, policy, gamma, horizon):
+    return log.rewards[log.actions == [policy(x) for x in log.observations]].mean()
+
+
+def test_a_users_estimator_gets_a_bootstrap_interval_that_is_paired():
+    rng = np.random.default_rng(0)
+    states, arms = rng.integers(20, size=2000), rng.integers(2, size=2000)
+    log = bandit(states, arms, rng.normal(arms, 2))
+    policies = {"all": lambda _: 1, "most": lambda s: int(s > 0), "logger": None}
+    ranking = ktd.compare_policies(log, policies, estimator=mean_where_it_agrees)
+    rewards, value = log.rewards[arms == 1], ranking["all"]
+    assert (value.estimate, value.reliable) == (pytest.approx(rewards.mean()), True)
+    assert value.method == "mean_where_it_agrees, with a bootstrap"
+    assert half_width(value) == pytest.approx(1.645 * rewards.std() / len(rewards) ** 0.5, rel=0.3)
+    assert half_width(ranking.difference("all", "most")) < half_width(value) / 2
+    assert half_width(ranking.difference("all", "logger")) < half_width(value)
+
+
+def test_a_users_estimator_that_ignores_confounding_is_not_trusted():
+    reasons = doubts(confounded(), lambda _: 1, estimator=mean_where_it_agrees)
+    assert "the default estimator gives 1." in reasons
+
+
+def test_a_users_estimator_is_given_whole_episodes():
+    def mean_return(log, policy, gamma, horizon):
+        assert (np.diff(np.flatnonzero(log.ends())) == 30).all()
+        return log.episode_returns().mean()
+
+    log = Steer(0, 0.6).log(40)
+    value = ktd.policy_value(log, Steer(0, 0.6), 1, 30, estimator=mean_return)
+    error = log.episode_returns().std() / np.sqrt(40)
+    assert half_width(value) == pytest.approx(1.68 * error, rel=0.35)

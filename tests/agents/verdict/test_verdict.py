@@ -1,0 +1,106 @@
+"""Each rule of the verdict, on a log that breaks that rule."""
+
+import numpy as np
+import pytest
+from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, episodes_of
+
+import kerneltd as ktd
+from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.agents.verdict.checks import check_logger, check_precision
+from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.experience.steps import Steps
+
+PROCESS = Process.random(0)
+POLICY = PROCESS.policy(1)
+
+
+def test_every_check_gives_its_figure():
+    value = ktd.policy_value(PROCESS.log(3000), POLICY)
+    assert set(value.diagnostics) == {"overlap", "effective steps", "logger", "history"}
+    assert all(check["passed"] for check in value.diagnostics.values())
+    assert value.diagnostics["effective steps"]["figure"] == value.effective_sample_size
+    assert "0% a guess" in str(value)
+
+
+@pytest.mark.parametrize(("share", "reliable"), [(0.06, True), (0.3, False)])
+def test_a_region_in_which_the_logger_never_takes_the_action(share, reliable):
+    rng = np.random.default_rng(0)
+    x = rng.random((3000, 2))
+    arms = rng.integers(2, size=3000) * (x[:, 0] > share)
+    value = ktd.policy_value(bandit(x, arms, rng.normal(arms)), lambda _: 1)
+    assert value.diagnostics["overlap"]["figure"] == pytest.approx(share, abs=0.03)
+    assert value.reliable == value.diagnostics["overlap"]["passed"] == reliable
+    assert "a guess" in value.warnings[0]
+
+
+def test_doses_in_the_logged_range_but_never_in_these_states():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 2000)
+    log = bandit(x, x + rng.normal(0, 0.05, 2000), rng.normal(size=2000))
+    assert "unlike any" in doubts(log, lambda s: -s)
+    assert ktd.policy_value(log, lambda s: s).reliable
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (-1, 0), (1, -1), (1000, 1e4)])
+def test_no_verdict_changes_when_rewards_are_shifted_or_negated(scale, shift):
+    rng = np.random.default_rng(0)
+    x, arms, rare = rng.normal(size=600), rng.integers(2, size=600), np.arange(600) < 3
+    assert "only 3 of" in doubts(bandit(x, arms, scale * rare + shift), lambda _: 1)
+    log, policy = Steer(0, 0.6).log(30), Steer(0.5, 0.2)
+    plain, moved = (
+        ktd.policy_value(changed(log, rewards=k * log.rewards + c), policy, 0.8)
+        for k, c in ((1, 0), (scale, shift))
+    )
+    assert (moved.reliable, moved.warnings) == (True, plain.warnings)
+    assert (moved.estimate - 5 * shift) / scale == pytest.approx(plain.estimate, rel=0.005)
+    assert (moved.high - moved.low) / abs(scale) == pytest.approx(plain.high - plain.low, rel=0.05)
+
+
+def test_a_few_runs_must_be_long_beside_the_discount():
+    assert ktd.policy_value(Steer(0, 0.6).log(3, 600), Steer(0.5, 0.2), 0.8).reliable
+    assert "too few episodes" in doubts(Steer(0, 0.6).log(3, 60), Steer(0.2, 0.4), 0.96)
+
+
+def test_a_model_that_misses_the_loggers_own_return():
+    """Each episode pays 1, but looks as if it could end and pay at every step."""
+    rng = np.random.default_rng(0)
+    log = episodes_of(
+        np.zeros((200, 5), int), np.zeros((200, 4)), rng.normal([0, 0, 0, 1], 0.1, (200, 4))
+    )
+    verdict, estimate = Verdict(), Estimate(0, np.resize([0.001, -0.001], 200))
+    check_logger(verdict, Problem(Steps.of(log), 0.5, None), estimate)
+    assert verdict.diagnostics["logger"]["figure"] == pytest.approx(
+        0.25 / (1 - 0.375) - 0.125, abs=0.02
+    )
+    assert "misses the logging policy's own mean return" in verdict.doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "reason"),
+    [(0.5, 0.01, ""), (1.3, 0.01, "unstable"), (0.5, 5, "says nothing")],
+)
+def test_a_fit_that_the_rewards_rule_out_or_that_says_nothing(value, error, reason):
+    log, verdict = bandit(np.zeros(100), np.zeros(100), np.arange(100) % 2), Verdict()
+    estimate = Estimate(value, np.resize([error, -error], 100) / 10)
+    check_precision(verdict, Problem(Steps.of(log), 1, None), estimate, estimate)
+    assert [reason in doubt for doubt in verdict.doubts] == [True] * bool(reason)
+
+
+def test_an_action_that_was_often_logged_and_never_ended_an_episode():
+    """The counts say that it goes on for ever, so the value could be anything."""
+    rng = np.random.default_rng(0)
+    stays, state = rng.random(2000) < 0.3, np.zeros(2000, int)
+    rewards = ~stays * rng.integers(2, size=2000) - 0.1 * stays
+    log = ktd.Transitions(state, rewards, state, ~stays, actions=stays)
+    assert "says nothing" in doubts(log, lambda _: 1, 1)
+
+
+def test_a_table_with_many_columns_is_not_refused():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 12))
+    arms = rng.normal(size=1500) < 0.5 * x[:, 0]
+    value = ktd.policy_value(bandit(x, arms, rng.normal(x[:, :3].sum(axis=1) + arms)), lambda _: 1)
+    assert (value.reliable, value.warnings) == (True, [])
+    assert covers(value, 1)
+    assert value.high - value.low < 0.25
