@@ -73,6 +73,15 @@ class LoggedEpisodes:
             lengths = lengths + counts
         return returns, share_beyond(lengths, gamma, horizon) * ~data.terminated[self.last]
 
+    def spread(self, horizon: int | None) -> float:
+        """The standard deviation of the returns. A few long runs have too few to show it, so there
+        it is that of the rewards, for each step that the value looks ahead.
+        """
+        if len(self) >= LEAST_GROUPS:
+            return float(self.returns(horizon)[0].std())
+        steps = min(horizon or np.inf, self.lengths.max())
+        return float(self.data.rewards.std() * np.sum(self.gamma ** np.arange(steps)))
+
     def bounds(self, horizon: int | None) -> tuple[float, float]:
         """The least and the greatest return that rewards like the logged ones allow."""
         rewards, ended, gamma = self.data.rewards, self.data.terminated, self.gamma

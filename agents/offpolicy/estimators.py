@@ -108,7 +108,7 @@ def _by_counts(case: Case) -> tuple[Estimate, str]:
     assert isinstance(fit, CountsFit)
     guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Or overlap has it.
     return fit.estimate.widened(
-        guessed * case.problem.episodes.returns(case.problem.horizon)[0].std()
+        guessed * case.problem.episodes.spread(case.problem.horizon)
     ), fit.method
 
 

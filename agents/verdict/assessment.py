@@ -63,9 +63,7 @@ class Assessor:
         checks.check_size(verdict, case)
         checks.check_overlap(verdict, overlap)
         # What a guessed step leads to may differ by as much as the logged returns do.
-        bias = np.hypot(
-            unsettled, overlap.guessed * problem.episodes.returns(problem.horizon)[0].std()
-        )
+        bias = np.hypot(unsettled, overlap.guessed * problem.episodes.spread(problem.horizon))
         checks.check_logger(verdict, case.problem, model.widened(bias))
         checks.check_precision(verdict, problem, estimate, model)
         if case.logged_probabilities is None and problem.data.action_probabilities is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from off_policy_cases import Process, Steer, bandit, covers, episodes_of, half_width
 from scipy import stats
@@ -68,6 +68,19 @@ def test_an_arm_whose_few_outcomes_were_all_alike():
     assert 0.01 < value.high < 0.05
 
 
+def test_a_log_with_no_noise_leaves_room_for_one_more_episode():
+    value = ktd.policy_value(bandit(np.zeros(100, int), ARMS[:100], ARMS[:100]), lambda _: 1)
+    assert 1 - value.low == pytest.approx(1.66 * ARMS[:100].std() / 100, rel=0.1)
+
+
+def test_guessed_steps_in_one_long_run():
+    """It has one return, so their spread cannot say how far off a guess may be."""
+    states = np.random.default_rng(1).integers(12, size=2001)
+    arms = ARMS * (states[:-1] > 0)
+    log = ktd.Transitions(states[:-1], 3.0 * arms + 0.1 * NOISE, states[1:], actions=arms)
+    assert covers(ktd.policy_value(log, lambda _: 1, 0.9), 30 * 11 / 12 + 10 * 1.5 / 12)
+
+
 def test_a_policy_that_is_known_only_from_draws():
     class Coin:
         def sample(self, x, rng):
@@ -92,6 +105,7 @@ def test_a_variance_that_a_few_episodes_make_is_itself_uncertain():
 
 
 @given(st.floats(-10, 10), st.booleans())
+@example(1.7, False)
 def test_a_gap_is_either_corrected_or_in_the_interval(gap, is_unbiased):
     noise = np.random.default_rng(0).normal(0, 0.1, (2, 100))
     fitted, robust = Estimate(0, 0.1 * noise[0]), Estimate(gap, 0.1 * noise[0] + noise[1])

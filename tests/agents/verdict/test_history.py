@@ -32,6 +32,24 @@ def test_history_that_does_not_move_the_answer_is_left_out():
     assert covers(value, 9 * 0.5)
 
 
+def test_a_move_that_might_be_noise_goes_into_the_interval():
+    policies = {str(p): np.tile([1 - p, p], (2, 1)) for p in np.linspace(0.47, 0.53, 13)}
+    ranking = ktd.compare_policies(delayed({1: 1}, "counts"), policies, 1, 10)
+    kept = [name for name in ranking if not ranking[name].warnings]
+    name = max(kept, key=lambda name: abs(ranking[name].diagnostics["history"]["figure"]))
+    move = abs(ranking[name].diagnostics["history"]["figure"])
+    assert 0.6 * move < ranking._found[name].appraisal.bias < move
+
+
+def test_episodes_of_a_fixed_length_get_their_step_number_though_noise_hides_it():
+    rng = np.random.default_rng(0)
+    rewards = rng.normal(size=(50, 3))
+    log = episodes_of(
+        np.zeros((50, 4), int), rng.integers(2, size=(50, 3)), rewards - rewards.mean()
+    )
+    assert "the step number" in ktd.policy_value(log, lambda _: 1, 1).warnings[0]
+
+
 def test_an_estimate_that_keeps_moving_is_not_trusted():
     assert "still moves" in doubts(delayed({1: 1, 2: 1, 3: 1}, "counts"), lambda _: 1, 1, 10)
 
