@@ -93,12 +93,36 @@ class _Chain:
         self.moves, self.rewards = self.mix @ self.successors.moves, self.mix @ fit.rewards
         first = self.alias[here[fit.states.episodes.first]]
         self.start = np.bincount(first, minlength=size) / len(first)
+        self._logged = by_state / by_state.sum() if fit.states.episodes.per_step else None
 
     @cached_property
-    def stationary(self) -> tuple[Floats, Floats]:
-        """The values, and the discounted visits to each state."""
+    def stationary(self) -> tuple[Floats, Floats, float]:
+        """The values, the discounted visits to each state, and the mean reward that they leave out.
+
+        That is zero but for a long-run mean ρ. Then the values solve h + ρ = r + Ph with a mean of
+        zero over the log, and the visits are the stationary distribution.
+        """
         system = sparse.eye_array(len(self.start)) - (1 - _LEAK) * self.moves
-        return _solved(system, self.rewards), _solved(system.T, self.start)
+        if self._logged is None:
+            return _solved(system, self.rewards), _solved(system.T, self.start), 0.0
+        border = np.ones((len(self.start), 1)), self._logged[None]
+        system = sparse.block_array(
+            [[system, sparse.csr_array(border[0])], [sparse.csr_array(border[1]), None]],
+            format="csr",
+        )
+        values, visits = (
+            _solved(system, np.r_[self.rewards, 0]),
+            _solved(system.T, np.r_[0 * self.start, 1]),
+        )
+        return values[:-1], visits[:-1], float(values[-1])
+
+    def first_values(self, values: Floats, states: np.ndarray) -> Floats:
+        """A long-run mean is the same from every state."""
+        return (
+            values[self.alias[states]]
+            if self._logged is None
+            else np.full(len(states), self.stationary[2])
+        )
 
     def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats, Floats]:
         """The first values; for each stretch of time, the next step's values and the visits; and
@@ -174,7 +198,7 @@ class CountsFit(Fit):
             used[part] = len(parts) == 1
             chain = _Chain(self, _PRIORS[0], used)
             values, later = chain.unrolled(self._horizon)[:2]
-            firsts[part] = values[chain.alias[here[part]]]
+            firsts[part] = chain.first_values(values, here[part])
             for following, ratio, time in zip(later, ratios, times, strict=True):
                 going = chain.successors.moves[part] @ following
                 taken = self._action_values(chain, following, used)[:, :-1].ravel()[
@@ -200,10 +224,10 @@ class CountsFit(Fit):
                 (errors := self._noise(self.rewards + onward)) * present.sum() / visits.sum()
             )
             influence += share * errors + chain.successors.effects(share, onward)
-        self.first_values = self._values[self.states.here[episodes.first]]
+        self.first_values = chain.first_values(self._values, self.states.here[episodes.first])
         value, influence = episodes.start_value(self.first_values, influence)
         others, _, other_visits, other_final = self._chains[1].unrolled(horizon)
-        other = self._chains[1].start @ others
+        other = self._chains[1].first_values(others, self.states.here[episodes.first]).mean()
         # A pair that only ever looped would take all of the first chain's visits.
         self.unlogged_share = max(
             self._unseen_share(visits.sum(axis=0), final),
@@ -213,7 +237,9 @@ class CountsFit(Fit):
         outcomes = self.rewards + chain.successors.moves @ later[0]
         # One more episode might be of a kind too rare to show, and so might one more step.
         rare = (
-            episodes.returns(horizon)[0].std() / len(episodes),
+            episodes.spread(horizon) / len(outcomes)
+            if episodes.per_step
+            else episodes.returns(horizon)[0].std() / len(episodes),
             self._surprise(outcomes, self.occupancy_ratios),
         )
         bias = float(np.linalg.norm([*rare, self._error_of_draws(later, visits)]))

@@ -15,9 +15,13 @@ _STRETCHES = 40  # which gives the standard error to about a tenth
 
 
 class LoggedEpisodes:
-    """Arrays by episode hold those whose start was logged, as far as their first break."""
+    """Arrays by episode hold those whose start was logged, as far as their first break.
 
-    def __init__(self, steps: Steps, gamma: float) -> None:
+    With ``per_step``, gamma is 1 and the value is the long-run mean reward of a step.
+    """
+
+    def __init__(self, steps: Steps, gamma: float, per_step: bool = False) -> None:
+        self.per_step = per_step
         data, self.no_successor = steps.rows, steps.no_successor
         self.data, self.gamma, self.starts, self.ends = data, gamma, data.starts(), data.ends()
         self.starts[0] |= not self.starts.any()  # the fits need one, though no value is then given
@@ -65,6 +69,9 @@ class LoggedEpisodes:
     def returns(self, horizon: int | None) -> tuple[Floats, Floats]:
         """Each one's return within the horizon, and the share of the discount that was cut off."""
         data, gamma, lengths = self.data, self.gamma, self.lengths
+        if self.per_step:  # Each group's mean reward stands in.
+            means = np.bincount(self.groups, data.rewards) / np.bincount(self.groups)
+            return means, np.zeros(len(means))
         returns = self.totals(data.rewards, horizon)
         if (last := details_of(data).last_steps) is not None:  # of which only rewards are known
             final = last.rewards_after(len(data))
@@ -77,6 +84,8 @@ class LoggedEpisodes:
         """The standard deviation of the returns. A few long runs have too few to show it, so there
         it is that of the rewards, for each step that the value looks ahead.
         """
+        if self.per_step:
+            return float(self.data.rewards.std())
         if len(self) >= LEAST_GROUPS:
             return float(self.returns(horizon)[0].std())
         steps = min(horizon or np.inf, self.lengths.max())
@@ -85,7 +94,7 @@ class LoggedEpisodes:
     def bounds(self, horizon: int | None) -> tuple[float, float]:
         """The least and the greatest return that rewards like the logged ones allow."""
         rewards, ended, gamma = self.data.rewards, self.data.terminated, self.gamma
-        steps = horizon or np.inf
+        steps = 1 if self.per_step else horizon or np.inf
 
         def most(sign: int) -> float:
             last = (sign * rewards[ended]).max(initial=-np.inf)

@@ -27,6 +27,7 @@ _KERNEL = MaternKernel(1.5, 1.5)
 _STEPS_A_CENTRE = 25
 _SEARCHED = 20_000  # the steps from which metrics are learned
 _LEAST_SEARCHED = 100
+_PILOTS_REACH = 20  # steps, for a long-run mean. The pilot only shapes the features.
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
 _EFFECTS_SHARE = 2  # the effects' centres for each of the state's, up to the rank
 _NOISE_POWER, _LEAST_NOISE = 0.7, 0.1  # as in KernelLSTD: a noise model is itself noisy
@@ -62,9 +63,8 @@ class StateFeatures:
         self.edges = np.cumsum([0, *map(len, self.pieces)])
         self.rank, self.centres = rank, min(rank, max(len(data) // _STEPS_A_CENTRE, 10))
         some = sampled(data, _SEARCHED)
-        self._pilot_gamma = (
-            gamma if some.terminated.any() else min(gamma, 1 - 1 / (horizon or len(some)))
-        )
+        ahead = _PILOTS_REACH if episodes.per_step else horizon or len(some)
+        self._pilot_gamma = gamma if some.terminated.any() else min(gamma, 1 - 1 / ahead)
         points = some.points()[0]
         categories = Columns().completed(points.shape[1], data.schema, "").categories
         folds = make_folds(some, self._pilot_gamma)

@@ -98,7 +98,11 @@ class KernelFit(Fit):
         following = states[fold.successors]
         if self._imputed is not None and (lacking := self._episodes.no_successor[own]).any():
             following[lacking] = steps[lacking] @ self._imputed
-        return steps, following, states[: len(fold)][self._episodes.starts[own]]
+        first = states[: len(fold)][self._episodes.starts[own]]
+        if self._episodes.per_step:
+            # Q(s, a) + ρ = r + Q(s′, π), in which ρ is the constant's weight (Liao et al., 2021).
+            following[:, -1], first[:, :-1] = 0, 0
+        return steps, following, first
 
     def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
         """Off-policy recursions can diverge on a small log. More regularisation then damps them,
@@ -106,11 +110,11 @@ class KernelFit(Fit):
         """
         episodes, horizon = self._episodes, self.model.horizon
         recurs = horizon != 1 and not episodes.data.terminated.all()
-        usable = (
-            _BLOWN_UP * episodes.returns(horizon)[0].std()
-            if recurs and len(episodes) >= LEAST_GROUPS
-            else 0
-        )
+        usable = _BLOWN_UP * episodes.spread(horizon) * (recurs and len(episodes) >= LEAST_GROUPS)
+        if episodes.per_step:  # A start far from the usual states would swell their spread.
+            usable = _BLOWN_UP * float(
+                np.subtract(*np.quantile(episodes.data.rewards, [0.75, 0.25]))
+            )
         for factor in (*_STRONGER, 1):  # If none will do, the verdict is on the first.
             self._solve(sums, start, factor)
             self._measure()
@@ -209,7 +213,8 @@ class KernelFit(Fit):
 
     def _in_own_units(self, values: Floats | float) -> Floats:
         states, gamma, steps = self._states, self._episodes.gamma, self.model.horizon or np.inf
-        if self._episodes.data.terminated.any():  # and if there is an offset, all have
+        if self._episodes.per_step or self._episodes.data.terminated.any():
+            # With an offset, either no step terminates or all do.
             steps = 1
         counted = steps if gamma == 1 else (1 - gamma**steps) / (1 - gamma)
         return states.unit * np.asarray(values) + (states.offset and states.offset * counted)

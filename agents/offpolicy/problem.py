@@ -54,9 +54,16 @@ class Target:
 
 
 class Problem:
-    def __init__(self, steps: Steps, gamma: float, horizon: int | None, rank: int = RANK) -> None:
+    def __init__(
+        self,
+        steps: Steps,
+        gamma: float,
+        horizon: int | None,
+        rank: int = RANK,
+        per_step: bool = False,
+    ) -> None:
         self.steps, self.horizon, self.rank = steps, horizon, rank
-        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma)
+        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma, per_step)
         self._models: dict[int | None, KernelModel] = {}
 
     @property

@@ -15,6 +15,7 @@ from kerneltd.experience.transitions import details_of
 CERTAIN = 3.3  # standard errors that luck passes once in a thousand times
 _MOST_GUESSED, _WORTH_SAYING = 0.1, 0.02  # shares of the policy's steps
 _LEAST_EFFECTIVE_STEPS = 50
+_DRAWS = 500  # states, which give the spread of their values to a few percent
 _WHOLE = 0.001  # of the discount, which a return may lack and still be whole
 
 
@@ -55,6 +56,22 @@ def check_size(verdict: Verdict, case: Case) -> None:
             f"{beyond:.0%} of the value comes after step {longest:,}, so the estimate extrapolates "
             f"beyond the longest logged episode. For the episode return, give horizon={longest}"
         )
+
+
+def check_mixing(verdict: Verdict, case: Case) -> None:
+    """A state's relative value, over a step's reward, is how many steps its effect lasts."""
+    data, ratios = case.problem.data, np.abs(case.fit.occupancy_ratios)
+    rows = np.random.default_rng(0).choice(len(data), _DRAWS, p=ratios / ratios.sum())
+    values = case.fit.values(data[rows].points()[0], case.target.choices.at(rows))
+    steps = values.std() / (data.rewards.std() or np.inf)
+    doubt = (
+        "the log is too short for a long-run mean: the process remembers its state for over a "
+        "tenth of it, or never forgets where it began. Log for longer, or give a horizon"
+    )
+    meaning = "about how many steps the effect of a state lasts"
+    verdict.record(
+        "mixing", steps, meaning, doubt * bool(len(data) < LEAST_GROUPS * max(steps, LEAST_GROUPS))
+    )
 
 
 def check_overlap(verdict: Verdict, overlap: Overlap) -> None:

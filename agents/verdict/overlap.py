@@ -40,7 +40,8 @@ def _guessed(case: Case, fit: KernelFit) -> float:
     episodes, actions, count = case.problem.episodes, case.target.actions, len(case.problem.data)
     goes_on = ~episodes.data.terminated & ~episodes.no_successor & (case.problem.horizon != 1)
     mass = np.r_[
-        episodes.starts / len(episodes), np.abs(fit.occupancy_ratios) * episodes.gamma * goes_on
+        episodes.starts / len(episodes) * (not episodes.per_step),
+        np.abs(fit.occupancy_ratios) * episodes.gamma * goes_on,
     ]
     drawn = np.random.default_rng(0).choice(2 * count, _DRAWS, p=mass / mass.sum())
     steps, are_first = drawn % count, drawn < count
