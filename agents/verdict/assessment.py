@@ -21,6 +21,7 @@ from kerneltd.agents.verdict.overlap import Overlap, overlap_of
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.printing import brief
+from kerneltd.experience.transitions import details_of
 
 _MOVED = 2  # standard errors of the difference
 
@@ -60,11 +61,14 @@ class Assessor:
         if estimator is not by_default:  # A user's own gets the log as it is.
             estimate, method = estimator(Case(problem, target) if is_users else case)
         overlap = overlap_of(case)
-        checks.check_size(verdict, case)
         checks.check_overlap(verdict, overlap)
         # What a guessed step leads to may differ by as much as the logged returns do.
         bias = np.hypot(unsettled, overlap.guessed * problem.episodes.spread(problem.horizon))
-        checks.check_logger(verdict, case.problem, model.widened(bias))
+        if problem.episodes.per_step:
+            checks.check_mixing(verdict, case)
+        else:
+            checks.check_size(verdict, case)
+            checks.check_logger(verdict, case.problem, model.widened(bias))
         checks.check_precision(verdict, problem, estimate, model)
         if case.logged_probabilities is None and problem.data.action_probabilities is not None:
             verdict.notes.append(
@@ -75,23 +79,21 @@ class Assessor:
 
     def _with_enough_history(self, target: Target, verdict: Verdict) -> tuple[Case, float]:
         """The case whose estimate more history does not move, and by how much it still might."""
-        history = History(step=has_fixed_length(self.problem.episodes))
+        episodes = self.problem.episodes
+        # A reading that was carried over a gap is stale, which only the step before it shows.
+        is_stale = bool(details_of(episodes.data).reading.filled and episodes.ages.any())
+        history = History(has_fixed_length(episodes), int(is_stale and self._fits(target, 1)))
+        known = history
         case, moved, unsettled, doubt = self._case(target, history), 0.0, 0.0, None
-        while (
-            self.problem.episodes.ages.any()
-            and (more := suspected(case, self.problem, history)) != history
-        ):
-            if (
-                self.problem.width * (1 + more.lags) + 1 + target.actions.width * more.lags
-                > MAX_LSTD_WIDTH
-            ):
+        while episodes.ages.any() and (more := suspected(case, self.problem, history)) != history:
+            if not self._fits(target, more.lags):
                 doubt = (
                     f"what happens depends on {more}, which are too many numbers to add. "
                     "Log what the observation hides"
                 )
                 break
-            other, estimate = self._case(target, more), by_default(case)[0]
-            gap = by_default(other)[0].minus(estimate)
+            other, estimate = self._case(target, more), case.fit.estimate
+            gap = other.fit.estimate.minus(estimate)
             if abs(gap.value) <= max(_MOVED * gap.standard_error, MATTERS * estimate.error):
                 moved, unsettled = moved or gap.value, beyond_noise(gap)
                 break
@@ -102,13 +104,16 @@ class Assessor:
                     "so the observation hides too much. Log what it hides"
                 )
                 break
-        if history != History() and doubt is None:
+        if (history.step or history.lags > known.lags) and doubt is None:
             verdict.notes.append(
                 f"what happens also depends on {history}, which the estimate takes into account"
             )
         meaning = "how far the estimate moves when the step number or earlier steps are added"
         verdict.record("history", moved, meaning, doubt)
         return case, unsettled
+
+    def _fits(self, target: Target, lags: int) -> bool:
+        return self.problem.width * (1 + lags) + 1 + target.actions.width * lags <= MAX_LSTD_WIDTH
 
     def _case(self, target: Target, history: History) -> Case:
         if history == History():

@@ -69,7 +69,7 @@ def suspected(case: Case, base: Problem, history: History) -> History:
         return _matters(case.fit, rows, present, extra, visits)
 
     step, lags = history.step, history.lags
-    if not step and ages.any() and len(episodes) >= _BINS:
+    if not step and ages.any() and len(episodes) >= _BINS and not episodes.per_step:
         edges = np.quantile(ages, np.linspace(0, 1, _BINS + 1), method="nearest")
         later = 1.0 * (ages[:, None] >= np.unique([1, *edges[edges > 0]]))
         step = shows(rows, later, later[:, :: _BINS // 2], episodes.gamma**ages)
@@ -109,9 +109,8 @@ def with_history(problem: Problem, history: History, actions: LoggedActions) -> 
     here, there = (np.column_stack(x) for x in zip(*parts, strict=True))
     states = {"observations": here, "next_observations": there}
     longer = changed(data, states, schema=Schema(tuple(names), labels, schema.actions))
-    return Problem(
-        Steps(longer, problem.steps.no_successor), episodes.gamma, problem.horizon, problem.rank
-    )
+    steps = Steps(longer, problem.steps.no_successor)
+    return Problem(steps, episodes.gamma, problem.horizon, problem.rank, episodes.per_step)
 
 
 def _action_columns(actions: LoggedActions) -> list[tuple[Floats | Indices, int, float]]:
@@ -144,7 +143,9 @@ def _matters(
         return False
     scores = axes[:, kept] * errors[:, None]
     statistic = np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)[0])
-    if chdtrc(kept.sum(), statistic) >= _CHANCE:
+    share = np.square(scores.sum(axis=0)).sum() / np.square(errors).sum()
+    # The robust test alone would fire on a slight misfit where there is next to no noise.
+    if chdtrc(kept.sum(), min(statistic, len(rows) * share)) >= _CHANCE:
         return False
     slopes = (scores.sum(axis=0) / sizes[kept]) @ turn[kept]
     logged, own = (
@@ -153,5 +154,4 @@ def _matters(
     effect = ratios.sum() * (
         visits @ own / visits.sum() - ratios[rows] @ logged / ratios[rows].sum()
     )
-    share = np.square(scores.sum(axis=0)).sum() / np.square(errors).sum()
     return bool(share > _STRONG or not abs(effect) <= MATTERS * fit.estimate.error)
