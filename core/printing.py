@@ -40,6 +40,11 @@ def labelled(lines: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> str:
     return "\n".join(f"{label:<{width}}{brief(value)}" for label, value in kept.items())
 
 
+def printable(text: str) -> str:
+    """With control characters escaped, so that a user's file cannot write to the terminal."""
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
 def shell_word(value: object) -> str:
     """A path or a name as one word of a command that the user can paste into their shell."""
     text = str(value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from kerneltd.experience.action_spaces import Declared
 from kerneltd.experience.episodes import LastSteps, Positions
@@ -24,6 +24,8 @@ class Reading:
     """The number of rows that are no steps, by what they are."""
     doubts: list[str] = field(default_factory=list)
     """Signs that the log was misread, which stand until the user says how to read it."""
+    outcomes: dict[str, float | None] = field(default_factory=dict)
+    """The reward of each label in the rewards' column."""
 
     @staticmethod
     def joined(parts: Sequence[Reading]) -> Reading:
@@ -34,7 +36,7 @@ class Reading:
             for name in ("filled", "left_out")
         )
         doubts = list(dict.fromkeys(doubt for part in distinct for doubt in part.doubts))
-        return Reading(parts[0].columns, parts[0].unused, filled, left_out, doubts)
+        return replace(parts[0], filled=filled, left_out=left_out, doubts=doubts)
 
 
 @dataclass(frozen=True)

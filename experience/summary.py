@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.printing import brief, labelled
+from kerneltd.core.printing import brief, labelled, printable
 from kerneltd.core.types import Flags, Floats, Indices
 from kerneltd.experience.details import Details
 
@@ -32,6 +32,10 @@ def facts_of(
 
 
 def in_words(facts: dict[str, Any]) -> str:
+    return labelled(lines_of(facts))
+
+
+def lines_of(facts: dict[str, Any]) -> dict[str, str]:
     lines = {"episodes": "{episodes:,}: {terminated:,} terminated, {cut:,} cut".format(**facts)}
     lines["logged steps"] = f"{facts['steps']:,}"
     if extra := facts["steps"] - facts["transitions"]:
@@ -52,10 +56,9 @@ def in_words(facts: dict[str, Any]) -> str:
         lines["gaps filled"] = _listed(filled, len(filled))
     if left_out := [f"{count:,} {what}" for what, count in facts["left_out"].items()]:
         lines["rows that are no steps"] = ", ".join(left_out)
-    return labelled(lines)
+    return lines
 
 
 def _listed(items: list[str], most: int = 6) -> str:
-    """Control characters are escaped, so that a log cannot write to the terminal."""
-    shown = [x if x.isprintable() else ascii(x)[1:-1] for x in items[:most]]
+    shown = list(map(printable, items[:most]))
     return ", ".join(shown + ([f"and {len(items) - most} more"] if len(items) > most else []))

@@ -275,7 +275,11 @@ class _Assembly:
 
     def _reading(self) -> Reading:
         return Reading(
-            self._columns.roles, self._unused(), dict(self._filled), dict(self._left_out)
+            self._columns.roles,
+            self._unused(),
+            dict(self._filled),
+            dict(self._left_out),
+            outcomes=dict(self._columns.options.outcomes or {}),
         )
 
 

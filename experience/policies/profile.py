@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from kerneltd.core.printing import brief
+from kerneltd.core.printing import brief, printable
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import distinct
 
@@ -41,7 +41,7 @@ def in_words(profile: Mapping[str, Any]) -> str:
         names = [name for name in names if name in common]
     parts = []
     for name in names[:_SHOWN]:
-        own, shown = profile[name], name if name.isprintable() else ascii(name)[1:-1]
+        own, shown = profile[name], printable(name)
         if are_shares:
             parts.append(f"{shown}: {percent(own)}")
         else:
