@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from kerneltd.analysis.experiments.settings import EVALUATOR_SETTINGS, Settings
-from kerneltd.core.files import writable_folder, write_bytes
+from kerneltd.core.files import writable_folder
 from kerneltd.core.printing import labelled
 from kerneltd.scripts.options import (
     COUNT,
@@ -25,10 +25,17 @@ from kerneltd.scripts.options import (
     "--policy",
     "policies",
     multiple=True,
-    help="module:function, or a saved Stable-Baselines3 model (unpickled!). Can be repeated. "
+    help="A rule as file.py:function, or a saved Stable-Baselines3 model (unpickled!). Write NAME= "
+    "before it to name it. Can be repeated. "
     "[default: uniform on an env, and the logging policy on a log]",
 )
 @click.option("--horizon", type=COUNT, help="Count only this many rewards. [default: no limit]")
+@click.option(
+    "--per-step",
+    is_flag=True,
+    help="Give the long-run mean of a step, for a process that never ends.",
+)
+@click.option("--minimize", is_flag=True, help="The rewards are costs, so the lowest is the best.")
 @click.option(
     "--estimator",
     help="For a log: doubly_robust, kernel, counts, importance, or module:function of a log, a "
@@ -54,39 +61,54 @@ from kerneltd.scripts.options import (
 @json_flag
 def value(
     policies: list[str],
-    horizon: int | None,
     estimator: str | None,
-    confidence: float,
-    seed: int,
     logdir: Path,
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Estimate what policies would earn, from an env or from a log of another policy.
+    """Would a new rule do better than current practice? Estimate it from a log, or on an env.
 
-    It prints each one's value, interval and verdict, and writes an HTML report. With no arguments
-    it runs a small example.
+    A log is a table with a row for each decision. Say which column is which, and give the rule as a
+    Python function of a row:
+
+    \b
+      kerneltd value --dataset chart.csv --gamma 1 --policy new=rules.py:early \\
+        --column episode=patient --column observations=age,lactate \\
+        --column actions=treatment --column rewards=outcome \\
+        --outcomes recovered=1,died=0,lost=None --ends terminated --missing carry
+
+    It prints the conclusion and a table, and writes an HTML report. With no arguments it writes
+    such a chart and such rules, and runs on those.
     """
     from kerneltd.analysis.experiments.valuation import Valuation
     from kerneltd.analysis.reporting.tensorboard import new_run_folder
 
-    logdir, valuation = (
-        writable_folder(logdir),
-        Valuation(Settings(**settings), policies, seed, estimator),
-    )
+    asked = {
+        key: settings.pop(key) for key in ("horizon", "confidence", "seed", "per_step", "minimize")
+    }
+    logdir, chosen, folder, command = writable_folder(logdir), Settings(**settings), None, None
+    if chosen.env is None and chosen.dataset is None:
+        from kerneltd.analysis.experiments.example import write_example
+
+        if given := [*chosen.given().keys() - {"gamma", "steps"}, *["policy"] * len(policies)]:
+            raise ValueError(f"{given[0]} needs something to apply to: give --env or --dataset")
+        folder = new_run_folder(logdir, "value")
+        chosen, policies, command = write_example(folder, chosen, asked["seed"])
+    valuation = Valuation(chosen, policies, estimator)
     describe_log(valuation.log_facts, as_json)
-    ranking, data, page = valuation.run(horizon, confidence)
-    file = write_bytes(
-        new_run_folder(logdir, "value") / "report.html", page.encode(errors="replace")
-    )
+    ranking, data = valuation.run(**asked)
+    file = ranking.report((folder or new_run_folder(logdir, "value")) / "report.html")
     checks = {f"{k}, by {name}": x for k, v in ranking.items() for name, x in v.checks.items()}
-    lines = (
-        labelled(valuation.facts(data["gamma"], horizon)),
-        ranking,
-        labelled(checks),
-        f"report  {file}",
+    example = (
+        command and f"This was a made-up example. To repeat it, run this in {folder}:\n{command}"
     )
+    lines = ranking, labelled(checks), f"report  {file}", example or ""
     report(as_json, data | {"report": file}, "\n\n".join(filter(None, map(str, lines))))
+
+
+# --help leads with what a log's owner needs.
+_FIRST = "dataset columns policies gamma minimize per_step horizon outcomes missing ends"
+value.params.sort(key=lambda x: [*_FIRST.split(), x.name].index(x.name))
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ class Case:
 
     @cached_property
     def sampled(self) -> Estimate | None:
-        if self.target.actions.known is None:
+        if self.target.actions.known is None or self.problem.episodes.per_step:
             return None
         problem, ratios = self.problem, self.action_ratios
         ratios = self.target.choices.table[: len(problem.data), 0] if ratios is None else ratios
@@ -146,7 +146,11 @@ class UsersEstimator:
         return bootstrapped(estimate, problem.steps, problem.episodes), f"{name}, with a bootstrap"
 
 
-def as_estimator(given: EstimatorName | EstimatorFunction | None) -> Estimator:
+def as_estimator(given: EstimatorName | EstimatorFunction | None, per_step: bool) -> Estimator:
+    if per_step and (callable(given) or given == "importance"):
+        raise ValueError(
+            "this estimator values episodes, and per_step has none: leave one of the two out"
+        )
     if callable(given):
         return UsersEstimator(given)
     return by_default if given is None else ESTIMATORS[as_choice("estimator", given, ESTIMATORS)]

@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from kerneltd.agents.offpolicy.estimators import EstimatorFunction, EstimatorName
+from kerneltd.analysis.value.exhibits import exhibit, own_exhibit
 from kerneltd.analysis.value.on_env import value_on_env
 from kerneltd.analysis.value.on_log import LogStudy
-from kerneltd.analysis.value.results import PolicyValue, Ranking, Valued, ranked
-from kerneltd.core.arguments import as_count, as_discount, as_number
+from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
+from kerneltd.analysis.value.results import Background, PolicyValue, Ranking, ranked
+from kerneltd.analysis.value.tables import LOGGER
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.experience.logs.loading import is_log
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source
 
-_LONGEST_HORIZON = 100_000
-
 
 def policy_value(
     source: Source,
     policy: PolicyLike | None = None,
-    gamma: float = 0.99,
+    gamma: float = DEFAULT_GAMMA,
     horizon: int | None = None,
     confidence: float = 0.9,
     *,
     steps: int | None = None,
     seed: int | None = 0,
     estimator: EstimatorName | EstimatorFunction | None = None,
+    per_step: bool = False,
 ) -> PolicyValue:
     """Estimate what a policy earns from the start of an episode, and say whether to trust that.
 
@@ -37,7 +42,7 @@ def policy_value(
             table of probabilities; a model of Stable-Baselines3, torch, scikit-learn or d3rlpy; or
             an object with ``probabilities(observations)`` or ``sample(observations, rng)``. None
             means uniform actions on an env, and on a log the policy that wrote it.
-        gamma: the discount factor γ, in [0, 1].
+        gamma: the discount factor γ, in [0, 1]. With 1, the value is the plain total.
         horizon: count only this many rewards. With the env's time limit and ``gamma=1``, that is
             the usual episode return. With None, the value goes on through time limits.
         confidence: the chance that a reliable interval holds the true value, in (0, 1).
@@ -47,13 +52,16 @@ def policy_value(
         estimator: for a log, "doubly_robust", "kernel", "counts" or "importance". Or your own
             function of a log, a policy, gamma and a horizon, which is also run on 40 resamples of
             the episodes. By default it is counts, or a kernel with a doubly robust correction.
+        per_step: give the long-run mean reward of a step, for a process that never ends. It takes
+            neither ``gamma`` nor ``horizon``.
 
     Returns:
         The estimate, its interval, and a verdict with its reasons.
 
     Raises:
         ValueError: if the log has no actions or a probability of zero, if the policy does not fit,
-            or if ``gamma`` is 1 with neither terminations nor a horizon.
+            if ``gamma`` is 1 with neither terminations nor a horizon, or if ``per_step`` has
+            either.
         TypeError: if an argument is of the wrong kind.
 
     Example:
@@ -64,39 +72,44 @@ def policy_value(
         >>> round(value.estimate, 3), value.reliable  # 0.9⁵
         (0.59, True)
     """
-    question = checked(gamma, horizon, confidence)
+    question = Question.checked(gamma, horizon, confidence, steps, seed, per_step)
     if not is_log(source):
-        refuse_on_env(estimator)
-        return value_on_env(source, policy, *question, steps, seed).value
-    return _on_log(LogStudy(source, *question, steps, seed, estimator), policy).value
+        _refuse_on_env(estimator)
+        return value_on_env(source, policy, question).value
+    study = LogStudy(source, question, estimator)
+    return (study.logger if policy is None else study.value(policy)[0]).value
 
 
 def compare_policies(
     source: Source,
     policies: Mapping[str, PolicyLike | None],
-    gamma: float = 0.99,
+    gamma: float = DEFAULT_GAMMA,
     horizon: int | None = None,
     confidence: float = 0.9,
     *,
     steps: int | None = None,
     seed: int | None = 0,
     estimator: EstimatorName | EstimatorFunction | None = None,
+    per_step: bool = False,
+    minimize: bool = False,
 ) -> Ranking:
     """Estimate the values of several policies from the same log, or from the same seeds of an env.
 
     Args:
         source: an env or a log, as in `policy_value`.
         policies: the policies by name, each as in `policy_value`.
-        gamma: the discount factor γ, in [0, 1].
+        gamma: the discount factor γ, in [0, 1]. With 1, the value is the plain total.
         horizon: count only this many rewards. With None, values go on through time limits.
         confidence: the chance that a reliable interval holds the true value, in (0, 1).
         steps: as in `policy_value`, for each policy.
         seed: the seed of the env and of the policies. A function has to seed itself.
         estimator: as in `policy_value`.
+        per_step: as in `policy_value`.
+        minimize: the rewards are costs, so the lowest value is the best.
 
     Returns:
         Each policy's value by name, the best reliable one first, with an interval for each
-        difference.
+        difference and for each gain over the policy that wrote a log.
 
     Raises:
         ValueError: if there are no policies, or as in `policy_value`.
@@ -114,29 +127,33 @@ def compare_policies(
         raise TypeError("policies must be a dict by name, such as {'old': old, 'new': new}")
     if not policies:
         raise ValueError("there is nothing to compare: give at least one policy")
-    question = checked(gamma, horizon, confidence)
-    if is_log(source):
-        study = LogStudy(source, *question, steps, seed, estimator)
-        return ranked({k: _on_log(study, v) for k, v in policies.items()}, study.logger.value)
-    refuse_on_env(estimator)
-    seed = derive_seed(None, Purpose.EPISODES) if seed is None else seed
+    question = Question.checked(gamma, horizon, confidence, steps, seed, per_step, minimize)
+    return compared(source, policies, question, estimator)
+
+
+def compared(
+    source: Source, policies: Mapping[str, Any], question: Question, estimator: Any
+) -> Ranking:
+    if not is_log(source):
+        _refuse_on_env(estimator)
+        if question.seed is None:
+            question = replace(question, seed=derive_seed(None, Purpose.EPISODES))
+        found = {name: value_on_env(source, x, question) for name, x in policies.items()}
+        return ranked(found, None, Background(minimize=question.minimize))
+    study, found, exhibits = LogStudy(source, question, estimator), {}, []
+    for name, policy in policies.items():
+        if policy is None:
+            found[name] = study.logger
+            continue
+        found[name], assessment = study.value(policy)
+        exhibits.append(exhibit(name, study.problem, assessment.case))
+    exhibits += own_exhibit(LOGGER, study.problem)
+    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     return ranked(
-        {k: value_on_env(source, v, *question, steps, seed) for k, v in policies.items()}, None
+        found, study.logger, Background(question.minimize, Path(origin).name, study.facts, exhibits)
     )
 
 
-def checked(
-    gamma: float, horizon: int | None, confidence: float
-) -> tuple[float, int | None, float]:
-    if horizon is not None:
-        horizon = as_count("horizon", horizon, high=_LONGEST_HORIZON)
-    return as_discount(gamma), horizon, as_number("confidence", confidence, 0, 1, "()")
-
-
-def refuse_on_env(estimator: object) -> None:
+def _refuse_on_env(estimator: object) -> None:
     if estimator is not None:
         raise ValueError("an estimator is for a log, and on an env the policy is run: leave it out")
-
-
-def _on_log(study: LogStudy, policy: PolicyLike | None) -> Valued:
-    return study.logger if policy is None else study.value(policy)[0]

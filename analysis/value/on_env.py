@@ -1,4 +1,4 @@
-"""A policy's value as the mean return of whole episodes on an env."""
+"""A policy's value from running it on an env."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,8 +10,10 @@ from gymnasium.vector import VectorEnv
 
 from kerneltd.agents.offpolicy.episodes import share_beyond
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.agents.verdict.verdict import ENDLESS, Verdict
+from kerneltd.agents.verdict.verdict import ENDLESS, Verdict, refuse_ends
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
+from kerneltd.analysis.value.long_run import LONG_RUN_MEAN, long_run_mean
+from kerneltd.analysis.value.question import Question
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.arguments import as_number
 from kerneltd.core.progress import advance, phase
@@ -32,24 +34,19 @@ STEPS = 20_000
 _LEAST_EPISODES = 30  # that are run when the number of steps is left open
 
 
-def value_on_env(
-    env: Any,
-    policy: Any,
-    gamma: float,
-    horizon: int | None,
-    confidence: float,
-    steps: int | None,
-    seed: int | None,
-) -> Valued:
+def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
     """Episode k has the same seed for every policy, so that they can be compared in pairs."""
+    gamma, horizon, steps = question.gamma, question.horizon, question.steps
     length = min(horizon or np.inf, discount_horizon(gamma) if gamma < 1 or not horizon else np.inf)
-    rng = np.random.default_rng(derive_seed(seed, Purpose.EPISODES))
-    episodes: list[tuple[float, int, bool]] = []
+    rng = np.random.default_rng(derive_seed(question.seed, Purpose.EPISODES))
+    episodes: list[tuple[list[float], bool]] = []
     with (
-        Stream(env, STEPS if steps is None else steps, policy, seed) as stream,
+        Stream(env, STEPS if steps is None else steps, policy, question.seed) as stream,
         contextlib.ExitStack() as stack,
     ):
         source, actor = stream.source, stream.actor
+        if question.per_step:
+            length = -(-stream.steps // _members(source))
         stack.enter_context(phase("running episodes", stream.steps))
         stack.enter_context(unrecorded(source))
         limit = first_time_limit(source)
@@ -62,38 +59,48 @@ def value_on_env(
         ):
             stack.enter_context(context)
         taken, actions = 0, list[Any]()
-        while taken < stream.steps or (steps is None and len(episodes) < _LEAST_EPISODES):
-            episodes += (
-                found := _first_episodes(stream, int(rng.integers(2**31)), gamma, length, actions)
-            )
-            taken += sum(count for _, count, _ in found)
-            if (
+        least = _LEAST_EPISODES * (steps is None and not question.per_step)
+        while taken < stream.steps or len(episodes) < least:
+            found = _first_episodes(stream, int(rng.integers(2**31)), length, actions)
+            episodes += found
+            taken += sum(len(rewards) for rewards, _ in found)
+            if question.per_step:
+                refuse_ends(sum(ended for _, ended in found), "of the env's episodes")
+            elif (
                 gamma == 1
                 and horizon is None
                 and taken >= stream.steps
-                and not any(x[2] for x in episodes)
+                and not any(x[1] for x in episodes)
             ):
                 raise ValueError(ENDLESS)
-    returns, lengths, terminated = map(np.array, zip(*episodes, strict=True))
-    verdict = Verdict()
-    verdict.count_episodes(len(returns), "Give more steps")
-    if (lost := np.mean(share_beyond(lengths, gamma, horizon) * ~terminated)) > 0.01:
-        cause = f", because {watcher}" if watcher else ""
-        verdict.doubts.append(
-            f"episodes were cut and could not be run on{cause}, so {lost:.0%} of the discounted "
-            f"steps are missing. For the episode return, give horizon={lengths.max()}"
-        )
-    elif horizon and limit and (lengths > limit).any():
-        verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
-    estimate, shown = mean_return(returns, verdict), _profile(actions, spaces_of(source)[1])
+    runs, terminated = [rewards for rewards, _ in episodes], np.array([x[1] for x in episodes])
+    lengths, verdict = np.array(list(map(len, runs))), Verdict()
+    cause = "episodes were cut and could not be run on" + f", because {watcher}" * bool(watcher)
+    if question.per_step:
+        estimate, method = long_run_mean(runs, verdict), LONG_RUN_MEAN
+        if lengths.min() < length:
+            verdict.doubts.append(
+                f"{cause}, so there is no long run. For the episode return, give "
+                f"horizon={lengths.max()}"
+            )
+    else:
+        verdict.count_episodes(len(runs), "Give more steps")
+        if (lost := np.mean(share_beyond(lengths, gamma, horizon) * ~terminated)) > 0.01:
+            verdict.doubts.append(
+                f"{cause}, so {lost:.0%} of the discounted steps are missing. For the episode "
+                f"return, give horizon={lengths.max()}"
+            )
+        elif horizon and limit and (lengths > limit).any():
+            verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
+        returns = np.array([sum(gamma**t * reward for t, reward in enumerate(x)) for x in runs])
+        estimate, method = mean_return(returns, verdict), MEAN_RETURN
+    interval, measure = (
+        estimate.interval(question.confidence),
+        question.measure(lengths, terminated),
+    )
+    shown = _profile(actions, spaces_of(source)[1])
     return valued(
-        estimate,
-        verdict,
-        confidence,
-        MEAN_RETURN,
-        len(returns),
-        estimate.interval(confidence),
-        actions=shown,
+        estimate, verdict, question.confidence, method, len(runs), interval, measure, actions=shown
     )
 
 
@@ -120,10 +127,14 @@ def _profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | Non
     )
 
 
+def _members(env: Any) -> int:
+    return 1 if isinstance(env, gym.Env) else int(env.num_envs)
+
+
 def _first_episodes(
-    stream: Stream, seed: int, gamma: float, length: float, actions: list[Any]
-) -> list[tuple[float, int, bool]]:
-    """Reset, and give each member's first return, its steps, and whether it terminated.
+    stream: Stream, seed: int, length: float, actions: list[Any]
+) -> list[tuple[list[float], bool]]:
+    """Reset, and give the rewards of each member's first episode, and whether it terminated.
 
     Taking episodes as they finish would favour the short ones. Their actions are added to
     ``actions``.
@@ -136,17 +147,14 @@ def _first_episodes(
         rows = (stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env)(
             env, actor, seed
         )
-    running = dict.fromkeys(range(1 if isinstance(env, gym.Env) else env.num_envs), (0.0, 0))
+    running: dict[int, list[float]] = {member: [] for member in range(_members(env))}
     finished = {}
     while running:
         member, (_, reward, _, terminated, truncated, action, _) = next(rows)
         if member in running:
             advance()
             actions.append(action)
-            total, count = running.pop(member)
-            total, count = total + gamma**count * as_number("reward", reward), count + 1
-            if terminated or truncated or count >= length:
-                finished[member] = total, count, bool(terminated)
-            else:
-                running[member] = total, count
+            running[member].append(as_number("reward", reward))
+            if terminated or truncated or len(running[member]) >= length:
+                finished[member] = running.pop(member), bool(terminated)
     return [finished[member] for member in sorted(finished)]

@@ -20,6 +20,7 @@ from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
 from kerneltd.agents.verdict.verdict import Verdict, require_an_end
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
+from kerneltd.analysis.value.question import Question
 from kerneltd.analysis.value.results import Valued, valued
 from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
@@ -27,28 +28,28 @@ from kerneltd.experience.policies.target import logged_profile
 from kerneltd.experience.starts import require_starts
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.streams import collect
-from kerneltd.experience.transitions import details_of
+from kerneltd.experience.transitions import details_of, log_facts
 
 
 class LogStudy:
-    def __init__(
-        self,
-        source: Any,
-        gamma: float,
-        horizon: int | None,
-        confidence: float,
-        steps: int | None,
-        seed: int | None,
-        estimator: Any = None,
-    ) -> None:
-        self._estimator, data = as_estimator(estimator), collect(source, steps)
-        require_starts(data)
-        self.problem, self._layout = (
-            Problem(Steps.of(data), gamma, horizon),
-            layout_of(data.observations[0]),
+    def __init__(self, source: Any, question: Question, estimator: Any = None) -> None:
+        self._estimator, data = (
+            as_estimator(estimator, question.per_step),
+            collect(source, question.steps),
         )
-        require_an_end(self.problem.episodes, horizon)
-        self._assess, self._confidence, self._seed = Assessor(self.problem), confidence, seed
+        if not question.per_step:
+            require_starts(data)
+        self.problem = Problem(
+            Steps.of(data), question.gamma, question.horizon, per_step=question.per_step
+        )
+        require_an_end(self.problem.episodes, question.horizon)
+        self._assess, self._layout = Assessor(self.problem), layout_of(data.observations[0])
+        self._confidence, self._seed, self.facts = (
+            question.confidence,
+            question.seed,
+            log_facts(data),
+        )
+        self.measure = question.on_log(self.problem.episodes, self.facts)
 
     @phase("valuing a policy")
     def value(self, policy: Any) -> tuple[Valued, Assessment]:
@@ -82,7 +83,7 @@ class LogStudy:
         is_unfinished = cut_off[-1] > 0 and len(returns) > 1 and episodes.last[-1] == len(data) - 1
         kept = slice(-1 if is_unfinished else None)
         are_long_runs = len(returns) < LEAST_GROUPS and not data.terminated.any()
-        if cut_off[kept].mean() > 0.001 or are_long_runs:
+        if cut_off[kept].mean() > 0.001 or are_long_runs or episodes.per_step:
             found = self._assess(problem.logger)
             return self._valued(found, self._comparable(found.estimate), **shown)
         verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]
@@ -96,7 +97,14 @@ class LogStudy:
             dataclasses.replace(estimate, influence=influence.astype(float))
         )
         return valued(
-            estimate, verdict, self._confidence, MEAN_RETURN, len(returns), interval, **shown
+            estimate,
+            verdict,
+            self._confidence,
+            MEAN_RETURN,
+            len(returns),
+            interval,
+            self.measure,
+            **shown,
         )
 
     def _comparable(self, estimate: Estimate) -> Estimate:
@@ -128,5 +136,6 @@ class LogStudy:
             found.method,
             count,
             found.interval(self._confidence),
+            self.measure,
             **more,
         )

@@ -1,204 +1,256 @@
-"""One HTML file that needs nothing else: no script, no link, and its figures inside it."""
+"""A ranking for a reader who knows no RL, as one HTML file with no script and no requests."""
+
+from __future__ import annotations
 
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
-from kerneltd.analysis.reporting.figures import styles
-from kerneltd.analysis.value.exhibits import Exhibit
-from kerneltd.analysis.value.results import (
+from kerneltd.analysis.reporting.binning import telling_coordinates
+from kerneltd.analysis.reporting.markup import html_table, paragraph
+from kerneltd.analysis.value import figures
+from kerneltd.analysis.value.conclusion import PRACTICE, Numbers
+from kerneltd.analysis.value.tables import (
     LOGGER,
-    Ranking,
     actions_table,
+    gain_of,
+    interval_name,
     listed,
-    table_of,
     warnings_of,
+    without_empty_columns,
 )
-from kerneltd.core.printing import brief
+from kerneltd.experience.policies.profile import percent
+from kerneltd.experience.summary import lines_of
+
+if TYPE_CHECKING:
+    from kerneltd.analysis.value.results import Ranking
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 54rem; margin: 1.5rem auto; padding: 0 1rem;
        color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { text-align: left; padding: .3rem .7rem; border-bottom: 1px solid #ccc }
-div { overflow-x: auto } img { max-width: 100% } .unreliable { background: #fdebdc }
+h1 { font-size: 1.6rem; line-height: 1.2 } h2 { font-size: 1.25rem; margin-top: 2rem }
+h3 { font-size: 1rem; margin-bottom: 0 } h2, h3 { break-after: avoid }
+#answer { font-size: 1.15rem; border-left: 4px solid #0072B2; padding-left: 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .3rem 1rem .3rem 0;
+         border-bottom: 1px solid #ccc } th { min-width: 7.5rem }
+tr, figure { break-inside: avoid } img { width: 100% }
+figure { display: inline-block; width: 26rem; max-width: 100%; margin: .5rem .5rem 0 0 }
+figcaption { text-align: center } .key { margin-right: 1rem }
+@media screen and (max-width: 40rem) {
+  .columns tr:first-child, .columns td:empty { display: none }
+  .columns, .columns tbody, .columns tr, .columns th, .columns td { display: block }
+  .columns tr { border-bottom: 1px solid #ccc; padding: .4rem 0 }
+  .columns th, .columns td { border: 0; padding: 0 }
+  .columns td::before { content: attr(data-label) ": "; color: #555 }
+}
+@media print { body { font-size: 11pt; margin: 0 } figure { width: 47% } }
 """
-Styles = Mapping[str, dict[str, Any]]
+_MARKS = dict(zip("os^Dv*PXx", "●■▲◆▼★✚✖×", strict=True))
+_CHECKS = {
+    "overlap": (
+        "Does the log hold situations like the policy's?",
+        "The figure is the share of the policy's decisions that are unlike any in the log. What "
+        "they lead to is a guess.",
+    ),
+    "effective steps": (
+        "Does the estimate rest on enough of the log?",
+        "The figure is the number of steps that the log is worth for this policy.",
+    ),
+    "logger": (
+        f"Does the model reproduce {PRACTICE}?",
+        f"The figure is what it predicts for {PRACTICE}, less what really happened.",
+    ),
+    "history": (
+        "Does a step's record say enough about what comes next?",
+        "The figure is how far the estimate moves when the step number or earlier steps are used "
+        "too. It is zero if no more of them show any sign of mattering.",
+    ),
+    "mixing": (
+        "Is the log long enough for a long-run mean?",
+        "The figure is about how many steps the process remembers its situation.",
+    ),
+}
+_ASSUMPTIONS = {
+    "Everything that the decision-maker acted on was recorded.": (
+        "If decisions depended on something that is not among the observations, and that also "
+        "affects the result, then the estimates are biased. This is called confounding."
+    ),
+    "The policy was not learned from this same log.": (
+        "A policy that was fitted or tuned on these records is rewarded for their luck: even one "
+        "fitted to pure noise seems to gain. Learn it on one half, and value it on the other."
+    ),
+    "Future cases will be like the logged ones.": "The estimates are for such cases only.",
+}
 
 
-def html_report(ranking: Ranking, exhibits: list[Exhibit], facts: Mapping[str, str]) -> str:
-    values = listed(ranking)
-    looks = dict(zip((name for name, _ in values), styles(), strict=False))
-    looks[LOGGER] = {"color": "#666666", "marker": "x"}
-    notes = [f"<li><b>{escape(v)}</b>: {escape(k)}.</li>" for k, v in warnings_of(ranking).items()]
-    parts = ["<h1>What would each policy earn?</h1>"]
-    parts.append(
-        f"<p>{'<br>'.join(f'<b>{escape(k)}:</b> {escape(v)}' for k, v in facts.items())}</p>"
-    )
-    # A name may hold a dollar sign, or a letter that the figures' font lacks.
-    with mpl.rc_context({"text.parse_math": False}), warnings.catch_warnings(action="ignore"):
-        parts += [
-            "<h2>Values</h2>",
-            _table(*table_of(ranking), [not v.reliable for _, v in values]),
-        ]
-        parts.append(_image(_intervals(ranking, looks), "Each policy's value and interval"))
-        if (taken := actions_table(ranking))[1]:
-            parts += ["<h2>What each policy does</h2>", _table(*taken, [False] * len(taken[1]))]
-        parts += ["<h2>Warnings</h2>", f"<ul>{''.join(notes)}</ul>" if notes else "<p>None.</p>"]
-        parts += [*_checks(ranking), *_diagnostics(exhibits, looks)]
+def html_report(ranking: Ranking) -> str:
+    # The browser draws the figures' text, so that letters which matplotlib's fonts lack do no harm.
+    settings: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "kerneltd"}
+    with mpl.rc_context(settings), warnings.catch_warnings(action="ignore"):
+        sections = _answer, _assumptions, _reading, _actions, _checks, _diagnostics
+        body = "\n".join(part for section in sections for part in section(ranking))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
-        f'content="width=device-width"><title>Policy values</title><style>{_STYLE}</style></head>'
-        "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
+        'content="width=device-width, initial-scale=1"><title>Which policy is better?</title>'
+        f"<style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n"
     )
 
 
-def _checks(ranking: Ranking) -> list[str]:
-    names = list(dict.fromkeys(name for value in ranking.values() for name in value.checks))
-    rows = [[k, *(str(v.checks.get(name, "none")) for name in names)] for k, v in ranking.items()]
-    figures = [
-        [name, kind, brief(x["figure"]), "passed" if x["passed"] else "FAILED", x["meaning"]]
-        for name, value in ranking.items()
-        for kind, x in (value.diagnostics or {}).items()
+def _answer(ranking: Ranking) -> Iterator[str]:
+    numbers, values, rows = Numbers.of(ranking), listed(ranking), []
+    yield f'<h1>Which policy is better?</h1><p id="answer">{escape(ranking.conclusion)}</p>'
+    for name, value in values:
+        gain = gain_of(ranking, name)
+        row = {"policy": _plain(name), "value": numbers.value(value.estimate)}
+        row[interval_name(value)] = numbers.span(value.low, value.high)
+        row["gain"] = numbers.change(gain) if gain else ""
+        rows.append(row | {"verdict": "reliable" if value.reliable else "UNRELIABLE"})
+    yield html_table(*without_empty_columns(rows))
+    yield _figure(figures.intervals(ranking), "Each policy's value, with its interval")
+    best = "lower" if ranking._background.minimize else "higher"
+    yield paragraph(
+        f"A policy is a rule for choosing an action. Its value is {numbers.measure.quantity}, and "
+        f"{best} is better. The interval is a range that holds the true value "
+        f"{100 * values[0][1].confidence:g} times in 100. A value that failed a check is called "
+        "unreliable, and should not be acted on."
+    )
+    if ranking.logger:
+        yield paragraph(
+            "Current practice is the logging policy: whatever made the decisions in the log. A "
+            f"gain is a policy's value less that of {PRACTICE}. If its interval holds zero, the "
+            "log cannot tell the two apart."
+        )
+
+
+def _assumptions(ranking: Ranking) -> Iterator[str]:
+    if ranking.logger:
+        yield "<h2>What no log can show</h2><p>The answer holds only if all of these are true.</p>"
+        yield from (paragraph(text, lead) for lead, text in _ASSUMPTIONS.items())
+
+
+def _reading(ranking: Ranking) -> Iterator[str]:
+    origin, facts = ranking._background.origin, ranking._background.facts
+    lines = {"source": origin} if origin else {}
+    if facts is None:
+        yield "<h2>Where the values come from</h2>"
+        lines |= {
+            _plain(k): f"{x.method}, from {x.episodes:,} episodes" for k, x in listed(ranking)
+        }
+    else:
+        yield "<h2>What was read</h2>"
+        yield paragraph(
+            "A step is one decision: what was observed, the action that was taken, and the reward "
+            "or cost that followed. An episode is one case's steps, and its return is their total. "
+            "It terminated if it came to its end. It was cut if only the record stops, and then it "
+            "is taken to go on as similar cases did."
+        )
+        lines |= lines_of(facts)
+    yield html_table([], list(lines.items()))
+
+
+def _actions(ranking: Ranking) -> Iterator[str]:
+    header, rows = actions_table(ranking)
+    if rows:
+        yield "<h2>What each policy does</h2>"
+        if ranking.logger:
+            yield "<p>In the logged situations. A surprise here may mean a mistake in a rule.</p>"
+        yield html_table(header, [[_plain(name), *rest] for name, *rest in rows])
+
+
+def _checks(ranking: Ranking) -> Iterator[str]:
+    yield "<h2>Checks</h2>"
+    notes, numbers = warnings_of(ranking), Numbers.of(ranking)
+    for text, names in notes.items():
+        yield paragraph(f"{text}.", f"{names.replace(LOGGER, PRACTICE)}:")
+    if all(value.reliable for _, value in listed(ranking)):
+        yield "<p>Every value passed every check, including that there were enough episodes.</p>"
+    for kind, (question, meaning) in _CHECKS.items():
+        found = {
+            k: x.diagnostics[kind]
+            for k, x in listed(ranking)
+            if kind in (x.diagnostics or {}) and x.diagnostics
+        }
+        write = {
+            "overlap": percent,
+            "effective steps": "{:,.0f}".format,
+            "mixing": "{:,.0f}".format,
+        }.get(kind, numbers.value)
+        rows = [
+            [_plain(k), write(x["figure"]), "passed" if x["passed"] else "FAILED"]
+            for k, x in found.items()
+        ]
+        if rows:
+            yield f"<h3>{escape(question)}</h3>{paragraph(meaning)}{html_table([], rows)}"
+
+
+def _diagnostics(ranking: Ranking) -> Iterator[str]:
+    exhibits, looks = ranking._background.exhibits, figures.styles_of(ranking)
+    if not ranking.logger and not exhibits:
+        return
+    yield "<h2>Diagnostics, for specialists</h2><h3>Methods</h3>"
+    yield html_table([], [[_plain(name), value.method] for name, value in listed(ranking)])
+    others = [
+        [f"{k}, by {name}", str(x)] for k, v in ranking.items() for name, x in v.checks.items()
     ]
-    header = ["policy", "check", "figure", "result", "what the figure is"]
-    parts = ["<h2>Checks</h2>", _table(header, figures, [x[3] != "passed" for x in figures])]
-    text = (
-        "<p>These other estimates use the logged probabilities. They grow noisy in long episodes, "
-        "where their intervals are too narrow.</p>"
-    )
-    parts += [text, _table(["policy", *names], rows, [False] * len(rows))] if names else []
-    return parts if figures else []
-
-
-def _diagnostics(exhibits: list[Exhibit], looks: Styles) -> list[str]:
+    if others:
+        yield (
+            "<h3>Other estimates</h3><p>These use the logged probabilities. They grow noisy in "
+            f"long episodes, where their intervals are too narrow.</p>{html_table([], others)}"
+        )
     if not exhibits:
-        return []
-    samples = [(x.points, x.values) for x in exhibits]
-    coordinates, parts = telling_coordinates(samples, 4), []
+        return
+    key = _key([one.name for one in exhibits], looks)
+    names = exhibits[0].schema.names if exhibits[0].schema else ()
+    places = telling_coordinates([(one.points, one.values) for one in exhibits], 4)
+    captions = {place: names[place] if names else f"observation[{place}]" for place in places}
     if any(one.visits is not None for one in exhibits):
-        parts += [
-            "<h2>Overlap</h2><p>Where each policy would spend its steps, among the logged states. "
-            "A policy that crowds where the log has few steps is estimated from little.</p>",
-            _image(_along(exhibits, coordinates, looks, overlap=True), "Shares of steps by state"),
-        ]
-    if any(len(one.returns) for one in exhibits):
-        parts += [
-            "<h2>Calibration</h2><p>The returns of held-out episodes against their predicted "
-            "values, for a policy on its own episodes. The model completes those that were cut. A "
-            "good fit lies on the diagonal.</p>",
-            _image(_calibration(exhibits, looks), "Held-out returns against predicted values"),
-        ]
-    return [
-        *parts,
-        "<h2>The value of a state</h2><p>The mean of V over the logged states, along the "
-        "coordinates that explain the most of it.</p>",
-        _image(_along(exhibits, coordinates, looks, overlap=False), "Values by state"),
-    ]
-
-
-def _intervals(ranking: Ranking, looks: Styles) -> Figure:
-    values = listed(ranking)
-    figure = Figure((9, 0.9 + 0.4 * len(values)), layout="constrained")
-    axes = figure.add_subplot(xlabel="value", ylim=(len(values) - 0.5, -0.5))
-    for row, (name, value) in enumerate(values):
-        axes.plot(
-            [value.low, value.high],
-            [row, row],
-            "-" if value.reliable else ":",
-            color=looks[name]["color"],
+        yield (
+            "<h3>Overlap</h3><p>Where each policy would spend its steps. One that crowds where the "
+            f"log has few steps is estimated from little.</p>{key}"
         )
-        axes.plot(
-            value.estimate, row, fillstyle="full" if value.reliable else "none", **looks[name]
+        yield from (
+            _figure(figures.along(exhibits, k, looks, True), x) for k, x in captions.items()
         )
-    labels = [_short(k) + ("" if v.reliable else " (unreliable)") for k, v in values]
-    axes.set_yticks(range(len(values)), labels)
-    axes.grid(axis="x", alpha=0.3)
-    return figure
-
-
-def _along(exhibits: list[Exhibit], coordinates: list[int], looks: Styles, overlap: bool) -> Figure:
-    columns = min(len(coordinates), 2)
-    rows = -(-len(coordinates) // columns)
-    figure = Figure((9, 0.6 + 2.8 * rows), layout="constrained")
-    for number, place in enumerate(coordinates, 1):
-        axes = figure.add_subplot(
-            rows, columns, number, ylabel="share of steps" if overlap else "V"
-        )
-        for one in exhibits:
-            column = one.points[:, place]
-            if overlap:
-                distinct, bins = np.unique(column, return_inverse=True)
-                if len(distinct) > 30:
-                    equal = ((column - column.min()) / np.ptp(column) * 20).clip(max=19).astype(int)
-                    bins = np.unique(equal, return_inverse=True)[1]
-                shares = np.bincount(bins, one.visits).clip(0)
-                heights = shares / (shares.sum() or 1)
-            else:
-                heights = bin_means(bins := bins_of(column), one.values)
-            axes.plot(bin_means(bins, column), heights, markersize=4, **looks[one.name])
-        _name_axis(axes, exhibits[0], place)
-    _legend(figure, exhibits)
-    return figure
-
-
-def _calibration(exhibits: list[Exhibit], looks: Styles) -> Figure:
-    figure, shown = Figure((6, 4.2), layout="constrained"), [x for x in exhibits if len(x.returns)]
-    axes = figure.add_subplot(xlabel="predicted value", ylabel="mean held-out return")
-    for one in shown:
-        bins = bins_of(one.predicted, 10)
-        axes.plot(
-            bin_means(bins, one.predicted),
-            bin_means(bins, one.returns),
-            linestyle="",
-            **looks[one.name],
-        )
-    axes.axline(
-        (middle := float(np.median(shown[0].predicted)), middle),
-        slope=1,
-        color="black",
-        linewidth=0.7,
+    yield (
+        "<h3>The value of a situation</h3><p>What a policy would earn from there on, along the "
+        f"columns that matter most. For a long-run mean, only its differences count.</p>{key}"
     )
-    _legend(figure, shown)
-    return figure
+    yield from (_figure(figures.along(exhibits, k, looks, False), x) for k, x in captions.items())
+    if tested := [one for one in exhibits if len(one.returns)]:
+        yield (
+            "<h3>Calibration</h3><p>The model's predictions for episodes that it had not seen, "
+            "against what followed. A good model lies on the diagonal.</p>"
+        )
+        yield _key([one.name for one in tested], looks)
+        yield _figure(figures.calibration(tested, looks), "Predictions against what followed")
 
 
-def _name_axis(axes: Axes, one: Exhibit, place: int) -> None:
-    axes.locator_params(axis="x", nbins=6)
-    names = one.schema.names if one.schema else ()
-    axes.set_xlabel(_short(names[place]) if names else f"observation[{place}]")
-    labels = one.schema.categories.get(names[place], ()) if one.schema and names else ()
-    if 0 < len(labels) <= 30:
-        axes.set_xticks(range(len(labels)), list(map(_short, labels)), rotation=30, ha="right")
+def _plain(name: str) -> str:
+    return PRACTICE if name == LOGGER else str(name)
 
 
-def _legend(figure: Figure, exhibits: list[Exhibit]) -> None:
-    lines, names = figure.axes[0].lines[: len(exhibits)], [_short(one.name) for one in exhibits]
-    figure.legend(lines, names, loc="outside upper center", ncols=4, frameon=False)
+def _key(names: list[str], looks: figures.Styles) -> str:
+    """A legend that is text of the page, so that it wraps."""
+    marks = (
+        f'<span class="key"><span style="color: {looks[x]["color"]}">'
+        f"{_MARKS[looks[x]['marker']]}</span>"
+        f"&nbsp;{escape(_plain(x))}</span>"
+        for x in names
+    )
+    return f"<p>{' '.join(marks)}</p>"
 
 
-def _short(name: str) -> str:
-    return name if len(name) <= 32 else f"…{name[-31:]}"
-
-
-def _image(figure: Figure, description: str) -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=105)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<p><img alt="{escape(description)}" src="{source}"></p>'
-
-
-def _table(header: Iterable[str], rows: list[list[str]], marked: list[bool]) -> str:
-    lines = ["<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"]
-    for row, mark in zip(rows, marked, strict=True):
-        cells = "".join(f"<td>{escape(cell)}</td>" for cell in row)
-        lines.append(('<tr class="unreliable">' if mark else "<tr>") + f"{cells}</tr>")
-    return f"<div><table>{''.join(lines)}</table></div>"
+def _figure(figure: Figure, caption: str) -> str:
+    figure.savefig(image := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<figure><img alt="{escape(caption)}" src="{source}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )

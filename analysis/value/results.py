@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import os
+import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.reporting.tables import text_table
-from kerneltd.core.printing import brief, labelled
-from kerneltd.experience.policies import profile
-from kerneltd.experience.policies.profile import Profile, in_words
+from kerneltd.analysis.value.conclusion import conclusion_of
+from kerneltd.analysis.value.exhibits import Exhibit
+from kerneltd.analysis.value.question import Measure
+from kerneltd.analysis.value.tables import actions_table, lines_of, record_of, table_of, warnings_of
+from kerneltd.core.files import write_bytes
+from kerneltd.core.printing import labelled
+from kerneltd.experience.policies.profile import Profile
 
-LOGGER = "(the logging policy)"
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+_UNSTATED = Measure()  # what pickles of the second release get
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +56,7 @@ class PolicyValue:
             within a tenth of the logged range.
         diagnostics: for a model of a log, each check behind the verdict by name: its "figure", what
             that is its "meaning", and whether it "passed".
+        measure: what was measured, in words.
     """
 
     estimate: float
@@ -59,23 +74,13 @@ class PolicyValue:
     logged_actions: Profile | None = None
     agreement: float | None = None
     diagnostics: dict[str, dict[str, Any]] | None = None
+    measure: str = field(default="", compare=False)
 
     def __repr__(self) -> str:
-        value = (
-            f"{Interval(self.estimate, self.low, self.high)} ({percent(self.confidence)} interval)"
-        )
-        coverage, size = overlap_of(self)
-        lines = {"value": value, "verdict": verdict_of(self)}
-        lines["method"] = f"{self.method}, from {self.episodes:,} episodes"
-        if self.coverage is not None:
-            guessed = profile.percent(1 - self.coverage)
-            lines["overlap"] = f"{coverage} covered and {guessed} a guess, {size} effective steps"
-        lines |= {"actions": in_words(self.actions)} if self.actions else {}
-        if self.logged_actions and self.agreement is not None:
-            lines["in the log"] = in_words(self.logged_actions)
-            lines["agreement"] = f"{profile.percent(self.agreement)} of the logged steps"
-        warnings = "".join(f"\nwarning: {text}" for text in self.warnings)
-        return labelled(lines | self.checks) + warnings
+        return labelled(lines_of(self)) + "".join(f"\nwarning: {text}" for text in self.warnings)
+
+    def _repr_html_(self) -> str:
+        return html_table([], [*lines_of(self).items(), *(("warning", x) for x in self.warnings)])
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,18 @@ class Valued:
 
     value: PolicyValue
     appraisal: Estimate  # under the name that pickles hold
+    measure: Measure = _UNSTATED
+
+
+@dataclass(frozen=True)
+class Background:
+    """What a ranking's conclusion and report need beyond the values."""
+
+    minimize: bool = False
+    origin: str = ""
+    facts: dict[str, Any] | None = None
+    """What was understood of a log."""
+    exhibits: list[Exhibit] = field(default_factory=list)
 
 
 def valued(
@@ -93,15 +110,18 @@ def valued(
     method: str,
     episodes: int,
     interval: Interval[float],
+    measure: Measure,
     **more: Any,
 ) -> Valued:
     judged = not verdict.doubts, verdict.doubts + verdict.notes
-    more["diagnostics"] = verdict.diagnostics or None
-    return Valued(PolicyValue(*interval, *judged, confidence, method, episodes, **more), estimate)
+    more |= {"diagnostics": verdict.diagnostics or None, "measure": str(measure)}
+    return Valued(
+        PolicyValue(*interval, *judged, confidence, method, episodes, **more), estimate, measure
+    )
 
 
 class Ranking(Mapping[str, PolicyValue]):
-    """The `PolicyValue` of each policy by name. Printing it gives a table.
+    """The `PolicyValue` of each policy by name. Printing it gives the conclusion and a table.
 
     `compare_policies` makes it. The best comes first, and the unreliable ones last.
 
@@ -111,6 +131,8 @@ class Ranking(Mapping[str, PolicyValue]):
 
     logger: PolicyValue | None
     _found: dict[str, Valued]
+    _logger: Valued | None = None  # Pickles of the second release have neither of these.
+    _background = Background()
 
     def __getitem__(self, name: str) -> PolicyValue:
         if name not in self._found:
@@ -146,6 +168,74 @@ class Ranking(Mapping[str, PolicyValue]):
             self._found[first].appraisal.minus(self._found[second].appraisal).interval(confidence)
         )
 
+    def gain(self, name: str) -> Interval[float]:
+        """Estimate a policy's value less that of the policy that wrote the log.
+
+        The interval is paired, like that of `difference`. For costs, a saving is negative.
+
+        Args:
+            name: the name of the policy.
+
+        Returns:
+            An `Interval` of three floats, at the ranking's confidence.
+
+        Raises:
+            KeyError: if there is no such policy.
+            ValueError: if the policies were run on an env.
+        """
+        confidence = self[name].confidence
+        if self.logger is None:
+            raise ValueError(
+                "a gain is over the policy that wrote a log, and these were run on an env: compare "
+                "the present policy with them, and use difference(name, its name)"
+            )
+        if self._logger is None:
+            raise ValueError("this ranking was stored without gains: run compare_policies again")
+        return self._found[name].appraisal.minus(self._logger.appraisal).interval(confidence)
+
+    @property
+    def conclusion(self) -> str:
+        """The answer in a sentence or two. It allows for having picked the best of several."""
+        return conclusion_of(self)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the ranking as a table.
+
+        Returns:
+            A DataFrame with a row for each policy, by name: its estimate, low, high and reliable;
+            on a log its gain, gain_low and gain_high; and the other plain fields of `PolicyValue`.
+        """
+        import pandas as pd
+
+        rows = [record_of(self, name) for name in self]
+        return pd.DataFrame(rows, pd.Index(list(self), name="policy"))
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each value with its interval, and the logging policy's as a line.
+
+        Args:
+            ax: the matplotlib axes to draw on. By default a new pyplot figure is made.
+
+        Returns:
+            The axes.
+        """
+        from kerneltd.analysis.value.figures import plot_ranking
+
+        return plot_ranking(self, ax)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write the report of ``kerneltd value``: one HTML file, for a reader who knows no RL.
+
+        Args:
+            path: the file to write.
+
+        Returns:
+            The file that was written, which is another if that one is locked by a viewer.
+        """
+        from kerneltd.analysis.value.report import html_report
+
+        return write_bytes(Path(path), html_report(self).encode(errors="replace"))
+
     def __repr__(self) -> str:
         notes = [f"{names}: {text}" for text, names in warnings_of(self).items()]
         taken = {
@@ -153,73 +243,28 @@ class Ranking(Mapping[str, PolicyValue]):
             for name, actions, *rest in actions_table(self)[1]
         }
         parts = (
+            textwrap.fill(self.conclusion, 100),
             text_table(*table_of(self)),
             f"Actions:\n{labelled(taken)}" * bool(taken),
             "\n".join(notes),
         )
         return "\n\n".join(filter(None, parts))
 
+    def _repr_html_(self) -> str:
+        notes = [[names, text] for text, names in warnings_of(self).items()]
+        tables = (
+            html_table(*table_of(self)),
+            html_table(*actions_table(self)),
+            html_table([], notes),
+        )
+        return f"<p>{escape(self.conclusion)}</p>{''.join(tables)}"
 
-def ranked(found: Mapping[str, Valued], logger: PolicyValue | None) -> Ranking:
-    ranking = Ranking()
+
+def ranked(found: Mapping[str, Valued], logger: Valued | None, background: Background) -> Ranking:
+    ranking, sign = Ranking(), 1 if background.minimize else -1
     ranking._found = dict(
-        sorted(found.items(), key=lambda x: (not x[1].value.reliable, -x[1].value.estimate))
+        sorted(found.items(), key=lambda x: (not x[1].value.reliable, sign * x[1].value.estimate))
     )
-    ranking.logger = logger
+    ranking.logger = logger.value if logger else None
+    ranking._logger, ranking._background = logger, background
     return ranking
-
-
-def listed(ranking: Ranking) -> list[tuple[str, PolicyValue]]:
-    """The policies, and last the logger."""
-    return [*ranking.items(), *([(LOGGER, ranking.logger)] if ranking.logger else [])]
-
-
-def warnings_of(ranking: Ranking) -> dict[str, str]:
-    """Each warning once, with the policies that it is about."""
-    found: dict[str, list[str]] = {}
-    for name, value in (values := listed(ranking)):
-        for text in value.warnings:
-            found.setdefault(text, []).append(name)
-    return {k: "all" if len(v) == len(values) > 1 else ", ".join(v) for k, v in found.items()}
-
-
-def table_of(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
-    """A header and rows of text, without the columns that are empty."""
-    values = listed(ranking)
-    best = next((name for name in ranking if ranking[name].reliable), None)
-    rows = []
-    for name, value in values:
-        row = {"policy": name, "value": brief(value.estimate)}
-        row[f"{percent(value.confidence)} interval"] = brief([value.low, value.high])
-        row["verdict"] = verdict_of(value)
-        is_rival = best is not None and name != best and name in ranking
-        row["against the best"] = str(ranking.difference(name, best)) if best and is_rival else ""
-        row["covered"], row["effective steps"] = overlap_of(value)
-        rows.append(row)
-    header = [column for column in rows[0] if any(row[column] for row in rows)]
-    return header, [[row[column] for column in header] for row in rows]
-
-
-def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
-    """What each policy does, beside the log."""
-    rows = [
-        [name, in_words(x.actions), "" if x.agreement is None else profile.percent(x.agreement)]
-        for name, x in listed(ranking)
-        if x.actions
-    ]
-    width = 3 if any(row[2] for row in rows) else 2
-    return ["policy", "actions", "agrees with the log"][:width], [row[:width] for row in rows]
-
-
-def verdict_of(value: PolicyValue) -> str:
-    return "reliable" if value.reliable else "UNRELIABLE"
-
-
-def overlap_of(value: PolicyValue) -> tuple[str, str]:
-    if value.coverage is None:
-        return "", ""
-    return f"{value.coverage:.0%}", f"{value.effective_sample_size:,.0f}"
-
-
-def percent(confidence: float) -> str:
-    return f"{100 * confidence:g}%"

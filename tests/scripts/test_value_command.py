@@ -1,13 +1,16 @@
 import json
+import shlex
 from html.parser import HTMLParser
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
 
 import kerneltd as ktd
 from kerneltd.scripts.cli import main
+from kerneltd.scripts.value import value as command
 
 NAME = "<script>$\\frac{a}$"
 RULES = """
@@ -67,16 +70,41 @@ def test_rules_for_replacing_a_machine(run):
 
     tags, text = parsed(found["report"])
     assert not {"script", "link", "i"} & {tag for tag, _ in tags}
-    assert [x["src"][:15] for tag, x in tags if tag == "img"] == ["data:image/png;"] * 4
+    assert [x["src"][:15] for tag, x in tags if tag == "img"] == ["data:image/svg+"] * 4
     for words in ("<b>.py:never", "<i>.csv", "UNRELIABLE", "logging policy", "poor overlap"):
         assert words in text
 
 
-def test_the_example(run):
-    lines = [line for line in run("--steps=1500").splitlines() if line.startswith("|")]
-    names = [line.split("|")[1].strip() for line in lines[2:]]
-    assert names == ["30% random", "50% random", "90% random", "(the logging policy)"]
-    assert "Checks" in parsed("runs/value_1/report.html")[1]
+def test_the_example_can_be_repeated_by_the_command_that_it_prints(run, monkeypatch):
+    printed = run()
+    names = [line.split("|")[1].strip() for line in printed.splitlines() if line.startswith("|")]
+    assert names[2:] == ["early", "never", "(the logging policy)"]
+    assert "“early” is better than current practice" in printed
+    monkeypatch.chdir("runs/value_1")
+    found = json.loads(run(*shlex.split(printed.splitlines()[-1])[2:], "--json"))
+    assert found["conclusion"] in " ".join(printed.split())
+    assert (
+        found["policies"]["early"]["gain"]["low"] > 0 > found["policies"]["never"]["gain"]["high"]
+    )
+    assert Path(found["report"]).read_bytes() == Path("report.html").read_bytes()
+
+
+def test_costs_per_step(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"obs": rng.integers(3, size=3000), "action": rng.integers(2, size=3000)})
+    table.assign(cost=rng.normal(5 - table.action)).to_csv("a=b.csv", index=False)
+    Path("c=d.py").write_text("def on(_): return 1\ndef off(_): return 0")
+    log = "--dataset=a=b.csv", "--column=rewards=cost", "--ends=truncated"
+    policies = "--policy=c=d.py:off", "--policy=always on=c=d.py:on"
+    found = json.loads(run(*log, *policies, "--per-step", "--minimize", "--json"))
+    assert list(found["policies"]) == ["always on", "c=d.py:off"]
+    assert found["policies"]["always on"]["estimate"] == pytest.approx(4, abs=0.1)
+    assert "It would lower the long-run mean cost per step" in found["conclusion"]
+
+
+def test_help_leads_with_the_log():
+    text = command.get_help(click.Context(command))
+    assert text.index("\n  --dataset") < text.index("\n  --policy") < text.index("\n  --env ")
 
 
 def test_an_env(run):
