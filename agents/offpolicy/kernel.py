@@ -28,6 +28,7 @@ _STRONGER = (1, 3, 10, 30, 100)  # factors on the strengths, for a recursion tha
 _BLOWN_UP = (
     0.5  # of the returns' standard deviation: a standard error that four episodes would beat
 )
+_CLEAR = 4  # standard errors, from which a gain shows that the fit has not blown up
 _CHUNK = 8192
 
 
@@ -118,7 +119,9 @@ class KernelFit(Fit):
         for factor in (*_STRONGER, 1):  # If none will do, the verdict is on the first.
             self._solve(sums, start, factor)
             self._measure()
-            if not usable or self.estimate.standard_error <= usable:
+            # The logged returns may be all alike, where a better policy's are not.
+            gain = abs(self.estimate.value - episodes.returns(horizon)[0].mean())
+            if not usable or self.estimate.standard_error <= max(usable, gain / _CLEAR):
                 break
         if factor > 1:
             crossed = self._cross_fit
