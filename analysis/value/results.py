@@ -8,7 +8,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
 
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.offpolicy.estimate import Estimate
@@ -17,16 +20,13 @@ from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.reporting.tables import text_table
 from kerneltd.analysis.value.conclusion import conclusion_of
 from kerneltd.analysis.value.exhibits import Exhibit
+from kerneltd.analysis.value.figures import plot_ranking
 from kerneltd.analysis.value.question import Measure
+from kerneltd.analysis.value.report import html_report
 from kerneltd.analysis.value.tables import actions_table, lines_of, record_of, table_of, warnings_of
 from kerneltd.core.files import write_bytes
 from kerneltd.core.printing import labelled
 from kerneltd.experience.policies.profile import Profile
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.axes import Axes
-
 
 _UNSTATED = Measure()  # what pickles of the second release get
 
@@ -205,8 +205,6 @@ class Ranking(Mapping[str, PolicyValue]):
             A DataFrame with a row for each policy, by name: its estimate, low, high and reliable;
             on a log its gain, gain_low and gain_high; and the other plain fields of `PolicyValue`.
         """
-        import pandas as pd
-
         rows = [record_of(self, name) for name in self]
         return pd.DataFrame(rows, pd.Index(list(self), name="policy"))
 
@@ -219,8 +217,6 @@ class Ranking(Mapping[str, PolicyValue]):
         Returns:
             The axes.
         """
-        from kerneltd.analysis.value.figures import plot_ranking
-
         return plot_ranking(self, ax)
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
@@ -232,8 +228,6 @@ class Ranking(Mapping[str, PolicyValue]):
         Returns:
             The file that was written, which is another if that one is locked by a viewer.
         """
-        from kerneltd.analysis.value.report import html_report
-
         return write_bytes(Path(path), html_report(self).encode(errors="replace"))
 
     def __repr__(self) -> str:
