@@ -24,7 +24,7 @@ from kerneltd.core.types import Floats
 STRENGTHS = (0.3, 0.1, 0.03)  # shares of the penalty that the marginal likelihood chose
 _LEAST_RIDGE = 1e-8  # per step: what sums in single precision can resolve
 _STEADY = 2  # A standard error this many times the least shows a nearly singular system.
-_STRONGER = (1, 3, 10, 30, 100)  # factors on the strengths, for a recursion that blows up
+_STRONGER = (1, 3, 10, 30, 100, 300, 1000)  # factors on the penalty, for a recursion that blows up
 _BLOWN_UP = (
     0.5  # of the returns' standard deviation: a standard error that four episodes would beat
 )
@@ -116,8 +116,9 @@ class KernelFit(Fit):
             usable = _BLOWN_UP * float(
                 np.subtract(*np.quantile(episodes.data.rewards, [0.75, 0.25]))
             )
-        for factor in (*_STRONGER, 1):  # If none will do, the verdict is on the first.
-            self._solve(sums, start, factor)
+        for rung, factor in enumerate((*_STRONGER, 1)):  # If none will do, the first is judged.
+            if not self._solve(sums, start, factor, bool(usable) and rung < len(_STRONGER)):
+                continue
             self._measure()
             # The logged returns may be all alike, where a better policy's are not.
             gain = abs(self.estimate.value - episodes.returns(horizon)[0].mean())
@@ -143,21 +144,30 @@ class KernelFit(Fit):
         sums = *Equations(self._pieces, rows).matrices(0.0), self._design.grams
         return sums, np.sum([starts[i] for i in sorted(starts)], axis=0) / len(self._episodes)
 
-    def _solve(self, sums: tuple[Floats, ...], start: Floats, factor: float) -> None:
-        """With each strength on all the data, and with the first without each fold."""
+    def _solve(
+        self, sums: tuple[Floats, ...], start: Floats, factor: float, may_stop: bool
+    ) -> bool:
+        """With each strength on all the data, and with the first without each fold.
+
+        It may stop, with False, if the first gives more than a horizon's rewards can add up to.
+        """
         model, count = self.model, len(sums[0]) - 1
 
         def solved(strength: float, without: int | None = None) -> solvers.Solution:
             A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in sums)
             if model.horizon is None:
-                return solvers.lstdq(A, b, start, model.penalty(factor * strength))
+                return solvers.lstdq(A, b, start, factor * model.penalty(strength))
             return solvers.fitted_q(
-                A, b, start, model.penalty(factor * strength), gram, model.horizon
+                A, b, start, factor * model.penalty(strength), gram, model.horizon
             )
 
-        self._members = parallel_map(solved, STRENGTHS)
+        first = solved(STRENGTHS[0])
+        if may_stop and model.horizon and abs(start @ first.first) > 2 * model.horizon:
+            return False
+        self._members = [first, *parallel_map(solved, STRENGTHS[1:])]
         folds = range(count) if count > 1 else [None]
         self._held_out = parallel_map(lambda fold: solved(STRENGTHS[0], fold), folds)
+        return True
 
     def _measure(self) -> None:
         episodes, model, main = self._episodes, self.model, self._members[0]

@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, half_width
@@ -89,23 +90,22 @@ def test_a_biased_fit_that_is_not_corrected_has_its_bias_in_the_interval():
     assert covers(value, 1)
 
 
-def test_a_logger_whose_returns_are_nearly_all_alike_does_not_damp_the_fit():
-    """It always pays for all ten steps, and only a walk that keeps going right gets home early."""
-    rng, rows = np.random.default_rng(0), []
-    for _ in range(600):
-        x = rng.random()
-        for step in range(10):
-            right = rng.random() < 0.5
-            after = abs(x + (1 if right else -1) + rng.normal(0, 0.3))
-            rows.append((x, -1.0, after, after > 7, after <= 7 and step == 9, right))
-            if (x := after) > 7:
-                break
-    *columns, actions = map(np.array, zip(*rows, strict=True))
-    log = ktd.Transitions(*columns, actions=actions)
-    value = ktd.policy_value(log, lambda _: 1, 1, 10, 0.99)
-    walks = rng.random((20_000, 1)) + rng.normal(1, 0.3, (20_000, 10)).cumsum(axis=1)
-    assert covers(value, -1 - (walks[:, :-1] <= 7).sum(axis=1).mean())
-    assert half_width(value) < 0.5
+def test_a_long_horizon_on_a_task_with_no_noise():
+    """The fit is then hardly regularised, and its recursion blows up unless it is damped."""
+
+    class Swing:
+        def __init__(self, randomness):
+            self.randomness = randomness
+
+        def probabilities(self, x):
+            return (1 - self.randomness) * np.eye(3)[2 * (x[:, 1] > 0)] + self.randomness / 3
+
+    env = gym.make("MountainCar-v0")
+    log = ktd.collect(env, 6000, Swing(0.4))
+    run, logged = (ktd.policy_value(x, Swing(0.15), 1, 200) for x in (env, log))
+    assert logged.reliable
+    gain = run.estimate - log.episode_returns().mean()
+    assert logged.estimate == pytest.approx(run.estimate, abs=gain / 3)
 
 
 def mean_where_it_agrees(log, policy, gamma, horizon):
