@@ -107,7 +107,8 @@ class KernelFit(Fit):
 
     def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
         """Off-policy recursions can diverge on a small log. More regularisation then damps them,
-        and all of its first-order effect counts as bias.
+        and all of its first-order effect counts as bias. It also damps the episodes' influence, so
+        the standard error of their mean return is added.
         """
         episodes, horizon = self._episodes, self.model.horizon
         recurs = horizon != 1 and not episodes.data.terminated.all()
@@ -129,7 +130,8 @@ class KernelFit(Fit):
             unshrunk = (
                 crossed.first_values.mean() + crossed.weighted_errors.sum() - crossed.split_noise
             )
-            self.estimate = self.estimate.widened(unshrunk - self.estimate.value)
+            luck = 0 if episodes.per_step else episodes.spread(horizon) / np.sqrt(len(episodes))
+            self.estimate = self.estimate.widened(np.hypot(unshrunk - self.estimate.value, luck))
 
     def _sums(self) -> tuple[tuple[Floats, ...], Floats]:
         """A, b and the Gram matrix, of each fold and last of all; and the mean first features."""

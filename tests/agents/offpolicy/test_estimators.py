@@ -102,10 +102,11 @@ def test_a_long_horizon_on_a_task_with_no_noise():
 
     env = gym.make("MountainCar-v0")
     log = ktd.collect(env, 6000, Swing(0.4))
-    run, logged = (ktd.policy_value(x, Swing(0.15), 1, 200) for x in (env, log))
+    run, logged = (ktd.policy_value(x, Swing(0.15), 1, 200, 0.99) for x in (env, log))
     assert logged.reliable
-    gain = run.estimate - log.episode_returns().mean()
-    assert logged.estimate == pytest.approx(run.estimate, abs=gain / 3)
+    assert covers(logged, run.estimate)
+    assert half_width(logged) < 0.1 * abs(run.estimate)
+    assert not covers(logged, log.episode_returns().mean())
 
 
 def mean_where_it_agrees(log, policy, gamma, horizon):
