@@ -23,6 +23,7 @@ from kerneltd.core.types import Floats
 
 STRENGTHS = (0.3, 0.1, 0.03)  # shares of the penalty that the marginal likelihood chose
 _LEAST_RIDGE = 1e-8  # per step: what sums in single precision can resolve
+_IMPUTING_RIDGE = 1e-5  # per step: with much less, a successor beyond the logged states blows up
 _STEADY = 2  # A standard error this many times the least shows a nearly singular system.
 _STRONGER = (1, 3, 10, 30, 100, 300, 1000)  # factors on the penalty, for a recursion that blows up
 _BLOWN_UP = (
@@ -40,7 +41,9 @@ class KernelModel:
         episodes = self.states.episodes
         has_donors = (~episodes.data.terminated & ~episodes.no_successor).any()
         is_needed = has_donors and episodes.no_successor.any()
-        self.imputation = Imputation(design, self.penalty(STRENGTHS[0])) if is_needed else None
+        penalty = self.penalty(STRENGTHS[0])
+        penalty[:-1] = penalty[:-1].clip(_IMPUTING_RIDGE * len(episodes.data))
+        self.imputation = Imputation(design, penalty) if is_needed else None
 
     def penalty(self, strength: float) -> Floats:
         """The constant goes free, but for what keeps the equations solvable."""

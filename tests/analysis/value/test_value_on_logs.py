@@ -224,3 +224,13 @@ def test_labels_that_are_numbers_must_be_given_as_text():
     assert ktd.policy_value(log, lambda _: "1").estimate == pytest.approx(1)
     with pytest.raises(ValueError, match="give them as text"):
         ktd.policy_value(log, lambda _: 1)
+
+
+def test_an_outcome_on_a_last_day_whose_successor_is_never_logged():
+    rng = np.random.default_rng(0)
+    day, treated = np.arange(8000) % 20, rng.integers(2, size=8000)
+    rewards = rng.normal((day == 19) * (4 + treated) - 0.1 * treated, 0.05)
+    log = {"obs": np.c_[day, rng.normal(size=8000)], "action": treated, "reward": rewards}
+    log |= {"terminals": day < 0, "timeouts": day == 19}
+    value = ktd.policy_value(log, lambda _: 1, 1, 20)
+    assert (value.estimate, value.reliable) == (pytest.approx(5 - 2, abs=0.15), True)
