@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -15,7 +14,7 @@ import numpy as np
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.agents.saving.storage import write_agent
-from kerneltd.core.arguments import as_finite, as_flag, as_number
+from kerneltd.core.arguments import as_finite, as_flag, as_number, parameters_of
 from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.logs.loading import is_log, load_dataset
@@ -60,7 +59,7 @@ class Agent(ABC):
         Returns:
             The constructor's arguments, by name.
         """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name) for name in parameters_of(type(self))}
 
     def save(self, path: PathLike) -> None:
         """Write the evaluator to one ``.npz`` file, which `load` opens.
@@ -127,6 +126,9 @@ class Agent(ABC):
     @abstractmethod
     def _restore(self, saved: Reader) -> None: ...
 
+    def _is_off_policy(self, behavior_policy: object) -> bool:
+        return False
+
     def _check_width(self, width: int) -> None:
         if self._width not in (None, width):
             raise ValueError(
@@ -159,11 +161,15 @@ class Agent(ABC):
 
     def _read_one(
         self, observation: Any, reward: Any, next_observation: Any, terminated: Any, truncated: Any
-    ) -> tuple[Floats, float, bool, bool]:
-        """Check one transition. Its two observations come back as the rows of one array."""
-        if self._is_row(observation) and self._is_row(next_observation):
-            here, there = observation, next_observation
-        else:
+    ) -> tuple[Floats, Floats, float, bool, bool]:
+        """Check one transition. Its two observations come back first, flattened."""
+        here, there = observation, next_observation
+        if not (  # as is usual after the first step, they need no conversion
+            type(here) is type(there) is np.ndarray
+            and here.shape == there.shape == (self._width,)
+            and here.dtype is there.dtype
+            and here.dtype.char in "df"
+        ):
             if next_observation is None and as_flag("terminated", terminated):
                 next_observation = observation
             here = flatten("observation", observation)
@@ -186,11 +192,7 @@ class Agent(ABC):
         if type(terminated) is not bool or type(truncated) is not bool:
             terminated = as_flag("terminated", terminated)
             truncated = as_flag("truncated", truncated)
-        return np.array((here, there), np.float64), reward, terminated, truncated
-
-    def _is_row(self, x: Any) -> bool:
-        """Whether an observation needs no conversion, as is usual after the first."""
-        return type(x) is np.ndarray and x.shape == (self._width,) and x.dtype.char in "df"
+        return here, there, reward, terminated, truncated
 
     def _as_batch_of_one(self, *transition: Any) -> Transitions | None:
         """A transition whose observation is a DataFrame's row, which has to be read by name."""
@@ -244,6 +246,11 @@ def in_own_order(agent: object, source: Any) -> Any:
 
 def refits(agent: object) -> bool:
     return isinstance(agent, Agent) and agent._refits
+
+
+def is_off_policy(agent: object, behavior_policy: object) -> bool:
+    """Whether the evaluator estimates the values of another policy than the one that acts."""
+    return isinstance(agent, Agent) and agent._is_off_policy(behavior_policy)
 
 
 def repeats_seed(agent: object, seed: int | None) -> bool:

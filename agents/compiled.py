@@ -8,7 +8,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload, register_jitable
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, overload, register_jitable
 
 # Compiled code never allocates, so it can go without reference counts, which would otherwise
 # cost more than the arithmetic. numba has no public option for that.
@@ -17,6 +19,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz
 
 # numba's cache notices edits to a function's own file only, not to the functions that it calls.
 _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.rglob("*.py"))))
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,6 +49,46 @@ def method(function: Callable[..., Any]) -> Callable[..., Any]:
         return getattr(self.instance_class, function.__name__)
 
     return function
+
+
+def _four_at(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    """A pointer to a row of a contiguous (n, 4) array, as one vector."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, _FOUR.as_pointer()), [row])
+
+
+def _vector(builder: Any, numbers: Any) -> Any:
+    vector = _FOUR(ir.Undefined)
+    for lane, number in enumerate(numbers):
+        vector = builder.insert_element(vector, number, cgutils.int32_t(lane))
+    return vector
+
+
+# numba does not vectorise four like statements, so these two spell out the SIMD instructions.
+@intrinsic
+def plus_row(typing: Any, four: Any, array: Any, row: Any) -> Any:
+    """``four + array[row]``, for a tuple of four numbers and a contiguous (n, 4) array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loaded = builder.load(_four_at(context, builder, array, *values[1:]), align=8)
+        total = builder.fadd(_vector(builder, cgutils.unpack_tuple(builder, values[0])), loaded)
+        lanes = [builder.extract_element(total, cgutils.int32_t(lane)) for lane in range(4)]
+        return context.make_tuple(builder, four, lanes)
+
+    return four(four, array, row), generate
+
+
+@intrinsic
+def add_to_row(typing: Any, array: Any, row: Any, factor: Any, four: Any) -> Any:
+    """``array[row] += factor * four``, likewise."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _four_at(context, builder, array, *values[:2])
+        terms = _vector(builder, cgutils.unpack_tuple(builder, values[3]))
+        terms = builder.fmul(_vector(builder, [values[2]] * 4), terms)
+        builder.store(builder.fadd(builder.load(place, align=8), terms), place, align=8)
+
+    return numba.void(array, row, factor, four), generate
 
 
 @inlined

@@ -51,7 +51,7 @@ class Callback:
         """
 
     def on_batch(self, run: Run) -> None:
-        """Called after each batch of up to 16,384 transitions.
+        """Called after each batch of up to 32,768 transitions.
 
         Args:
             run: the run as it stands.

@@ -1,8 +1,10 @@
 """Turn arguments, as people pass them, into clean values or a clear error."""
 
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -123,3 +125,9 @@ def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
         which = f"row {worst} of {name}" if array.ndim > 1 else name
         raise ValueError(f"probabilities must sum to one, but {which} sums to {sums.flat[worst]:g}")
     return array / sums
+
+
+@functools.lru_cache(maxsize=64)
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Cached, since reading a signature takes longer than building an evaluator."""
+    return inspect.signature(function).parameters

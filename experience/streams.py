@@ -142,7 +142,7 @@ class Stream:
             step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
             rows = stepping.by_episode(stepping.numbered(step(env, actor, self.seed)), self.steps)
         elif self.policy is None and _samples_in_bulk(env):
-            self.batch_size, self._take = 16384, self._sample
+            self.batch_size, self._take = 32768, self._sample
             return
         else:
             alone = zip(repeat(0), stepping.step_single(env, actor, self.seed))

@@ -142,10 +142,10 @@ class KernelLSTD(Agent):
             )
         ):
             return self.update_batch(named)
-        points, *outcome = self._read_one(
+        here, there, *outcome = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
-        self._store(np.array([outcome]), points, observation)
+        self._store(np.array([outcome]), np.array((here, there), float), observation)
 
     def update_batch(self, transitions: Transitions) -> None:
         """Store many transitions, as `update` on each would, but faster.

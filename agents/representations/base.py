@@ -32,7 +32,7 @@ class Representation(ABC):
     A store is a named tuple with the methods `value`, `diagonal`, `add` and `absorb` below.
     """
 
-    block = 16384
+    block = 32768
     """The most transitions that the next `open` may be given."""
     fixed_types = False
     """Whether every single step's store, and its codes, have the same types and layouts."""

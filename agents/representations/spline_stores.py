@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kerneltd.agents.compiled import inlined, jit
+from kerneltd.agents.compiled import add_to_row, inlined, jit, plus_row
 from kerneltd.agents.representations.base import (
     Map,
     Mix,
@@ -40,17 +40,24 @@ class RunStore(NamedTuple):
 
     # The order, the runs, the centres, the row at which each run and the loose begin, and a spare.
     header: np.ndarray
-    totals: Floats  # (5, 1 + channels): the moments of all the centres, laid out as they are
+    totals: Floats  # (channels, 5): the moments of all the centres
     centres: Floats  # (rows, 1 + channels): a position, and its coefficients
     keys: Floats  # (rows / LEAF,): the position at which each leaf begins
     moments: Floats  # (rows / LEAF, channels, 4): of the run's centres before each leaf
     pending: Floats  # six numbers a run: the map that each run has yet to absorb
-    scratch: Floats  # a point, and its ramp
+    latest: Floats  # the point last looked up, usually the next state; the runs' ramps for U and Z
 
     def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
-        x = self.scratch[0] = _position(codes[i, 0])
-        find_ramps(self, self.scratch[:1], mix, self.scratch[1:], self.header[-1:])
-        return kernel_sum(self.totals, x, mix, self.scratch[1], self.header[ORDER] == 2)
+        x, latest, traced = _position(codes[i, 0]), self.latest, len(self.totals) == 3
+        if latest[0] != x:
+            latest[0], latest[1], latest[2] = x, 0.0, 0.0
+            for k in range(1 + traced):
+                unit = 1.0 - k, 0.0, 1.0 * k
+                add_ramps(self, latest[:1], unit, latest[1 + k :], self.header[-1:], False)
+        header, cubic = self.header, self.header[ORDER] == 2
+        ramp = _ramp(self.centres, header[BOUNDS + header[RUNS]], header[SIZE], x, mix, cubic)
+        ramp += mix[0] * latest[1] + mix[2] * latest[2]
+        return kernel_sum(self.totals, x, mix, ramp, cubic, traced)
 
     def diagonal(self, codes: np.ndarray, i: int) -> float:
         return 1 + (_SECOND / 30 if self.header[ORDER] == 2 else _FIRST / 6)
@@ -61,30 +68,30 @@ class RunStore(NamedTuple):
         for channel in range(self.moments.shape[1]):
             self.centres[row, 1 + channel] = amounts[channel]
         self.header[SIZE] += 1
-        _add_moments(self.totals, x, amounts)
+        _add_moments(self.totals, x, amounts, len(self.totals) == 3)
 
     def absorb(self, lazy: Map) -> None:
-        header = self.header
-        absorb_centres(self.totals, lazy)
+        header, self.latest[0] = self.header, np.nan
+        absorb_rows(self.totals, lazy)
         absorb_centres(self.centres[header[BOUNDS + header[RUNS]] : header[SIZE]], lazy)
         for run in range(header[RUNS]):
             write_map(self.pending, 6 * run, compose(lazy, read_map(self.pending, 6 * run)))
 
 
 class BatchStore(NamedTuple):
-    """The points of one batch, whose ranks are known in advance. A point's code is its row.
+    """The points of one batch, sorted in advance. A point's code is its rank.
 
     Learning reads only U and Z, so W is kept for each centre, but never summed.
     """
 
     header: np.ndarray  # the order, the number of maps absorbed, and the row of ``latest``
     totals: Floats
-    ranks: np.ndarray
-    earlier: Floats  # (1 or 2, rows): the ramp of the earlier centres, for U and perhaps Z
     fresh: Floats  # (rows, 1 + channels): the batch's own centres
-    trees: Floats  # (1 or 2, rows + 1, 4): Fenwick trees of their moments, likewise
-    latest: Floats  # the trees' ramps at the point last looked up, which is usually the next state
     pending: Floats  # the map that the earlier centres have yet to absorb
+    # These have an entry for U, and perhaps for Z. A tuple's length is known to the compiler.
+    earlier: tuple[Floats, ...]  # (rows,): the ramp of the earlier centres
+    trees: tuple[Floats, ...]  # (rows + 1, 4): a Fenwick tree of the fresh centres' moments
+    latest: Floats  # the trees' ramps at the point last looked up, which is usually the next state
 
     def value(self, codes: np.ndarray, i: int, mix: Mix) -> float:
         row, cubic, trees, latest = codes[i], self.header[ORDER] == 2, self.trees, self.latest
@@ -92,62 +99,60 @@ class BatchStore(NamedTuple):
         if self.header[_LATEST] != row:
             self.header[_LATEST] = row
             for k in range(len(trees)):
-                node, m0, m1, m2, m3 = self.ranks[row], 0.0, 0.0, 0.0, 0.0
+                node, moments = np.uint64(row), (0.0, 0.0, 0.0, 0.0)
                 while node:
-                    m0, m1 = m0 + trees[k, node, 0], m1 + trees[k, node, 1]
-                    m2, m3 = m2 + trees[k, node, 2], m3 + trees[k, node, 3]
+                    moments = plus_row(moments, trees[k], node)
                     node &= node - _ONE
-                latest[k] = _from_moments(m0, m1, m2, m3, x, cubic)
-        ramp = before[0] * self.earlier[0, row] + mix[0] * latest[0]
+                latest[k] = _from_moments(*moments, x, cubic)
+        ramp = before[0] * self.earlier[0][row] + mix[0] * latest[0]
         if len(trees) == 2:
-            ramp += before[2] * self.earlier[1, row] + mix[2] * latest[1]
-        return kernel_sum(self.totals, x, mix, ramp, cubic)
+            ramp += before[2] * self.earlier[-1][row] + mix[2] * latest[1]
+        return kernel_sum(self.totals, x, mix, ramp, cubic, len(trees) == 2)
 
     def diagonal(self, codes: np.ndarray, i: int) -> float:
         return 1 + (_SECOND / 30 if self.header[ORDER] == 2 else _FIRST / 6)
 
     def add(self, codes: np.ndarray, i: int, amounts: Mix) -> None:
-        row, trees = codes[i], self.trees
-        x = self.fresh[row, 0]
-        _add_moments(self.totals, x, amounts)
-        self.fresh[row, 2] += amounts[1]
-        d = max(self.fresh[self.header[_LATEST], 0] - x, 0.0)
+        row, trees, fresh = codes[i], self.trees, self.fresh
+        x = fresh[row, 0]
+        _add_moments(self.totals, x, amounts, len(trees) == 2)
+        fresh[row, 2] += amounts[1]
+        d = max(fresh[np.uint64(self.header[_LATEST]), 0] - x, 0.0)
         for k in range(len(trees)):
-            amount, node = amounts[2] if k else amounts[0], self.ranks[row] + _ONE
-            self.fresh[row, 1 + 2 * k] += amount
+            amount, node = amounts[2] if k else amounts[0], np.uint64(row) + _ONE
+            fresh[row, 1 + 2 * k] += amount
             self.latest[k] += amount * (d * d * d if self.header[ORDER] == 2 else d)
-            while node < np.uint64(trees.shape[1]):
-                trees[k, node, 0] += amount
-                trees[k, node, 1] += amount * x
-                trees[k, node, 2] += amount * (x * x)
-                trees[k, node, 3] += amount * (x * x * x)
+            while node < np.uint64(len(trees[k])):
+                add_to_row(trees[k], node, amount, (1.0, x, x * x, x * x * x))
                 node = (node | (node - _ONE)) + _ONE
 
     def absorb(self, lazy: Map) -> None:
         self.header[ABSORBED] += 1
         self.header[_LATEST] = -1
-        absorb_centres(self.totals, lazy)
+        absorb_rows(self.totals, lazy)
         absorb_centres(self.fresh, lazy)
         write_map(self.pending, 0, compose(lazy, read_map(self.pending, 0)))
-        trees, traced = self.trees, len(self.trees) == 2
-        for node in range(trees.shape[1]):
+        of_u, of_z, traced = self.trees[0], self.trees[-1], len(self.trees) == 2
+        for node in range(len(of_u)):
             for power in range(4):
-                trace = trees[1, node, power] if traced else 0.0
-                trees[0, node, power] = flushed(lazy[1] * trace + lazy[2] * trees[0, node, power])
+                trace = of_z[node, power] if traced else 0.0
+                of_u[node, power] = flushed(lazy[1] * trace + lazy[2] * of_u[node, power])
                 if traced:
-                    trees[1, node, power] = flushed(lazy[0] * trace)
+                    of_z[node, power] = flushed(lazy[0] * trace)
 
 
 @jit
-def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves: Any) -> None:
-    """The ramp at sorted points, by merging them with each run. ``leaves`` is room to work in.
+def add_ramps(
+    store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves: Any, with_loose: bool
+) -> None:
+    """Add the ramp at sorted points, by merging them with each run. ``leaves`` is room to work in.
 
     All the leaves are found before any is read, so that the waits for memory overlap.
     """
     header, centres, keys = store.header, store.centres, store.keys
     cubic, loose = header[ORDER] == 2, header[BOUNDS + header[RUNS]]
-    for i in range(len(points)):
-        ramps[i] = _ramp(centres, loose, header[SIZE], points[i], mix, cubic)
+    for i in range(len(points) if with_loose else 0):
+        ramps[i] += _ramp(centres, loose, header[SIZE], points[i], mix, cubic)
     for run in range(header[RUNS]):
         leaf, end = header[BOUNDS + run] // LEAF, header[BOUNDS + run + 1] // LEAF
         stride = (end - leaf) // (_HOPS * len(points) + 1) + 1
@@ -168,6 +173,31 @@ def find_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves:
                 if share != 0:
                     total += share * _from_moments(m[c, 0], m[c, 1], m[c, 2], m[c, 3], x, cubic)
             ramps[i] += total + _ramp(centres, first, first + LEAF, x, before, cubic)
+
+
+@jit
+def sort_keys(points: Floats, keys: np.ndarray, codes: np.ndarray) -> int:
+    """Give each point a key, and ``codes`` its row of ``keys``. Returns the number of keys.
+
+    A successor is usually the next state, and shares its key. A key is a whole number that holds
+    the position, rounded to 2⁻⁴⁶, and the row. Sorting those is several times faster than
+    `argsort`.
+    """
+    row = -1
+    for i in range(len(points)):
+        x = points[i, 0]
+        row += (i == 0) | (x != points[i - 1, 0])
+        keys[row], codes[i] = np.int64((x - np.floor(x)) * 2.0**46 + 0.5) << 16 | row, row
+    return row + 1
+
+
+@jit
+def read_keys(keys: np.ndarray, positions: Floats, ranks: np.ndarray, codes: np.ndarray) -> None:
+    """From the sorted keys, their positions. Each code becomes its point's rank."""
+    for rank in range(len(keys)):
+        positions[rank], ranks[keys[rank] & 0xFFFF] = (keys[rank] >> 16) * 2.0**-46 - 0.5, rank
+    for i in range(len(codes)):
+        codes[i] = ranks[codes[i]]
 
 
 @jit
@@ -209,14 +239,19 @@ def _from_moments(m0: float, m1: float, m2: float, m3: float, x: float, cubic: b
 
 
 @inlined
-def _add_moments(totals: Floats, x: float, amounts: Mix) -> None:
-    power = 1.0
+def _add_moments(totals: Floats, x: float, amounts: Mix, traced: bool) -> None:
+    powers = 1.0, x, x * x, x * x * x, x * x * x * x
     for k in range(5):
-        totals[k, 1] += amounts[0] * power
-        totals[k, 2] += amounts[1] * power
-        if totals.shape[1] == 4:
-            totals[k, 3] += amounts[2] * power
-        power *= x
+        totals[0, k] += amounts[0] * powers[k]
+        totals[1, k] += amounts[1] * powers[k]
+        if traced:
+            totals[2, k] += amounts[2] * powers[k]
+
+
+@inlined
+def _total(totals: Floats, k: int, mix: Mix, traced: bool) -> float:
+    total = mix[0] * totals[0, k] + (mix[1] * totals[1, k] if mix[1] != 0 else -0.0)
+    return total + mix[2] * totals[2, k] if traced else total
 
 
 @inlined
@@ -226,14 +261,15 @@ def _mixed(centres: Floats, row: Any, mix: Mix) -> float:
 
 
 @inlined
-def kernel_sum(totals: Floats, x: Any, mix: Mix, ramp: Any, cubic: bool) -> Any:
+def kernel_sum(totals: Floats, x: Any, mix: Mix, ramp: Any, cubic: bool, traced: bool) -> Any:
     """Σ αⱼ·K(xⱼ, x) from its ramp, where |d|^p = 2·max(d, 0)^p − d^p has been used."""
-    m0, m1, m2 = _mixed(totals, 0, mix), _mixed(totals, 1, mix), _mixed(totals, 2, mix)
-    m3, m4 = _mixed(totals, 3, mix), _mixed(totals, 4, mix)
+    m0, m1 = _total(totals, 0, mix, traced), _total(totals, 1, mix, traced)
+    m2, m3 = _total(totals, 2, mix, traced), _total(totals, 3, mix, traced)
+    m4 = _total(totals, 4, mix, traced)
     d1, d2 = m0 * x - m1, (m0 * x - 2 * m1) * x + m2
     if not cubic:
-        return m0 + _FIRST * (d2 + d1 + m0 / 6 - 2 * ramp)
+        return m0 + _FIRST * (d2 + d1 + m0 * (1 / 6) - 2 * ramp)
     d4 = (((m0 * x - 4 * m1) * x + 6 * m2) * x - 4 * m3) * x + m4
     return m0 - _SECOND * (
-        d4 + 2 * _from_moments(m0, m1, m2, m3, x, cubic) + d2 - m0 / 30 - 4 * ramp
+        d4 + 2 * _from_moments(m0, m1, m2, m3, x, cubic) + d2 - m0 * (1 / 30) - 4 * ramp
     )

@@ -25,8 +25,10 @@ from kerneltd.agents.representations.spline_stores import (
     BatchStore,
     RunStore,
     absorb_centres,
-    find_ramps,
+    add_ramps,
     kernel_sum,
+    read_keys,
+    sort_keys,
     sum_moments,
 )
 from kerneltd.agents.saving.state import Reader, State, require
@@ -37,23 +39,23 @@ _SHORT_BLOCK = 512  # the most steps that are not worth sorting in advance
 # A run is merged once the later ones together are longer: for a long run, by this factor.
 _OUTGROWN, _LONG_RUN = 3.5, 8192
 _MOST_RUNS = 256
+_PADDING = 1.0, 0.0, 0.0, 0.0  # a centre that fills a run's last leaf, right of any point
 
 
 class SplineTree(Representation):
     fixed_types = True
-    _order: np.ndarray  # which sorts the points of the open batch
 
     def __init__(self, order: int, channels: int) -> None:
         header = np.zeros(BOUNDS + _MOST_RUNS + 2, np.int64)
         header[ORDER] = order
         self._store = RunStore(
             header,
-            np.zeros((5, 1 + channels)),
+            np.zeros((channels, 5)),
             np.zeros((0, 1 + channels)),
             np.zeros(0),
             np.zeros((0, channels, 4)),
             np.zeros(6 * _MOST_RUNS),
-            np.zeros(2),
+            np.full(3, np.nan),
         )
         self._room = 0  # for loose centres; it is counted here because reading an array is slow
 
@@ -68,24 +70,26 @@ class SplineTree(Representation):
         return self._store, points
 
     def close(self, store: RunStore | BatchStore, points: Floats) -> None:
-        if isinstance(store, BatchStore):
+        if type(store) is BatchStore:
             self._close_batch(store)
         elif self._room < 0:
             self._sort_loose()
 
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
         store, x = self._store, _positions(points[:, 0])
-        order, found, ramps = x.argsort(kind="stable"), np.empty(len(x)), np.empty(len(x))
-        find_ramps(store, x.take(order), mix, found, np.empty_like(order))
+        order, found, ramps = x.argsort(kind="stable"), np.zeros(len(x)), np.empty(len(x))
+        add_ramps(store, x.take(order), mix, found, np.empty_like(order), True)
         ramps[order] = found
-        return kernel_sum(store.totals, x, mix, ramps, store.header[ORDER] == 2)
+        return kernel_sum(
+            store.totals, x, mix, ramps, store.header[ORDER] == 2, len(store.totals) == 3
+        )
 
     def state(self) -> State:
         header, totals, centres, *_ = self._store
         return {
             "order": header[ORDER, ...],
             "block": np.array(self.block, np.int64),
-            "totals": totals[:, 1:].T,
+            "totals": totals,
             "centres": centres[: header[SIZE]],
             "bounds": self._bounds,
             "pending": self._pending[: header[RUNS]],
@@ -93,12 +97,15 @@ class SplineTree(Representation):
 
     def restore(self, saved: Reader) -> None:
         header, channels = self._store.header, self._store.moments.shape[1]
-        self._store.totals[:, 1:] = saved.array("totals", channels, 5).T
-        header[RUNS:], self._room = 0, 0
+        self._store.totals[:] = saved.array("totals", channels, 5)
+        header[RUNS:], self._room, self._store.latest[0] = 0, 0, np.nan
         if "leaves" in saved:
             return self._append(centres_of_version_1(saved, header[ORDER], channels))
         require(saved.count("order") == header[ORDER], "order")
-        self.block, pending = saved.count("block", 16384), saved.array("pending", None, 6)
+        self.block, pending = (
+            saved.count("block", Representation.block),
+            saved.array("pending", None, 6),
+        )
         centres = saved.array("centres", None, 1 + channels)
         bounds = saved.array("bounds", len(pending) + 1, dtype=np.int64)
         require(self.block and len(pending) < _MOST_RUNS - 1, "runs")
@@ -127,38 +134,34 @@ class SplineTree(Representation):
 
     def _open_batch(self, points: Floats) -> tuple[BatchStore, np.ndarray]:
         self._sort_loose()
-        store, x = self._store, points[:, 0]
-        moved = np.ones(len(x), bool)  # a successor is usually the next state, and shares its rank
-        np.not_equal(x[1:], x[:-1], out=moved[1:])
-        rows = moved.cumsum(dtype=np.uint32)
-        rows -= 1
-        x, order = _sorted(x.compress(moved))
-        channels, ranks = store.moments.shape[1], np.empty_like(order)
-        ranks[order], self._order = np.arange(len(x)), order
-        fresh, earlier = np.zeros((len(x), 1 + channels)), np.empty((channels - 1, len(x)))
-        fresh[:, 0] = x.take(ranks)
+        store, channels = self._store, self._store.moments.shape[1]
+        keys, codes = np.empty(len(points), np.int64), np.empty(len(points), np.uint32)
+        keys = keys[: sort_keys(points, keys, codes)]
+        keys.sort()
+        x, fresh = np.empty(len(keys)), np.zeros((len(keys), 1 + channels))
+        read_keys(keys, x, np.empty_like(codes), codes)
+        fresh[:, 0], earlier = x, tuple(np.zeros((channels - 1, len(x))))
         for ramps, mix in zip(earlier, [(1.0, 0.0, 0.0), (0.0, 0.0, 1.0)], strict=False):
-            find_ramps(store, x, mix, ramps, np.empty_like(order))
+            add_ramps(store, x, mix, ramps, keys, False)
         batch = BatchStore(
             header=np.array([store.header[ORDER], 0, -1]),
             totals=store.totals,
-            ranks=ranks.view(np.uint64),
-            earlier=earlier.take(ranks, axis=1),
             fresh=fresh,
-            trees=np.zeros((channels - 1, len(x) + 1, 4)),
-            latest=np.zeros(2),
             pending=np.array(IDENTITY),
+            earlier=earlier,
+            trees=tuple(np.zeros((channels - 1, len(x) + 1, 4))),
+            latest=np.zeros(2),
         )
-        return batch, rows
+        return batch, codes
 
     def _close_batch(self, batch: BatchStore) -> None:
-        absorbed, count = int(batch.header[ABSORBED]), len(batch.ranks)
+        absorbed, count = int(batch.header[ABSORBED]), len(batch.fresh)
         for row in self._pending[: self._store.header[RUNS] if absorbed else 0]:
             row[:] = compose(batch.pending, row)
         # Absorbing a map sweeps the batch, so if that is frequent the next one is kept short.
         block = 64 * count // absorbed if absorbed else Representation.block
         self.block = min(max(block, 2 * _SHORT_BLOCK), Representation.block)
-        self._append(batch.fresh.take(self._order, axis=0))
+        self._append(batch.fresh)
 
     def _sort_loose(self) -> None:
         if len(loose := self._loose):
@@ -178,17 +181,18 @@ class SplineTree(Representation):
             rows = rows.take(rows[:, 0].argsort(kind="stable"), axis=0)  # which merges sorted runs
         repeats = rows[1:, 0] == rows[:-1, 0]
         if 16 * np.count_nonzero(repeats) > len(rows):  # a few cost less to keep than to add up
-            is_new = np.r_[True, ~repeats]
-            positions, rows = rows[is_new, 0], np.add.reduceat(rows, np.flatnonzero(is_new))
+            firsts = np.concatenate([[True], ~repeats]).nonzero()[0]
+            positions, rows = rows[firsts, 0], np.add.reduceat(rows, firsts)
             rows[:, 0] = positions
         start = store.header[SIZE] = bounds[first]
         end = start + len(rows) + -len(rows) % LEAF
         self._reserve(end)
         run = self._store.centres[start:end]
-        run[: len(rows)], run[len(rows) :] = rows, np.eye(1, run.shape[1])  # right of any x
+        run[: len(rows)], run[len(rows) :] = rows, _PADDING[: run.shape[1]]
         self._index(start, end)
-        store.header[[RUNS, SIZE, BOUNDS + first + 1]] = first + (end > start), end, end
-        self._pending[first], self._room = IDENTITY, 0
+        store.header[RUNS] = first + (end > start)
+        store.header[SIZE] = store.header[BOUNDS + first + 1] = end
+        self._pending[first], self._room, store.latest[0] = IDENTITY, 0, np.nan
 
     def _index(self, start: int, end: int) -> None:
         run, leaves = self._store.centres[start:end], slice(start // LEAF, end // LEAF)
@@ -220,16 +224,3 @@ class SplineTree(Representation):
 
 def _positions(x: Floats) -> Floats:
     return x - np.floor(x) - 0.5
-
-
-def _sorted(x: Floats) -> tuple[Floats, np.ndarray]:
-    """The sorted positions of up to 2¹⁵ points, and the order that sorts them.
-
-    Sorting whole numbers that hold both is several times faster than `argsort`. It rounds a
-    position to 2⁻⁴⁷.
-    """
-    keys = ((x - np.floor(x)) * 2.0**47 + 0.5).astype(np.int64)
-    keys <<= 15
-    keys |= np.arange(len(x))
-    keys.sort()
-    return (keys >> 15).astype(float) * 2.0**-47 - 0.5, keys & (2**15 - 1)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 import math
+import struct
 import warnings
 from abc import abstractmethod
 from typing import Any, Self
@@ -14,6 +14,7 @@ import numpy as np
 from kerneltd.agents import representations
 from kerneltd.agents.base import Agent, width_of
 from kerneltd.agents.contract import DivergenceError
+from kerneltd.agents.kernels import KERNELS
 from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
 from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.recipe import Recipe
@@ -33,7 +34,7 @@ from kerneltd.agents.td.recursion import (
     Recursion,
 )
 from kerneltd.agents.td.schedules import Schedule, as_schedule, value_at, values_from
-from kerneltd.core.arguments import as_choice, as_count, as_discount
+from kerneltd.core.arguments import as_choice, as_count, as_discount, parameters_of
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.types import Floats
@@ -41,6 +42,8 @@ from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions
 
 _SLOW = 3e10  # kernel evaluations; a minute or more
+_OWN_CODE = {kind for kind in KERNELS.values() if issubclass(kind, StationaryKernel)}
+_write_step: Any = struct.Struct(f"{STEP_COLUMNS}d").pack_into
 
 
 class OnlineTD(Agent):
@@ -51,9 +54,11 @@ class OnlineTD(Agent):
     trace_decay = 0.0
     _presets: tuple[str, ...]
     _forgetting = 1.0  # the exponential average's decay is 1 − _forgetting·ρλ
-    _learned = "_average", "_successor"
+    _learned = "_average", "_successor", "_buffers"
     _average: averages.Average | None = None
     _successor: Floats | None = None  # where the trace's trajectory goes on, if it does
+    # The points, each of their two rows, and the step, which `update` fills without allocating.
+    _buffers: tuple[Floats, Floats, Floats, Floats] | None = None
 
     def __init__(
         self,
@@ -127,21 +132,28 @@ class OnlineTD(Agent):
             )
         ):
             return self.update_batch(named)
-        points, reward, terminated, truncated = self._read_one(
+        here, there, reward, terminated, truncated = self._read_one(
             observation, reward, next_observation, terminated, truncated
         )
         k, early = divmod(self.steps + 1, self.skip)
         if early:
-            self.steps, self._width = self.steps + 1, points.shape[1]
+            self.steps, self._width = self.steps + 1, len(here)
             return
-        step = (
+        if self._buffers is None or self._average is None:  # the width is not yet settled
+            points = np.empty((2, len(here)))
+            self._buffers = points, points[0], points[1], np.empty((1, STEP_COLUMNS))
+        points, first, second, step = self._buffers
+        first[...], second[...] = here, there
+        _write_step(
+            step,
+            0,
             reward,
             0.0 if terminated else self.gamma,
             value_at("step_size", self.step_size, k),
             value_at("regularization", self.regularization, k),
             self._first_carry(points) if self.trace_decay else 0.0,
         )
-        self._learn(points, np.array((step,)), 1, terminated or truncated)
+        self._learn(points, step, 1, terminated or truncated)
 
     def update_batch(self, transitions: Transitions) -> None:
         """Learn from many transitions, as `update` on each would, but much faster.
@@ -163,7 +175,7 @@ class OnlineTD(Agent):
             self.steps, self._width = self.steps + count, width
             return
         steps[:, REWARD] = transitions.rewards[used]
-        steps[:, DISCOUNT] = self.gamma * ~transitions.terminated[used]
+        steps[:, DISCOUNT] = np.where(transitions.terminated[used], 0.0, self.gamma)
         for column, name in ((STEP_SIZE, "step_size"), (REGULARIZATION, "regularization")):
             steps[:, column] = values_from(name, getattr(self, name), self.updates + 1, len(steps))
         if self.trace_decay:
@@ -267,7 +279,7 @@ class OnlineTD(Agent):
             options |= recipe.take("theta", "regularization_scale")
             options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
             return cls._from_preset(recipe, kernel, options)
-        for name, argument in inspect.signature(cls).parameters.items():
+        for name, argument in parameters_of(cls).items():
             if argument.default is argument.empty and name not in ("kernel", "gamma", *options):
                 raise ValueError(f"on this env {cls.__name__} needs --{name}")
         return cls(kernel, recipe.gamma, **options)
@@ -294,8 +306,9 @@ class OnlineTD(Agent):
         return self.gamma * self.trace_decay * continues
 
     def _learn(self, points: Floats, steps: Floats, transitions: int, ended: bool) -> None:
-        average = self._average or self._start(points.shape[1])
-        if isinstance(self.kernel, StationaryKernel):
+        width = points.shape[1]
+        average = self._average or self._start(width)
+        if type(self.kernel) in _OWN_CODE:
             done = average.advance(points, steps)
         else:  # The user's code runs inside, and may fail halfway.
             if self._average is None and self.kernel.bound is None:
@@ -306,7 +319,7 @@ class OnlineTD(Agent):
             except BaseException:
                 average.restore(Reader(before))
                 raise
-        self._average, self._width = average, points.shape[1]
+        self._average, self._width = average, width
         if done < len(steps):
             self.steps = (self.updates + done + 1) * self.skip - 1
             self._successor = None

@@ -140,22 +140,21 @@ class Recursion:
 
         Returns how many were applied, which is fewer than n if the next one blew up.
         """
-        if len(steps) == 1:  # slicing would cost more than the step
-            return self._advance_block(points, steps)
-        done = stop = 0
-        while done == stop < len(steps):
-            stop = min(done + self.representation.block, len(steps))
-            done += self._advance_block(points[2 * done : 2 * stop], steps[done:stop])
-        return done
-
-    def _advance_block(self, points: Floats, steps: Floats) -> int:
-        store, codes = self.representation.open(points)
-        arguments, loop = (store, codes, steps, self._scalars, *self._options), _advance
-        if len(steps) == 1 and self.representation.fixed_types:  # dispatch costs several steps
-            loop = self._single_step = self._single_step or specialised(_advance, *arguments)
-        done = loop(*arguments)
-        learned = points if done == len(steps) else points[: 2 * done]
-        products = self.representation.close(store, learned)
+        held, count = self.representation, len(steps)
+        if count != 1 and not 0 < count <= held.block:
+            done = stop = 0
+            while done == stop < count:
+                stop = min(done + held.block, count)
+                done += self.advance(points[2 * done : 2 * stop], steps[done:stop])
+            return done
+        (store, codes), (radius, forgetting, traced) = held.open(points), self._options
+        loop = _advance
+        if count == 1 and held.fixed_types:  # numba's dispatch costs as much as several steps
+            loop = self._single_step = self._single_step or specialised(
+                _advance, store, codes, steps, self._scalars, *self._options
+            )
+        done = loop(store, codes, steps, self._scalars, radius, forgetting, traced)
+        products = held.close(store, points if done == count else points[: 2 * done])
         if products is not None:
             mixes = np.array([self.iterate, (0.0, 0.0, self._scalars[0])])[:, : len(products)]
             norms = (mixes @ products @ mixes.T).flat[[0, 1, 3]]
