@@ -1,13 +1,12 @@
 """What an evaluator is given when a command builds it from settings."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
-from kerneltd.core.arguments import as_choice
+from kerneltd.core.arguments import as_choice, parameters_of
 from kerneltd.core.plugins import resolve
 
 # The setting that fills each argument of a kernel, where the two have different names.
@@ -54,7 +53,7 @@ class Recipe:
 
     def arguments_of(self, function: Callable[..., Any], *left_out: str) -> dict[str, Any]:
         """The given settings that have the name of one of the function's arguments."""
-        return self.take(*(n for n in inspect.signature(function).parameters if n not in left_out))
+        return self.take(*(n for n in parameters_of(function) if n not in left_out))
 
     def kernel_choice(self) -> Any:
         """The kernel that was given, or the one that its settings imply, or None."""
@@ -63,7 +62,7 @@ class Recipe:
         return self.take("kernel").get("kernel", default)
 
     def kernel_arguments(self, kind: type[Kernel]) -> dict[str, Any]:
-        settings = {_KERNEL_SETTINGS.get(n, n): n for n in inspect.signature(kind).parameters}
+        settings = {_KERNEL_SETTINGS.get(n, n): n for n in parameters_of(kind)}
         return {settings[name]: resolve(value) for name, value in self.take(*settings).items()}
 
     def kernel(self, choice: Any) -> Any:
@@ -75,5 +74,5 @@ class Recipe:
 
     def facts_for(self, function: Callable[..., Any]) -> dict[str, Any]:
         """What the problem knows that has the name of one of the function's arguments."""
-        wanted = inspect.signature(function).parameters
+        wanted = parameters_of(function)
         return {name: value for name, value in self.problem.facts().items() if name in wanted}

@@ -8,9 +8,8 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import in_own_order, refits, repeats_seed
+from kerneltd.agents.base import in_own_order, is_off_policy, refits, repeats_seed
 from kerneltd.agents.contract import Evaluator, check_members, feed
-from kerneltd.agents.lstdq.evaluator import KernelLSTDQ
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
@@ -82,7 +81,7 @@ def evaluate(
             agent.prepare(stream.observation_space, stream.steps - start)
         find = functools.partial(find_yardstick, stream, gamma, truth, rollouts, held_out)
         # The returns and the true values of the data's policy say nothing of another one's.
-        is_other = isinstance(agent, KernelLSTDQ) and agent.policy is not policy and truth is None
+        is_other = truth is None and is_off_policy(agent, policy)
         run = Run(agent, env, stream.seed, stream.steps, start, None if is_other else find())
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)

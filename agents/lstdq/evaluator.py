@@ -246,6 +246,9 @@ class KernelLSTDQ(Agent):
             self._fit = Case(problem, problem.target(self.policy, self._layout, self.seed))
         return self._fit
 
+    def _is_off_policy(self, behavior_policy: object) -> bool:
+        return self.policy is not behavior_policy
+
     def _state(self) -> State:
         if not self.steps:
             return {}

@@ -43,7 +43,9 @@ def evaluator_class(name: str) -> Any:
 
 def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
     """Save one of our evaluators. ``extra`` is any JSON, which `SavedAgent` gives back."""
-    names = [name for name in EVALUATORS if type(agent) is evaluator_class(name)]
+    # Only a class of the same name is imported, so that saving a TD run does not load LSTD.
+    alike = [name for name, (_, kind) in EVALUATORS.items() if kind == type(agent).__name__]
+    names = [name for name in alike if type(agent) is evaluator_class(name)]
     if not names:
         raise TypeError(f"save stores only kerneltd's own classes: pickle a {type(agent).__name__}")
     header = {

@@ -16,7 +16,7 @@ from kerneltd.core.references import or_else
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points, dimension_names, snapshot
 from kerneltd.experience.policies.networks import PrivateGenerator, is_network
-from kerneltd.experience.policies.plain import parameters_of
+from kerneltd.experience.policies.plain import argument_names
 from kerneltd.experience.schema import Schema, positions
 
 Outputs: TypeAlias = Literal["actions", "probabilities", "logits", "q_values"]
@@ -37,7 +37,7 @@ class Answer:
 
 def may_take_batches(model: Any) -> bool:
     if hasattr(model, "predict"):
-        return not _FOR_ONE.intersection(parameters_of(model, "predict"))
+        return not _FOR_ONE.intersection(argument_names(model, "predict"))
     return is_network(model)
 
 

@@ -110,7 +110,7 @@ class PredictorPolicy(UsersCode):
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
         super().__init__(code, actions)
-        self._takes = parameters_of(code, "predict")
+        self._takes = argument_names(code, "predict")
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         actions = []
@@ -187,17 +187,17 @@ def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) 
 
 
 @or_else(())
-def parameters_of(code: Any, method: str) -> Any:
+def argument_names(code: Any, method: str) -> Any:
     """The names of a method's arguments. There are none if it is missing or does not tell."""
     return list(inspect.signature(getattr(code, method)).parameters)
 
 
 def gives_samples(code: Any) -> bool:
     """Networks and data frames have other methods called ``sample``."""
-    taken = parameters_of(code, "sample")
+    taken = argument_names(code, "sample")
     is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
     return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)
 
 
 def gives_probabilities(code: Any) -> bool:
-    return len(parameters_of(code, "probabilities")) >= 1
+    return len(argument_names(code, "probabilities")) >= 1

@@ -164,11 +164,13 @@ for command in ([], ["train"], ["sweep"], ["compare"], ["reproduce"]):
     main([*command, "--help"])
 assert not {"numba", "matplotlib"} & set(sys.modules)
 sys.modules["torch"] = sys.modules["stable_baselines3"] = None
-from kerneltd import *
 main(["train"])
+assert not [name for name in sys.modules if ".lstd" in name or ".offpolicy" in name]
+from kerneltd import *
 """
     result = python("-c", program, cwd=tmp_path)
-    assert "squared error" in result.stdout, result.stderr
+    assert "squared error" in result.stdout
+    assert result.returncode == 0, result.stderr
 
 
 def test_it_works_when_no_cache_folder_is_writable():
