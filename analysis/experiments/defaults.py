@@ -21,6 +21,7 @@ class Defaults:
 
     def __init__(self, source: Any) -> None:
         self._source = source
+        self._norms: dict[tuple[str, float, float], float] = {}  # which every seed asks for
 
     def gamma(self, policy: Any) -> float:
         """The discount that a model was trained with, or else 0.99."""
@@ -40,8 +41,10 @@ class Defaults:
         return None
 
     def fixed_point_norm(self, kernel: Any, gamma: float, regularization: float) -> float:
-        theory = CircleTheory(self._source, kernel, gamma)
-        return theory.rkhs_norm(theory.fixed_point(regularization))
+        if (key := (repr(kernel), gamma, regularization)) not in self._norms:
+            theory = CircleTheory(self._source, kernel, gamma)
+            self._norms[key] = theory.rkhs_norm(theory.fixed_point(regularization))
+        return self._norms[key]
 
     def error_floor(self, kernel: Any, gamma: float, regularization: float) -> float | None:
         """The squared error of the regularised fixed point, where it can be computed."""

@@ -18,14 +18,18 @@ from kerneltd.analysis.experiments.settings import CODE_SETTINGS, EVALUATOR_SETT
 from kerneltd.analysis.experiments.sources import make_policy, make_source
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
+from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, names_code, resolve
+from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.experience.inspection.layers import is_from_library
 
 
 class Experiment:
     """The settings, with every default filled in from the env."""
+
+    _truth: Yardstick | None = None  # kept from the first run, if it is the same for every seed
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -48,9 +52,14 @@ class Experiment:
         return importable(vars(self.settings).values())
 
     def run(self, agent: Any, seed: int, callbacks: Iterable[Any] = (), **options: Any) -> Result:
-        options |= self.measures()
+        options |= self.measures() | ({"truth": self._truth} if self._truth else {})
         with self.importable():
-            return evaluate(agent, self.source, self.steps, self.policy, seed, callbacks, **options)
+            result = evaluate(
+                agent, self.source, self.steps, self.policy, seed, callbacks, **options
+            )
+        if self.is_reusable and result.yardstick and result.yardstick.source == "true_value":
+            self._truth = result.yardstick
+        return result
 
     def users_code(self) -> list[Any]:
         """The objects of the run that the user wrote."""
@@ -58,6 +67,12 @@ class Experiment:
         code = [*(resolve(x) if names_code(x) else x for x in given), self.policy]
         code.append(getattr(self.source, "unwrapped", None))
         return [x for x in code if not (isinstance(x, str | None) or is_from_library(x))]
+
+    @cached_property
+    def is_reusable(self) -> bool:
+        """Whether several seeds can share it. A user's code might remember an earlier run."""
+        is_ours = isinstance(getattr(self.source, "unwrapped", None), MarkovRewardEnv)
+        return is_ours and self.is_builtin and not self.settings.env_args and not self.users_code()
 
     def measures(self) -> dict[str, Any]:
         settings = self.settings

@@ -53,7 +53,7 @@ def reproduce(
         Plan(study.grids(max_steps), seeds, Settings(), _csv(folder, study, max_steps))
         for study in STUDIES
     ]
-    total = sum(len(plan.pending) for plan in plans)
+    total = sum(plan.pending for plan in plans)
     with Workers(jobs, scheduler) as workers, progress_bar(total, "run", progress) as bar:
         found = [plan.run(workers, bar.update).curves for plan in plans]
 

@@ -6,7 +6,7 @@ import contextlib
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,7 +15,7 @@ from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
 from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome, entry_columns, read_entries
 from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
-from kerneltd.analysis.experiments.sweep.workers import Workers
+from kerneltd.analysis.experiments.sweep.workers import Task, Workers, cells_per_task
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
 from kerneltd.core.files import spare_path, writable_folder
 from kerneltd.core.limits import MAX_CELLS
@@ -65,7 +65,7 @@ def sweep(
     plan = Plan(grid, seeds, Settings().changed(settings), out)
     with (
         Workers(jobs, scheduler) as workers,
-        progress_bar(len(plan.pending), "run", progress) as bar,
+        progress_bar(plan.pending, "run", progress) as bar,
     ):
         return plan.run(workers, bar.update)
 
@@ -76,7 +76,7 @@ class Plan:
     def __init__(self, grid: Grid | Sequence[Grid], seeds: Any, base: Settings, out: Any) -> None:
         self._seeds = as_seeds(seeds)
         self._curves: dict[str, dict[int, Settings]] = {}
-        unused, seen = [], {}
+        unused, seen, task_sizes = [], {}, {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
             unused.append(experiment.unused())
@@ -86,14 +86,14 @@ class Plan:
                     seen[name, id(value)] = fingerprint(name, value)
             curve = repr(sorted((name, seen[name, id(value)]) for name, value in given.items()))
             self._curves.setdefault(curve, {})[experiment.steps] = settings
+            task_sizes[curve, experiment.steps] = cells_per_task(experiment)
         refuse_unused(unused)
 
-        self._cells, self._labels = {}, {}
+        self._labels = {}
         for curve, points in self._curves.items():
             for (steps, settings), seed in itertools.product(sorted(points.items()), self._seeds):
-                key = _key(curve, steps, seed)
-                self._cells[key] = settings, seed
-                self._labels[key] = settings.given() | {"steps": steps, "seed": seed}
+                labels = settings.given() | {"steps": steps, "seed": seed}
+                self._labels[_key(curve, steps, seed)] = labels
         names = dict.fromkeys(name for labels in self._labels.values() for name in labels)
         named = [name for name in names if name not in ("steps", "seed")]
         self._columns = [*named, "steps", "seed", *_RESULTS]
@@ -102,8 +102,9 @@ class Plan:
         if self._path is not None:
             writable_folder(self._path.parent)
             for path in (self._path, spare_path(self._path)):
-                self._entries |= read_entries(path, self._cells, self._columns)
-        self.pending = {key: cell for key, cell in self._cells.items() if key not in self._entries}
+                self._entries |= read_entries(path, self._labels, self._columns)
+        self._tasks = list(self._unfinished(task_sizes))
+        self.pending = sum(len(task.seeds) for task in self._tasks)
 
     def run(self, workers: Workers, tick: Callable[[], Any]) -> SweepResult:
         with contextlib.ExitStack() as stack:
@@ -113,7 +114,7 @@ class Plan:
                 written = write_csv(self._path, self._columns, map(self._row, self._entries))
                 with contextlib.suppress(PermissionError):  # then the results wait for the end
                     file = stack.enter_context(written.open("ab", buffering=0))
-            for key, entry in workers.run(self.pending):
+            for key, entry in workers.run(self._tasks):
                 self._entries[key] = entry
                 if file is not None:
                     file.write(csv_line(map(self._row(key).get, self._columns)))
@@ -122,6 +123,15 @@ class Plan:
         if self._path and write_csv(self._path, self._columns, result.rows) == self._path:
             spare_path(self._path).unlink(missing_ok=True)
         return result
+
+    def _unfinished(self, task_sizes: Mapping[tuple[str, int], int]) -> Iterator[Task]:
+        for curve, points in self._curves.items():
+            for steps, settings in sorted(points.items()):
+                cells = [(_key(curve, steps, seed), seed) for seed in self._seeds]
+                left = [cell for cell in cells if cell[0] not in self._entries]
+                size = task_sizes[curve, steps]
+                for start in range(0, len(left), size):
+                    yield Task(settings, dict(left[start : start + size]))
 
     def _row(self, key: str) -> dict[str, Any]:
         return self._labels[key] | entry_columns(self._entries[key], key)

@@ -6,9 +6,9 @@ import multiprocessing
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from joblib import cpu_count
@@ -25,7 +25,21 @@ from kerneltd.core.generators import generators_of, reseed, rewound
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.threads import thread_limits
 
-_IN_FLIGHT = 256  # cells that are submitted and not yet finished
+_IN_FLIGHT = 256  # tasks that are submitted and not yet finished
+_TASK_STEPS = 50_000  # which take TD a fraction of a second, so that little is lost to a kill
+
+
+class Task(NamedTuple):
+    """The cells that a worker runs on one `Experiment`, as the seed of each by its key."""
+
+    settings: Settings
+    seeds: dict[str, int]
+
+
+def cells_per_task(experiment: Experiment) -> int:
+    """Short TD runs go together, since setting one up takes longer than running it."""
+    is_quick = experiment.is_reusable and experiment.agent in ("td", "projected", "skip")
+    return max(_TASK_STEPS // experiment.steps, 1) if is_quick else 1
 
 
 class Workers:
@@ -45,23 +59,24 @@ class Workers:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def run(self, cells: Mapping[str, tuple[Settings, int]]) -> Iterator[tuple[str, Entry]]:
-        """Each cell's outcome, as soon as it is known."""
-        if self._executor is None and (self._jobs == 1 or len(cells) < 2):
-            yield from ((key, run_cell(*cell)) for key, cell in cells.items())
+    def run(self, tasks: Sequence[Task]) -> Iterator[tuple[str, Entry]]:
+        """Each cell's outcome by its key, as soon as its task ends."""
+        if self._executor is None and (self._jobs == 1 or len(tasks) < 2):
+            for task in tasks:
+                yield from _run_task(task).items()
             return
-        self._executor = self._executor or self._start_processes(min(self._jobs, len(cells)))
-        waiting, packed = iter(cells.items()), None
-        running: dict[Any, str] = {}
+        self._executor = self._executor or self._start_processes(min(self._jobs, len(tasks)))
+        waiting, packed, running = iter(tasks), None, set[Any]()
         while True:
-            for key, (settings, seed) in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+            for settings, seeds in itertools.islice(waiting, _IN_FLIGHT - len(running)):
                 if packed is None or packed[0] is not settings:
                     packed = settings, Parcel.pack(settings)
-                running[self._executor.submit(_run_parcel, packed[1], seed)] = key
+                running.add(self._executor.submit(_run_parcel, packed[1], seeds))
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            for future in done:
+                yield from future.result().items()
 
     def _start_processes(self, count: int) -> Any:
         reader, writer = multiprocessing.Pipe(duplex=False)
@@ -72,7 +87,21 @@ class Workers:
         return executor
 
 
-def run_cell(settings: Settings, seed: int) -> Entry:
+def run_cell(experiment: Experiment, seed: int) -> Entry:
+    try:
+        # A user's policy or evaluator may hold a generator, which earlier cells have moved on.
+        code = experiment.users_code()
+        with rewound(generators := generators_of(*code) if code else []):
+            reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
+            result = experiment.run(experiment.make_agent(seed), seed)
+    except DivergenceError as error:
+        return Entry(Outcome("diverged", cause=" ".join(str(error).split())))
+    except Exception as error:
+        return _failure(error)
+    return Entry(Outcome("ok", result.squared_error, result.held_out_error), result.start_value)
+
+
+def _run_task(task: Task) -> dict[str, Entry]:
     # One BLAS thread, because the number of threads changes how sums are rounded.
     # Taking turns also protects the warning filter, which belongs to the process too.
     with (
@@ -81,25 +110,18 @@ def run_cell(settings: Settings, seed: int) -> Entry:
         warnings.catch_warnings(action="ignore"),
     ):
         try:
-            experiment = Experiment(settings)
-            # A user's policy or evaluator may hold a generator, which earlier cells have moved on.
-            code = experiment.users_code()
-            with rewound(generators := generators_of(*code) if code else []):
-                reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
-                result = experiment.run(experiment.make_agent(seed), seed)
-        except DivergenceError as error:
-            return Entry(Outcome("diverged", cause=" ".join(str(error).split())))
+            experiment = Experiment(task.settings)
         except Exception as error:
-            return _failure(error)
-    return Entry(Outcome("ok", result.squared_error, result.held_out_error), result.start_value)
+            return dict.fromkeys(task.seeds, _failure(error))
+        return {key: run_cell(experiment, seed) for key, seed in task.seeds.items()}
 
 
-def _run_parcel(parcel: Parcel, seed: int) -> Entry:
+def _run_parcel(parcel: Parcel, seeds: dict[str, int]) -> dict[str, Entry]:
     try:
         with thread_limits(), parcel.opened() as settings:
-            return run_cell(settings, seed)
+            return _run_task(Task(settings, seeds))
     except Exception as error:
-        return _failure(error)
+        return dict.fromkeys(seeds, _failure(error))
 
 
 def _failure(error: Exception) -> Entry:

@@ -33,14 +33,14 @@ def test_one_worker_two_workers_and_dask_agree(circle):
 
 def test_a_killed_sweep_resumes_to_the_same_file(tmp_path):
     killed, whole = tmp_path / "killed.csv", tmp_path / "whole.csv"
-    arguments = "--grid", "steps=2e4,4e4", "--seeds", 20, "--jobs", 1, "--out", killed
+    arguments = "--grid", "steps=2e4,2e5", "--seeds", 20, "--jobs", 1, "--out", killed
     with start_command("sweep", *arguments) as child:
         wait_until(lambda: killed.exists() and killed.read_bytes().count(b"\n") > 20, child)
         child.kill()
     killed.write_bytes(killed.read_bytes()[:-30])
     assert len(read(killed)) < 40
     for path in (killed, whole):
-        ktd.sweep({"steps": [20_000, 40_000]}, 20, path, jobs=1)
+        ktd.sweep({"steps": [20_000, 200_000]}, 20, path, jobs=1)
     assert killed.read_bytes() == whole.read_bytes()
 
 
