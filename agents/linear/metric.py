@@ -11,7 +11,10 @@ from kerneltd.agents.linear.encoding import Encoding
 from kerneltd.agents.linear.folds import Fold
 from kerneltd.core.types import Floats
 
-_NEAR, _TREND = GaussianKernel(0.7), 0.3  # the reach of a local trend, and its variance
+_TREND_KERNEL, _TREND_VARIANCE = GaussianKernel(0.7), 0.3  # see `LocalTrend`
+_DIFFERENCE_STEP, _GRADIENT_POINTS = 0.05, 500  # inputs have a total variance of one
+_WEAKEST_DIRECTION = 1e-4  # of the largest eigenvalue, so that no direction is dropped by chance
+_FORECAST_DISCOUNT, _FORECAST_DECAY = 0.97, 0.9  # an input is slow if it lasts for tens of steps
 
 
 @dataclass(frozen=True)
@@ -54,37 +57,37 @@ class Scaling:
         return np.arange(len(self.matrix)) if self.encoding is None else self.encoding.owners
 
 
-def slopes_of(value: Callable[[Floats], Floats], inputs: Floats) -> Floats:
-    """The gradient at some of the inputs, smoothed over a twentieth of their total spread."""
-    some = inputs[:: 1 + len(inputs) // 500]
-    steps = 0.05 * np.eye(inputs.shape[1])
+def finite_differences(value: Callable[[Floats], Floats], inputs: Floats) -> Floats:
+    """Central differences at some of the inputs, which are proportional to the gradient."""
+    some = inputs[:: 1 + len(inputs) // _GRADIENT_POINTS]
+    steps = _DIFFERENCE_STEP * np.eye(inputs.shape[1])
     return np.array([value(some + step) - value(some - step) for step in steps]).T
 
 
-def along(slopes: Floats, inputs: Floats, power: float) -> Floats:
-    """Stretch each direction by a power of the mean squared slope along it.
+def gradient_metric(slopes: Floats, inputs: Floats, power: float) -> Floats:
+    """A power of the average gradient outer product (Trivedi et al., 2014), as a linear map.
 
     This gives every direction its own bandwidth, whether or not it lies along an axis. An input
     whose slopes are all zero is left out.
     """
     used = np.flatnonzero(slopes.any(axis=0) | ~slopes.any())
     strengths, directions = np.linalg.eigh(slopes[:, used].T @ slopes[:, used])
-    strengths = strengths.clip(min=1e-4 * strengths[-1] + 1e-300)
+    strengths = strengths.clip(min=_WEAKEST_DIRECTION * strengths[-1] + 1e-300)
     matrix = np.zeros((slopes.shape[1], len(used)))
     matrix[used] = directions * (strengths / strengths[-1]) ** power
     return _of_unit_variance(matrix, inputs)
 
 
-def lasting(folds: list[Fold], inputs: list[Floats], matrix: Floats) -> Floats:
+def slow_feature_metric(folds: list[Fold], inputs: list[Floats], matrix: Floats) -> Floats:
     """A metric of the inputs that both matter to ``matrix`` and change slowly, such as a posture.
 
-    How long an input lasts is the size of its part in a linear forecast of the states to come.
+    An input is slow if it has a large weight in a linear forecast of the states to come.
     """
     used, left, right = np.flatnonzero(matrix.any(axis=1)), 0, 0
     for fold, x in zip(folds, inputs, strict=True):
-        fold = replace(fold, discounts=fold.discounts.clip(max=0.97))
+        fold = replace(fold, discounts=fold.discounts.clip(max=_FORECAST_DISCOUNT))
         features = np.c_[x[:, used], np.ones(len(x))]
-        traces = fold.traces(features, 0.9).T
+        traces = fold.traces(features, _FORECAST_DECAY).T
         left, right = (
             left + traces @ fold.differences(features),
             right + traces @ features[: len(fold)],
@@ -110,11 +113,11 @@ class LocalTrend(Kernel):
 
     def gram(self, X: Floats, Y: Floats) -> Floats:
         (x, slow_x), (y, slow_y) = np.hsplit(X, 2), np.hsplit(Y, 2)
-        gram = _NEAR.gram(slow_x, slow_y)
-        gram *= (_TREND * x) @ y.T
+        gram = _TREND_KERNEL.gram(slow_x, slow_y)
+        gram *= (_TREND_VARIANCE * x) @ y.T
         gram += self.kernel.gram(x, y)
         return gram
 
     def gram_diagonal(self, X: Floats) -> Floats:
         x = np.hsplit(X, 2)[0]
-        return self.kernel.gram_diagonal(x) + _TREND * np.square(x).sum(axis=1)
+        return self.kernel.gram_diagonal(x) + _TREND_VARIANCE * np.square(x).sum(axis=1)

@@ -14,7 +14,7 @@ from kerneltd.agents.linear.categories import unordered_columns
 from kerneltd.agents.linear.encoding import heavy_columns
 from kerneltd.agents.linear.equations import LSTDEquations, Solution
 from kerneltd.agents.linear.folds import Fold, at_states
-from kerneltd.agents.linear.metric import Scaling, along, slopes_of
+from kerneltd.agents.linear.metric import Scaling, finite_differences, gradient_metric
 from kerneltd.agents.linear.model import Expansion
 from kerneltd.agents.linear.network import value_slopes
 from kerneltd.agents.linear.validation import CrossValidator
@@ -31,10 +31,19 @@ FAMILIES: dict[str, tuple[Kernel, ...]] = {
 }
 TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)
 TRIAL_RANK = 128
-_CONVINCING = 2.5  # standard errors by which a challenger must beat the incumbent
-_TRUSTED = -1.5  # the same for the network's metric, which a few centres undersell
-_IDLE = (0.002, 0.02, 0.1)  # shares of the largest squared slope, below which a column may be idle
-_METRIC_STEPS = 500  # from which a learned metric gets the benefit of the doubt
+# The standard errors by which a challenger must beat the incumbent. A test at 2.5 errs once in 160,
+# and a search makes about ten. The network's metric may even lose a little, since it needs more
+# centres than a trial has to show its worth.
+_SIGNIFICANT, _SIGNIFICANT_FOR_NETWORK = 2.5, -1.5
+# Shares of the largest mean squared slope. The columns below each are dropped in turn, as a trial.
+_IDLE_SHARES = (0.002, 0.02, 0.1)
+_FEWEST_FOR_METRIC = 500  # steps; with fewer, every metric has to win significantly
+_METRIC_ROUNDS = 3  # the most times that the metric is fitted again, to the last trial's gradients
+# At a power of 1/2 the value changes equally fast in every direction. The network's gradients are
+# noisier than a kernel fit's, so they count for less.
+_KERNEL_POWER, NETWORK_POWER = 0.5, 0.35
+_PILOT_DECAY, _PILOT_RIDGE = 0.9, 1e-5  # of the first fit, which only completes cut returns
+_VISITS_FOR_TABLE = 4  # the mean visits to a state, from which a table is tried
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,7 @@ def candidates_for(rank: int) -> int:
     return max(2000, 5 * rank)
 
 
-def size_of(basis: Basis) -> float:
+def kernel_scale(basis: Basis) -> float:
     """The largest K(x, x) in the data, which is the first pivot."""
     return float(basis.kernel.gram_diagonal(basis.centres[:1])[0]) if len(basis) else 1.0
 
@@ -96,15 +105,9 @@ def ridges_for(equations: LSTDEquations) -> list[float]:
     if isinstance(basis.kernel, DiracKernel):  # they rival a state's share of the steps
         ridges = [share / len(basis) for share in (1e-6, 0.01, 0.1, 1, 10, 100)]
     else:
-        ridges = [size_of(basis) * 10.0**k for k in range(-9, 1)]
+        ridges = [kernel_scale(basis) * 10.0**k for k in range(-9, 1)]
     ends = sum(np.count_nonzero(piece.discounts == 0) for piece in equations.pieces)
     return ridges if equations.steps >= (100 if 0 < ends < equations.folds else 10) else ridges[:-3]
-
-
-def telling_scaling(folds: list[Fold], categories: Collection[int]) -> Scaling:
-    """A scaling that stretches the directions in which the value of these trajectories changes."""
-    search = Search(folds, UserChoices("matern", categories=categories))
-    return search.sloped(search.best)
 
 
 class Search:
@@ -118,24 +121,28 @@ class Search:
         kernels, scaling = self._first_choices()
         self._encode(scaling)
         pilot = self._equations(scaling, kernels[0])
-        (guess,) = pilot.solve([0.9], [1e-5 * size_of(pilot.basis)])
+        (guess,) = pilot.solve([_PILOT_DECAY], [_PILOT_RIDGE * kernel_scale(pilot.basis)])
         self.validator = CrossValidator(folds, guess.held_out)
         self.best = self._solved(scaling, pilot, TRACE_DECAYS)
         if scaling.encoding is not None:
             self._choose_categories(kernels[0], self._choose_tails(kernels[0]))
         if self.best.scaling.encoding is not None and self.inputs[0].shape[1] > 1:
             self._choose_metric(kernels[0])
-        for kernel in kernels[1:] if self.best.scaling is not self._unscaled else ():
-            self._challenge(self.best.scaling, kernel)
-        is_few = len(self._distinct) <= min(fixed.rank, len(self._states) / 4)
-        if fixed.kernel is None and is_few and self.best.scaling is not self._unscaled:
-            self._challenge(self._unscaled, DiracKernel())
+        if self.best.scaling is not self._unscaled:
+            for kernel in kernels[1:]:
+                self._challenge(self.best.scaling, kernel)
+            self._try_table()
 
-    def sloped(self, trial: Trial) -> Scaling:
-        """The metric along a trial's own slopes. Columns that it left out stay out."""
+    def refitted_metric(self, trial: Trial) -> Scaling:
+        """The metric of a trial's own gradients. Columns that it left out stay out."""
         matrix, value, inputs = trial.scaling.matrix, trial.expansion, self._encoded_states()
-        slopes = slopes_of(lambda x: value(x @ matrix), inputs)
-        return replace(trial.scaling, matrix=along(slopes, inputs, 0.5))
+        slopes = finite_differences(lambda x: value(x @ matrix), inputs)
+        return replace(trial.scaling, matrix=gradient_metric(slopes, inputs, _KERNEL_POWER))
+
+    def _try_table(self) -> None:
+        most = min(self._fixed.rank, len(self._states) / _VISITS_FOR_TABLE)
+        if self._fixed.kernel is None and len(self._distinct) <= most:
+            self._challenge(self._unscaled, DiracKernel())
 
     def _first_choices(self) -> tuple[Sequence[Kernel], Scaling]:
         chosen, scale = self._fixed.kernel, self._fixed.scale
@@ -173,37 +180,41 @@ class Search:
             scaling, kernel = self._unscaled, DiracKernel()
         self._encode(scaling)
         trial = self._solved(scaling, self._equations(scaling, kernel), TRACE_DECAYS)
-        if self._lead(as_numbers, trial) > _CONVINCING:
+        if self._lead(as_numbers, trial) > _SIGNIFICANT:
             self._encode(as_numbers.scaling)
         else:
             self.best, self.categories = trial, found
 
     def _choose_metric(self, kernel: Kernel) -> None:
-        standard, inputs = self.best.scaling, self._encoded_states()
         # With more levels of a category than it has centres, a trial finds every other column idle.
         is_crowded = any(len(np.unique(self._states[:, j])) > TRIAL_RANK for j in self.categories)
-        bars = [] if is_crowded else [_CONVINCING] * 3  # for each round along a trial's own slopes
-        if inputs.shape[1] == 2 and len(inputs) >= _METRIC_STEPS:
-            bars.insert(0, 0.0)  # two numbers hardly overfit
-        elif len(inputs) >= _METRIC_STEPS:
-            slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
-            owners = standard.owners
-            strengths = np.bincount(owners, np.square(slopes).sum(axis=0))[owners]
-            most = len(owners)
-            for share in (0.0,) if is_crowded else _IDLE:
-                kept = strengths >= share * strengths.max()
-                if kept.sum() <= most:
-                    metric = replace(standard, matrix=along(slopes * kept, inputs, 0.35))
-                    self._challenge(metric, kernel, _TRUSTED if share <= _IDLE[0] else _CONVINCING)
-                    most = kept.sum() * 2 // 3
-        for needed in bars:
-            if not self._challenge(self.sloped(self.best), kernel, needed):
+        thresholds = [] if is_crowded else [_SIGNIFICANT] * _METRIC_ROUNDS
+        if len(self._states) >= _FEWEST_FOR_METRIC:
+            if self.inputs[0].shape[1] == 2:
+                thresholds.insert(0, 0.0)  # a metric of two inputs hardly overfits
+            else:
+                self._try_network_metric(kernel, (0.0,) if is_crowded else _IDLE_SHARES)
+        for threshold in thresholds:
+            if not self._challenge(self.refitted_metric(self.best), kernel, threshold):
                 break
 
-    def _challenge(self, scaling: Scaling, kernel: Kernel, needed: float = _CONVINCING) -> bool:
+    def _try_network_metric(self, kernel: Kernel, idle_shares: Sequence[float]) -> None:
+        standard, inputs = self.best.scaling, self._encoded_states()
+        slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
+        strengths = np.bincount(standard.owners, np.square(slopes).sum(axis=0))[standard.owners]
+        most, threshold = len(strengths), _SIGNIFICANT_FOR_NETWORK
+        for share in idle_shares:
+            kept = strengths >= share * strengths.max()
+            if kept.sum() <= most:
+                matrix = gradient_metric(slopes * kept, inputs, NETWORK_POWER)
+                self._challenge(replace(standard, matrix=matrix), kernel, threshold)
+                # Another trial is worth its time only if it drops a third of these inputs.
+                most, threshold = kept.sum() * 2 // 3, _SIGNIFICANT
+
+    def _challenge(self, scaling: Scaling, kernel: Kernel, threshold: float = _SIGNIFICANT) -> bool:
         equations = self._equations(scaling, kernel)
         trial = self._solved(scaling, equations, [self.best.solution.trace_decay])
-        if wins := self._lead(trial, self.best) > needed:
+        if wins := self._lead(trial, self.best) > threshold:
             self.best = trial
         return wins
 

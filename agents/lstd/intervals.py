@@ -1,6 +1,5 @@
 """Confidence intervals, from how much each episode moves the LSTD solution."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,17 @@ from scipy.special import stdtrit
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.linear.equations import whitened
 from kerneltd.agents.linear.folds import Fold, split_at_episodes
-from kerneltd.agents.linear.search import Trial
 from kerneltd.agents.lstd.selection import Selection
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 
-_GROUPS, _CHUNK = 72, 2048
-# All are for a metric of several dimensions, which was learned from the same data and makes the
-# value look smoother than it is. The prior variance of what is shrunk counts _CAUTION times, and
-# the jackknife's, which holds the metric fixed, _REFIT times. And a share of what the fit misses at
-# a typical state reaches all the others, through bootstrapping.
-_CAUTION, _REFIT, _SPREAD = 3.0, 1.5, 0.9
+_GROUPS = 72  # of the jackknife; Student's t is then within 2% of the normal quantile
+_CHUNK = 2048  # points at a time, which bounds memory
+# Three inflations for a metric of several dimensions, which was learned from the same data and
+# makes the value look smoother than it is. docs/benchmarks.md has what each gains.
+_PRIOR_INFLATION = 3.0  # of the prior variance of what the regularisation shrinks
+_JACKKNIFE_INFLATION = 1.5  # of the jackknife's variance, which holds the metric fixed
+_PROPAGATED = 0.9  # the share of a typical state's error that bootstrapping takes to all others
 
 
 class Influence:
@@ -29,38 +28,33 @@ class Influence:
     one. Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of
     the fit that held its fold out, because a fit's own residuals are too small.
 
-    The rest is what the data has not shown: see `_unseen` and `_rare`. The pull of the
-    regularisation, and the gap between the model and its first fit, count as well.
+    The rest is what the data has not shown: see `_approximation_error`, `_extrapolation` and
+    `_rare_episode`. The regularisation's bias, and the change that sharpening makes, count as well.
     """
 
     def __init__(self, selection: Selection, level: float) -> None:
         """``level`` is what was taken from every value before the fit."""
         self._model, pieces, trial = selection.model, selection.pieces, selection.best
         self._basis, weights = trial.basis, trial.solution.weights[-1, :, 0]
-        by_piece = parallel_map(
-            functools.partial(_pulls, trial, len(pieces)), pieces, trial.solution.held_out
-        )
-        parts = np.concatenate(by_piece, dtype=float)
-        self._groups = min(len(parts), _GROUPS)
-        pulls = np.array([parts[k :: self._groups].sum(axis=0) for k in range(self._groups)])
+        scores = _group_scores(selection)
+        self._groups = len(scores)
         inverse = np.linalg.inv(selection.A + np.diag(selection.penalty))
         shrinkage = (inverse * selection.penalty)[:, :-1]
-        moves = inverse @ (pulls - pulls.mean(axis=0)).T
-        self._moves = np.c_[moves, shrinkage @ weights[:-1]]
-        self._shrinkage = shrinkage
-
-        self._prior, returns = _prior(weights[:-1], moves[:-1], shrinkage[:-1]), selection.returns
-        self._caution = _CAUTION if selection.is_learned else 1.0
-        self._spread, self._rare = returns.std(), _rare(pieces, returns, level)
+        jackknife_deltas = inverse @ (scores - scores.mean(axis=0)).T
+        self._weight_errors = np.c_[jackknife_deltas, _ridge_bias(shrinkage, weights[:-1])]
+        self._prior = _prior_variance(weights[:-1], jackknife_deltas[:-1], shrinkage[:-1])
+        self._shrinkage, returns = shrinkage, selection.returns
+        self._spread, self._rare = returns.std(), _rare_episode(pieces, returns, level)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
         self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
-        self._everywhere, self._most_outside = 0.0, np.inf
+        self._propagated, self._most_outside = 0.0, np.inf
         if selection.is_learned:
-            self._moves *= np.sqrt(_REFIT)
+            self._weight_errors *= np.sqrt(_JACKKNIFE_INFLATION)
+            self._shrinkage = shrinkage * np.sqrt(_PRIOR_INFLATION)
             self._most_outside = returns.var()  # a trend would let it grow without bound
             some = np.concatenate([x.points[:: 1 + len(returns) // 1000] for x in pieces])
-            _, shrunk, outside = self._unseen(self._model.scaling(some))
-            self._everywhere = _SPREAD * np.mean(np.square(shrunk).sum(axis=1) + outside)
+            _, shrunk, outside = self._approximation_error(self._model.scaling(some))
+            self._propagated = _PROPAGATED * np.mean(np.square(shrunk).sum(axis=1) + outside)
 
     def at(self, points: Floats, confidence: float) -> Interval[Floats]:
         values, errors = self._model(points), []
@@ -86,12 +80,15 @@ class Influence:
     def _terms(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
         """For each point a row of errors that points share, and a variance that is its own."""
         inputs = self._model.scaling(points)
-        features, shrunk, outside = self._unseen(inputs)
-        gap = values - self._model.first(inputs)
-        terms = np.c_[features @ self._moves, shrunk, gap, self._spread * self._beyond(points)]
-        return terms, outside.clip(max=self._most_outside) + self._everywhere
+        features, shrunk, outside = self._approximation_error(inputs)
+        sharpening, beyond = self._sharpening(inputs, values), self._extrapolation(points)
+        terms = np.c_[features @ self._weight_errors, shrunk, sharpening, self._spread * beyond]
+        return terms, outside.clip(max=self._most_outside) + self._propagated
 
-    def _unseen(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
+    def _sharpening(self, inputs: Floats, values: Floats) -> Floats:
+        return values - self._model.first(inputs)
+
+    def _approximation_error(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
         """The features, and two parts of the true value that the fit misses.
 
         That value is taken to be a Gaussian process with the fit's kernel. The parts are what the
@@ -100,10 +97,10 @@ class Influence:
         """
         features = whitened(self._basis, inputs).astype(float)
         outside = self._basis.kernel.gram_diagonal(inputs) - np.square(features[:, :-1]).sum(axis=1)
-        shrunk = np.sqrt(self._caution * self._prior) * features @ self._shrinkage
+        shrunk = np.sqrt(self._prior) * features @ self._shrinkage
         return features, shrunk, self._prior * outside.clip(0)
 
-    def _beyond(self, points: Floats) -> Floats:
+    def _extrapolation(self, points: Floats) -> Floats:
         """From 0 inside every column's range, to 1 far outside one or at an unseen category.
 
         A kernel cannot be left to judge these: a metric may ignore the column, and the code of an
@@ -123,28 +120,44 @@ class Influence:
         return quantile * np.sqrt(variance + self._rare**2)
 
 
-def _pulls(trial: Trial, pieces: int, piece: Fold, held_out: Floats) -> list[Floats]:
-    """Σ z·δ for each group of a piece's steps."""
-    features = whitened(trial.basis, trial.scaling(piece.points[: len(piece)]))
-    traces, errors = piece.traces(features, trial.solution.trace_decay), piece.td_errors(held_out)
-    parts = split_at_episodes(~piece.continues, -(-_GROUPS // pieces))
-    return [errors[part].astype(np.float32) @ traces[part] for part in parts]
+def _group_scores(selection: Selection) -> Floats:
+    """Σ z·δ over each group of steps."""
+    trial, pieces = selection.best, selection.pieces
+
+    def of_piece(piece: Fold, held_out: Floats) -> list[Floats]:
+        features = whitened(trial.basis, trial.scaling(piece.points[: len(piece)]))
+        traces = piece.traces(features, trial.solution.trace_decay)
+        errors = piece.td_errors(held_out).astype(np.float32)
+        parts = split_at_episodes(~piece.continues, -(-_GROUPS // len(pieces)))
+        return [errors[part] @ traces[part] for part in parts]
+
+    parts = np.concatenate(parallel_map(of_piece, pieces, trial.solution.held_out), dtype=float)
+    groups = min(len(parts), _GROUPS)
+    return np.array([parts[k::groups].sum(axis=0) for k in range(groups)])
 
 
-def _prior(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
-    """The variance of a true weight, from those that the data determines.
+def _ridge_bias(shrinkage: Floats, weights: Floats) -> Floats:
+    """What the regularisation would take from the weights, if they were the true ones."""
+    return shrinkage @ weights
 
-    A fit that is shrunk to a constant has small weights whatever the truth. So this adds the
-    variance, before shrinkage, that the noise could just have hidden.
-    """
+
+def _prior_variance(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
+    """The variance of a true weight, by empirical Bayes."""
     kept = np.eye(len(weights)) - shrinkage
+    return float(weights @ weights / max(np.trace(kept), 1) + _undetectable_variance(noise, kept))
+
+
+def _undetectable_variance(noise: Floats, kept: Floats) -> float:
+    """The largest prior variance that the noise could have hidden: its standard error at zero.
+
+    A fit that is shrunk to a constant has small weights whatever the truth.
+    """
     squares = kept @ kept.T
-    hidden = np.square(noise).sum() * np.sqrt(2) * np.linalg.norm(squares)
-    hidden /= np.trace(squares) ** 2 + 1e-300
-    return float(weights @ weights / max(np.trace(kept), 1) + hidden)
+    spread = np.square(noise).sum() * np.sqrt(2) * np.linalg.norm(squares)
+    return float(spread / (np.trace(squares) ** 2 + 1e-300))
 
 
-def _rare(pieces: list[Fold], returns: Floats, level: float) -> float:
+def _rare_episode(pieces: list[Fold], returns: Floats, level: float) -> float:
     """What one more episode would change, if it was of a kind too rare to have shown.
 
     Its return differs by the range of those seen. That says nothing if the rewards are all alike,

@@ -8,7 +8,7 @@ import numpy as np
 from kerneltd.agents.kernels import DiracKernel, MaternKernel
 from kerneltd.agents.linear.equations import MOST_KEPT, LSTDEquations, Solution, whitened
 from kerneltd.agents.linear.folds import Fold, at_states, make_folds, make_pieces, sampled
-from kerneltd.agents.linear.metric import LocalTrend, Scaling, lasting
+from kerneltd.agents.linear.metric import LocalTrend, Scaling, slow_feature_metric
 from kerneltd.agents.linear.model import Expansion, Model, Sharpening
 from kerneltd.agents.linear.search import (
     TRACE_DECAYS,
@@ -18,19 +18,27 @@ from kerneltd.agents.linear.search import (
     UserChoices,
     candidates_for,
     distinct_rows,
+    kernel_scale,
     pivots,
     ridges_for,
-    size_of,
 )
 from kerneltd.agents.linear.validation import CrossValidator
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
-_SEARCHED = 30_000  # the most steps on which the search runs
-_SEVERAL = 3  # dimensions, from which states are weighted
+# docs/benchmarks.md has what each stage gains.
+_SEARCHED_STEPS = 30_000  # bounds the time of the search
+_LEARNED_FROM = 3  # the dimensions from which a network gives the metric, and states are weighted
+# State weights. The noise is measured over a few steps, by λ-returns of this decay. A weight is a
+# power of the noise's variance below the ideal −1, since that variance is only estimated.
+_NOISE_DECAY, _WEIGHT_POWER = 0.7, -0.7
+_NOISE_FLOOR, _NOISE_RIDGE, _LOG_NOISE_RANGE = 0.01, 2.0, (-5, 3)  # keep any weight from ruling
+# The ridge of a kernel of size one, at its least, and at its most with a local trend.
+_LEAST_RIDGE, _MOST_TREND_RIDGE = 1e-7, 1e-6
+# Sharpening.
 _MOST_SHARPENED = 7  # dimensions; in more, a second fit adds more noise than it removes
-_MOST_SHARPENING = 0.8  # the second fit's largest share
+_MOST_SHARE = 0.8  # of the estimate, that the second fit may give
 _SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
 _FUTURE_WEIGHT = 0.6  # in the second fit, the spread of the future states against the value's
 _WORTH_SHARPENING = 0.5  # standard errors by which the second fit must be better
@@ -52,12 +60,16 @@ class Selection:
     @property
     def is_learned(self) -> bool:
         """Whether the data chose a metric of several dimensions."""
-        return self.metric.encoding is not None and self.metric.matrix.shape[1] >= _SEVERAL
+        return self.metric.encoding is not None and self.metric.matrix.shape[1] >= _LEARNED_FROM
 
 
 def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     pieces = make_pieces(data, gamma)
-    folds = pieces if len(data) <= _SEARCHED else make_folds(sampled(data, _SEARCHED), gamma)
+    folds = (
+        pieces
+        if len(data) <= _SEARCHED_STEPS
+        else make_folds(sampled(data, _SEARCHED_STEPS), gamma)
+    )
     search = Search(folds, fixed)
     small, value = search.best, search.best.expansion
     scaling, kernel, matrix = small.scaling, small.basis.kernel, small.scaling.matrix
@@ -66,10 +78,10 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     if folds is not pieces:
         validator = CrossValidator(pieces, parallel_map(lambda x: value(scaling(x.points)), pieces))
     if is_free and scaling.encoding is not None:
-        if matrix.shape[1] >= _SEVERAL and fixed.regularization is None:
+        if matrix.shape[1] >= _LEARNED_FROM and fixed.regularization is None:
             pieces = _weighted(pieces, folds, small)
-        if math.comb(matrix.shape[1] + 3, 3) > fixed.rank:  # too few centres even for a cubic
-            both = np.hstack([matrix, lasting(folds, search.inputs, matrix)])
+        if _needs_trend(matrix.shape[1], fixed.rank):
+            both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
             scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
 
     fit = _FullFit(pieces, validator, fixed)
@@ -86,24 +98,32 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     )
 
 
+def _needs_trend(dimensions: int, rank: int) -> bool:
+    """Whether there are fewer centres than a cubic polynomial has terms."""
+    return math.comb(dimensions + 3, 3) > rank
+
+
 def _weighted(pieces: list[Fold], folds: list[Fold], small: Trial) -> list[Fold]:
-    """Let a state count for less where what follows it is more random.
+    """Weighted least squares: a state counts for less where what follows it is more random.
 
     The weights depend on the state alone, so the true value still solves the equations.
     """
     held_out = zip(folds, small.solution.held_out, strict=True)
-    squares = np.concatenate([(f.returns(v, 0.7) - v[: len(f)]) ** 2 for f, v in held_out])
+    squares = np.concatenate([(f.returns(v, _NOISE_DECAY) - v[: len(f)]) ** 2 for f, v in held_out])
     features = np.concatenate(
         parallel_map(lambda f: whitened(small.basis, small.scaling(f.points[: len(f)])), folds),
         dtype=float,
     )
-    logarithms = np.log(squares / (squares.mean() + 1e-300) + 0.01)
-    ridge = 2 * np.eye(features.shape[1])
+    logarithms = np.log(squares / (squares.mean() + 1e-300) + _NOISE_FLOOR)
+    ridge = _NOISE_RIDGE * np.eye(features.shape[1])
     noise = Expansion.of(
         small.basis, np.linalg.solve(features.T @ features + ridge, features.T @ logarithms)
     )
     weights = parallel_map(
-        lambda x: np.exp(-0.7 * noise(small.scaling(x.points[: len(x)])).clip(-5, 3)), pieces
+        lambda x: np.exp(
+            _WEIGHT_POWER * noise(small.scaling(x.points[: len(x)])).clip(*_LOG_NOISE_RANGE)
+        ),
+        pieces,
     )
     mean = np.concatenate(weights).mean()
     return [
@@ -125,11 +145,11 @@ class _FullFit:
         if len(basis) > 2 * TRIAL_RANK and not isinstance(basis.kernel, DiracKernel):
             # More centres leave less for a long trace to make up for, so try a shorter one too.
             at = int(np.searchsorted(TRACE_DECAYS, small.solution.trace_decay))
-            ridge = max(small.solution.regularization / size_of(small.basis), 1e-7)
+            ridge = max(small.solution.regularization / kernel_scale(small.basis), _LEAST_RIDGE)
             decays = TRACE_DECAYS[max(at - 1, 0) :][:2]
             if isinstance(basis.kernel, LocalTrend):  # which says that the centres are too few
-                decays, ridge = TRACE_DECAYS[-2:], min(ridge, 1e-6)
-            ridge *= size_of(small.basis) * searched / equations.steps
+                decays, ridge = TRACE_DECAYS[-2:], min(ridge, _MOST_TREND_RIDGE)
+            ridge *= kernel_scale(small.basis) * searched / equations.steps
             ridges = [ridge / 10, ridge, ridge * 10]
         solutions = equations.solve(self._fixed.decays(decays), self._fixed.ridges(ridges))
         return self.validator.blend(solutions)
@@ -154,7 +174,7 @@ class _FullFit:
         spread[1:] *= np.sqrt(varies[1:].sum()) / _FUTURE_WEIGHT
         decay = solution.trace_decay
         ridges = self._fixed.ridges(
-            [x * min(_SEARCHED / equations.steps, 1) for x in _SECOND_RIDGES]
+            [x * min(_SEARCHED_STEPS / equations.steps, 1) for x in _SECOND_RIDGES]
         )
 
         def second(without: int, rank: int) -> LSTDEquations:
@@ -181,7 +201,7 @@ class _FullFit:
         half = [(a + b) / 2 for a, b in zip(mean, solution.held_out, strict=True)]
         if self.validator.lead(half, solution.held_out) < _WORTH_SHARPENING:
             return None
-        share = min(_MOST_SHARPENING, self.validator.best_share(mean, solution.held_out))
+        share = min(_MOST_SHARE, self.validator.best_share(mean, solution.held_out))
         final = final or second(-1, 4 * TRIAL_RANK)
         weights = shares @ [final.weights(decay, ridge)[:, 0] for ridge in ridges]
         inputs = Expansion.of(equations.basis, forecasts[-1][:, varies] / spread[varies])

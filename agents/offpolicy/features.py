@@ -13,9 +13,9 @@ from kerneltd.agents.kernels import MaternKernel
 from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.linear.equations import whitened
 from kerneltd.agents.linear.folds import FOLDS, Fold, make_folds, make_pieces, sampled
-from kerneltd.agents.linear.metric import along
+from kerneltd.agents.linear.metric import gradient_metric
 from kerneltd.agents.linear.network import regression_slopes
-from kerneltd.agents.linear.search import Search, UserChoices, distinct_rows, pivots
+from kerneltd.agents.linear.search import NETWORK_POWER, Search, UserChoices, distinct_rows, pivots
 from kerneltd.agents.offpolicy.action_features import Contrasts, octaves
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.priors import prior_variances
@@ -74,7 +74,7 @@ class StateFeatures:
         self.owners, inputs = self.encoding.owners, self.encoding(points)
         metrics = [np.eye(inputs.shape[1])]
         if inputs.shape[1] > 1 and len(data) >= _LEAST_SEARCHED:
-            metrics.append(search.sloped(search.best).matrix)
+            metrics.append(search.refitted_metric(search.best).matrix)
         share = _METRICS_SHARE if len(metrics) > 1 else 1
         self.expansions = parallel_map(
             lambda x: Expansion(x, inputs, int(share * self.centres) or 1), metrics
@@ -190,7 +190,9 @@ class Design:
             self._directions = axes[: _MOST_LINEAR // count].T
         metric = np.eye(inputs.shape[1])
         if inputs.shape[1] > 1 and len(inputs) >= _LEAST_SEARCHED:
-            metric = along(regression_slopes(inputs, taken, errors), inputs, 0.35)
+            metric = gradient_metric(
+                regression_slopes(inputs, taken, errors), inputs, NETWORK_POWER
+            )
         shares = np.sqrt(self.contrasts.sizes) / np.sqrt(self.contrasts.sizes).sum()
         wanted = (min(_EFFECTS_SHARE * states.centres, states.rank) * shares.clip(max=0.5)).astype(
             int
