@@ -13,7 +13,7 @@ from kerneltd.core.plugins import resolve
 _KERNEL_SETTINGS = {"smoothness": "matern_smoothness"}
 
 
-class Problem(Protocol):
+class SourceFacts(Protocol):
     """What is known of the env, from which an evaluator fills in the settings left out."""
 
     has_theory: bool
@@ -38,7 +38,7 @@ class Recipe:
     """The settings that were given. Those that no evaluator reads are refused, so reads count."""
 
     given: Mapping[str, Any]
-    problem: Problem
+    problem: SourceFacts
     gamma: float
     steps: int
     seed: int

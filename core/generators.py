@@ -42,7 +42,7 @@ def reseed(generators: Iterable[Any], seeds: np.random.Generator) -> None:
             (getattr(generator, "manual_seed", None) or generator.seed)(seed)
 
 
-class Positions:
+class GeneratorStates:
     """Where some generators stand now."""
 
     def __init__(self, generators: Iterable[Any]) -> None:
@@ -62,7 +62,7 @@ class Positions:
 @contextlib.contextmanager
 def rewound(generators: Iterable[Any]) -> Iterator[None]:
     """Put the generators back afterwards, as if nothing had been drawn inside."""
-    positions = Positions(generators)
+    positions = GeneratorStates(generators)
     try:
         yield
     finally:

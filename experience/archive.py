@@ -61,7 +61,7 @@ def columns_of(layouts: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Arr
     return {name: _joined(layout, arrays) for name, layout in layouts.items()}
 
 
-def details_of(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
+def read_details(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
     """Those of the current format, checked against the log's columns."""
     header, count, positions, last = header_of(arrays), len(columns["rewards"]), None, None
     if "positions/episode" in arrays:

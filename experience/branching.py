@@ -14,7 +14,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from kerneltd.core.generators import Positions, generators_among, generators_of, reseed, rewound
+from kerneltd.core.generators import (
+    GeneratorStates,
+    generators_among,
+    generators_of,
+    reseed,
+    rewound,
+)
 from kerneltd.experience.inspection.copies import CopyError, check_detached, copy_env
 from kerneltd.experience.inspection.hidden import hidden_state
 from kerneltd.experience.inspection.layers import spaces_of
@@ -37,7 +43,7 @@ class Arrival(NamedTuple):
 @dataclass(frozen=True)
 class _Replay:
     seed: int
-    positions: Positions
+    positions: GeneratorStates
     actions: list[Any]  # shared with the later bookmarks of the episode
     length: int
     observation: Any
@@ -74,7 +80,10 @@ class Brancher:
         if self._copies and self._actions is not None:
             self._here = snapshot(self._env.reset()[0])
         else:
-            self._start = int(self._seeds.integers(2**31)), Positions(generators_of(self._env))
+            self._start = (
+                int(self._seeds.integers(2**31)),
+                GeneratorStates(generators_of(self._env)),
+            )
             self._here = snapshot(self._env.reset(seed=self._start[0])[0])
         self._actions = []
         return Arrival(self._here, self._mask(self._env))

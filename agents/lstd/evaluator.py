@@ -19,7 +19,7 @@ from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.linear.equations import MOST_KEPT
 from kerneltd.agents.linear.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.lstd.buffer import TransitionBuffer
-from kerneltd.agents.lstd.fit import Fit
+from kerneltd.agents.lstd.fit import LSTDFit
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
@@ -79,7 +79,7 @@ class KernelLSTD(Agent):
 
     _learned = "_buffer", "_fit", "_columns"
     _buffer: TransitionBuffer | None = None
-    _fit: Fit | None = None
+    _fit: LSTDFit | None = None
     _columns = Columns()
     _mends = _refits = True
 
@@ -344,7 +344,7 @@ class KernelLSTD(Agent):
         self._buffer.add(outcomes, mapped, batch)
         self.steps, self._width, self._fit = self.steps + len(outcomes), points.shape[1], None
 
-    def _fitted(self, least: int = 1) -> Fit:
+    def _fitted(self, least: int = 1) -> LSTDFit:
         if self._buffer is None or len(self._buffer.rows) < least:
             remedy = "raise capacity" if self.capacity < least else "update first"
             raise ValueError(f"an interval needs at least {least} transitions: {remedy}")
@@ -360,7 +360,7 @@ class KernelLSTD(Agent):
                     "before them were dropped: to keep them all, raise capacity (--capacity)",
                 )
             # A fault may show only once the batches are together.
-            self._fit = Fit(self._mended(self._buffer.transitions()), self.gamma, fixed)
+            self._fit = LSTDFit(self._mended(self._buffer.transitions()), self.gamma, fixed)
             for kind, doubt in self._fit.doubts.items():
                 self._warn_once(kind, doubt)
         return self._fit

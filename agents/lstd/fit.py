@@ -20,7 +20,7 @@ _LONG_EPISODE = 500  # steps; before that, an episode that has not ended is no s
 _MATTERS = 0.01  # the least share worth naming: of the value's variation, or of the steps
 
 
-class Fit:
+class LSTDFit:
     """The model of some data, in units that suit single precision: see `in_own_units`.
 
     ``doubts`` holds what the user should be warned of, by kind.

@@ -35,7 +35,7 @@ _MOST_KEPT = 60_000  # the most steps whose features stay in memory
 _MOST_LINEAR = 1600  # features of actions times columns, beyond which only directions are used
 
 
-class Expansion:
+class KernelFeatures:
     """A kernel's features under one metric of the encoded states, the most important first."""
 
     def __init__(self, matrix: Floats, inputs: Floats, rank: int) -> None:
@@ -77,7 +77,7 @@ class StateFeatures:
             metrics.append(search.refitted_metric(search.best).matrix)
         share = _METRICS_SHARE if len(metrics) > 1 else 1
         self.expansions = parallel_map(
-            lambda x: Expansion(x, inputs, int(share * self.centres) or 1), metrics
+            lambda x: KernelFeatures(x, inputs, int(share * self.centres) or 1), metrics
         )
         self.pieces = self._weighted(folds)
         self.of_piece = kept(lambda i: self(self.pieces[i].points), self.pieces)
@@ -137,7 +137,7 @@ class Design:
         self.states, self.contrasts, self._taken = states, contrasts, taken
         count, pieces = len(contrasts.sizes), states.pieces
         self._directions: Floats | None = None
-        self._expansion: Expansion | None = None
+        self._expansion: KernelFeatures | None = None
         self._counts = np.zeros(count, int)
         if count:
             self._learn_effects()
@@ -198,7 +198,7 @@ class Design:
             int
         )
         if wanted.any():
-            self._expansion = Expansion(metric, inputs, wanted.max())
+            self._expansion = KernelFeatures(metric, inputs, wanted.max())
             self._counts = wanted.clip(max=self._expansion.size)
 
     def _effect_features(self, inputs: Floats) -> np.ndarray:

@@ -158,7 +158,7 @@ class KernelFit(Fit):
         """
         model, count = self.model, len(sums[0]) - 1
 
-        def solved(strength: float, without: int | None = None) -> solvers.Solution:
+        def solved(strength: float, without: int | None = None) -> solvers.QWeights:
             A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in sums)
             if model.horizon is None:
                 return solvers.lstdq(A, b, start, factor * model.penalty(strength))

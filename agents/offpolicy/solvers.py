@@ -15,7 +15,7 @@ _HUGE = 1e15  # where a recursion that blows up is held, so that single precisio
 
 
 @dataclass(frozen=True)
-class Solution:
+class QWeights:
     """``first`` are the weights of Q at the start. The others have a column for each stretch of
     time: Q's weights at a step and at the next, and the dual weights of the stretch's steps.
     """
@@ -26,17 +26,17 @@ class Solution:
     duals: Floats
 
 
-def lstdq(A: Floats, b: Floats, start: Floats, penalty: Floats) -> Solution:
+def lstdq(A: Floats, b: Floats, start: Floats, penalty: Floats) -> QWeights:
     factors = lu_factor(A + np.diag(penalty), overwrite_a=True, check_finite=False)
     weights, duals = (
         _held(lu_solve(factors, x, k, check_finite=False)) for k, x in enumerate((b, start))
     )
-    return Solution(weights, weights[:, None], weights[:, None], duals[:, None])
+    return QWeights(weights, weights[:, None], weights[:, None], duals[:, None])
 
 
 def fitted_q(
     A: Floats, b: Floats, start: Floats, penalty: Floats, gram: Floats, horizon: int
-) -> Solution:
+) -> QWeights:
     """Each step back from the horizon is a ridge regression on the same features."""
     factors = lu_factor(gram + np.diag(penalty), overwrite_a=True, check_finite=False)
 
@@ -56,7 +56,7 @@ def fitted_q(
     for block in order:
         spent[block] += start
         start = _held((solve(start) if is_short else start.astype(np.float32)) @ onward)
-    return Solution(weights, now.T, later.T, solve(spent.T))
+    return QWeights(weights, now.T, later.T, solve(spent.T))
 
 
 def _held(weights: Floats) -> Floats:

@@ -8,7 +8,7 @@ from kerneltd.agents.representations.dense import Dense
 from kerneltd.agents.representations.features import FourierFeatures, LinearFeatures
 from kerneltd.agents.representations.landmarks import Landmarks
 from kerneltd.agents.representations.spline_tree import SplineTree
-from kerneltd.agents.representations.table import Table
+from kerneltd.agents.representations.table import Tabular
 
 Approximation: TypeAlias = Literal["cholesky", "nystrom", "fourier"]
 APPROXIMATIONS = get_args(Approximation)
@@ -30,7 +30,7 @@ def build(
         case "tree", SplineKernel(order=order):
             return SplineTree(order, channels)
         case "table", _:
-            return Table(width, channels)
+            return Tabular(width, channels)
         case "linear", LinearKernel() as linear:
             return LinearFeatures(linear, channels)
         case "fourier", _:

@@ -49,7 +49,7 @@ class TableStore(NamedTuple):
         begin_epoch(self.log, self.epoch[0], lazy)
 
 
-class Table(Representation):
+class Tabular(Representation):
     def __init__(self, width: int, channels: int) -> None:
         self._index = PointIndex(np.zeros((0, width)))
         self._store = TableStore(

@@ -67,7 +67,7 @@ class Assessor:
         if problem.episodes.per_step:
             checks.check_mixing(verdict, case)
         else:
-            checks.check_size(verdict, case)
+            checks.check_length(verdict, case)
             checks.check_logger(verdict, case.problem, model.widened(bias))
         checks.check_precision(verdict, problem, estimate, model)
         if case.logged_probabilities is None and problem.data.action_probabilities is not None:

@@ -38,7 +38,7 @@ def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -
         )
 
 
-def check_size(verdict: Verdict, case: Case) -> None:
+def check_length(verdict: Verdict, case: Case) -> None:
     """A few long runs will do, if they are many times as long as the value looks ahead."""
     episodes, reach = case.problem.episodes, case.fit.occupancy_ratios.sum()
     if len(episodes.data) < LEAST_GROUPS * max(

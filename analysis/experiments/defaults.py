@@ -15,7 +15,7 @@ from kerneltd.experience.transitions import Transitions
 
 
 class Defaults:
-    """For an env of which nothing is known. Evaluators read it as their `Problem`."""
+    """For an env of which nothing is known. Evaluators read it as their `SourceFacts`."""
 
     agent, steps, has_theory = "lstd", 20_000, False
 

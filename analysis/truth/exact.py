@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from scipy import sparse
 
-from kerneltd.analysis.truth.tables import NoTableError, Table, read_table
+from kerneltd.analysis.truth.tables import NoTableError, TransitionTable, read_table
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
@@ -69,24 +69,24 @@ def exact_values(
 class PolicyTable:
     """An env's table, with the (S, A) probabilities of a policy."""
 
-    table: Table
+    table: TransitionTable
     policy: Floats
     first_state: int
 
     def chain(self) -> Chain:
         """Its start is all zeros if the env's is not known."""
         table, size = self.table, len(self.policy)
-        chances = self._chances()
+        probabilities = self._row_probabilities()
         # The constructor sums the entries of a successor that is listed more than once.
         moves = sparse.csr_array(
-            (chances * ~table.done, (table.states, table.successors)), (size, size)
+            (probabilities * ~table.done, (table.states, table.successors)), (size, size)
         )
-        rewards = np.bincount(table.states, chances * table.rewards, size).astype(np.float64)
+        rewards = np.bincount(table.states, probabilities * table.rewards, size).astype(np.float64)
         return Chain(moves, rewards, table.start)
 
     def contradiction(self, data: Transitions) -> str | None:
         """The first of these transitions that the table and the policy rule out, in words."""
-        table, possible = self.table, self._chances() > 0
+        table, possible = self.table, self._row_probabilities() > 0
         here, there = (points[:, 0] - self.first_state for points in data.points())
         seen = np.unique(np.c_[here, there, data.terminated, data.rewards], axis=0)
         keys = self._key(table.states, table.successors, table.done)[possible]
@@ -102,8 +102,8 @@ class PolicyTable:
                 )
         return None
 
-    def _chances(self) -> Floats:
-        return self.policy[self.table.states, self.table.actions] * self.table.chances
+    def _row_probabilities(self) -> Floats:
+        return self.policy[self.table.states, self.table.actions] * self.table.probabilities
 
     def _key(self, states: np.ndarray, successors: np.ndarray, done: np.ndarray) -> np.ndarray:
         return (states * len(self.policy) + successors) * 2.0 + done
@@ -121,10 +121,10 @@ def policy_table(env: Any, given: Any) -> PolicyTable:
     observed: Any = spaces_of(env)[0]
     states = (observed.start + np.arange(observed.n)).tolist()
     with policy.acting():
-        chances = policy.probabilities(states, first.masks)
-        if chances is None:
-            chances = _deterministic(policy, states, spaces_of(env)[1])
-    return PolicyTable(first, chances, int(observed.start))
+        probabilities = policy.probabilities(states, first.masks)
+        if probabilities is None:
+            probabilities = _deterministic(policy, states, spaces_of(env)[1])
+    return PolicyTable(first, probabilities, int(observed.start))
 
 
 def _deterministic(policy: Policy, states: list[int], actions: Any) -> Floats:

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import chdtrc
 
-from kerneltd.core.generators import Positions, generators_of, rewound
+from kerneltd.core.generators import GeneratorStates, generators_of, rewound
 from kerneltd.core.patching import patched
 from kerneltd.core.references import mentioned
 from kerneltd.core.types import Flags, Floats
@@ -30,7 +30,7 @@ _WALK, _SAMPLES = 3000, 40_000
 _KINDS = int, int, float, int, float, bool  # of a table's columns
 _STATE_NAMES = ("s", "_state", "state")
 
-Outcomes = dict[tuple[int, float, bool], float]  # the chance of each successor, reward and ending
+Outcomes = dict[tuple[int, float, bool], float]  # probabilities by successor, reward and end
 
 
 class NoTableError(ValueError):
@@ -38,17 +38,24 @@ class NoTableError(ValueError):
 
 
 @dataclass(frozen=True)
-class Table:
+class TransitionTable:
     """A row for each outcome of each action in each state. States and actions count from zero."""
 
     states: np.ndarray
     actions: np.ndarray
-    chances: Floats
+    probabilities: Floats
     successors: np.ndarray
     rewards: Floats
     done: Flags
     start: Floats  # all zeros if it is not known
     masks: np.ndarray | None  # (S, A), if they were asked for
+
+
+class Table(TransitionTable):
+    """A `TransitionTable` as older pickles of a `Result` hold it."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, probabilities=state["chances"])
 
 
 def has_table(env: gym.Env[Any, Any]) -> bool:
@@ -59,7 +66,7 @@ def has_table(env: gym.Env[Any, Any]) -> bool:
     return discrete and ("P" in vars(base) or hasattr(type(base), "P"))
 
 
-def read_table(env: gym.Env[Any, Any], masks: bool) -> Table:
+def read_table(env: gym.Env[Any, Any], masks: bool) -> TransitionTable:
     """The env's table, or a `NoTableError` that says how the env departs from it."""
     base: Any = env.unwrapped
     if not has_table(env):
@@ -71,10 +78,10 @@ def read_table(env: gym.Env[Any, Any], masks: bool) -> Table:
     first_state, first_action = int(base.observation_space.start), int(base.action_space.start)
     try:
         rows = [
-            (state, action, chance, successor - first_state, reward, done)
+            (state, action, probability, successor - first_state, reward, done)
             for state in range(base.observation_space.n)
             for action in range(base.action_space.n)
-            for chance, successor, reward, done in base.P[state + first_state][
+            for probability, successor, reward, done in base.P[state + first_state][
                 action + first_action
             ]
         ]
@@ -91,7 +98,7 @@ def read_table(env: gym.Env[Any, Any], masks: bool) -> Table:
         np.array(column, kind) for column, kind in zip(zip(*rows, strict=True), _KINDS, strict=True)
     ]
     columns += np.array(start, float), legal
-    return Table(*columns)
+    return TransitionTable(*columns)
 
 
 def _has_library_step(base: Any) -> bool:
@@ -170,7 +177,7 @@ class _Checker:
             if any(to != state or not done for _, to, _, done in self._base.P[state][action])
         ]
         with self._steering() as generator:
-            others = Positions(g for g in generators_of(self._env) if g is not generator)
+            others = GeneratorStates(g for g in generators_of(self._env) if g is not generator)
             obeyed = [self._steer(generator, *pair) for pair in pairs]
             if all(obeyed) and not others.have_moved():
                 return
@@ -187,17 +194,17 @@ class _Checker:
     def _steer(self, generator: _Steered, state: int, action: int) -> bool:
         """Whether each end of each outcome's share of [0, 1) gives that outcome, from one draw."""
         obeyed, below = True, 0.0
-        for chance, successor, reward, done in self._base.P[state][action]:
-            for share in (1e-6, 1 - 1e-6) if chance > 0 else ():
+        for probability, successor, reward, done in self._base.P[state][action]:
+            for share in (1e-6, 1 - 1e-6) if probability > 0 else ():
                 self._place(state)
-                generator.value, generator.draws = below + share * chance, 0
+                generator.value, generator.draws = below + share * probability, 0
                 before, found = self._memory(), self._step(state, action)
                 if changed := [
                     name for name, value in self._memory().items() if before.get(name) != value
                 ]:
                     raise self._departure(f"{changed[0]} remembers earlier steps, and P does not")
                 obeyed &= found == (successor, reward, done) and generator.draws <= 1
-            below += chance
+            below += probability
         return obeyed
 
     def _sample(self, pairs: list[tuple[int, int]]) -> None:
@@ -205,18 +212,18 @@ class _Checker:
         self._env.reset(seed=0)
         statistic, freedom, repeats = 0.0, 0, max(_SAMPLES // len(pairs), 20)
         for state, action in pairs:
-            chances = self._outcomes(state, action)
-            counts = dict.fromkeys(chances, 0)
+            probabilities = self._outcomes(state, action)
+            counts = dict.fromkeys(probabilities, 0)
             for _ in range(repeats):
                 self._place(state)
                 counts[self._step(state, action)] += 1
             if self._suspect and not all(counts.values()):
                 raise self._departure(f"an outcome of action {action} in state {state} never came")
-            expected = {k: repeats * p for k, p in chances.items() if repeats * p >= 2}
+            expected = {k: repeats * p for k, p in probabilities.items() if repeats * p >= 2}
             statistic += sum((counts[k] - mean) ** 2 / mean for k, mean in expected.items())
-            freedom += len(expected) - (len(expected) == len(chances))
+            freedom += len(expected) - (len(expected) == len(probabilities))
         if freedom and chdtrc(freedom, statistic) < 1e-7:
-            raise self._departure("outcomes do not come with the chances in P")
+            raise self._departure("outcomes do not come with the probabilities in P")
 
     def _walk(self) -> None:
         """Whole episodes, for what depends on earlier steps."""
@@ -256,9 +263,11 @@ class _Checker:
 
     def _outcomes(self, state: int, action: int) -> Outcomes:
         found: Outcomes = {}
-        for chance, successor, reward, done in self._base.P[state][action]:
-            if chance > 0:
-                found[successor, reward, done] = found.get((successor, reward, done), 0) + chance
+        for probability, successor, reward, done in self._base.P[state][action]:
+            if probability > 0:
+                found[successor, reward, done] = (
+                    found.get((successor, reward, done), 0) + probability
+                )
         return found
 
     def _departure(self, how: str) -> NoTableError:

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.generators import Positions, generators_of, reseed, rewound
+from kerneltd.core.generators import GeneratorStates, generators_of, reseed, rewound
 from kerneltd.core.references import or_else
 from kerneltd.experience.inspection.layers import chain, is_env, is_from_library
 from kerneltd.experience.observations import flatten
@@ -27,13 +27,13 @@ class Probe:
     actions: list[Any]
     steps: list[Step]
     attributes: list[dict[Attribute, Any]]
-    _positions: Positions
+    _positions: GeneratorStates
 
     @staticmethod
     def run(env: gym.Env[Any, Any], seed: int, length: int) -> "Probe":
         space = copy.deepcopy(env.action_space)
         space.seed(seed)
-        positions = Positions(generators_of(env))
+        positions = GeneratorStates(generators_of(env))
         probe = Probe(env, seed, [], [as_step(env.reset(seed=seed)[0])], [_numbers(env)], positions)
         for _ in range(length):
             probe.actions.append(_legal_action(env, space))

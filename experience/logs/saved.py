@@ -25,7 +25,7 @@ def unpacked(arrays: Mapping[str, np.ndarray]) -> Transitions:
     header = archive.header_of(arrays)
     data = Transitions(**archive.columns_of(header["columns"], arrays))  # type: ignore[arg-type]
     if header["version"] > 1:
-        return assemble(vars(data), archive.details_of(arrays, vars(data)))
+        return assemble(vars(data), archive.read_details(arrays, vars(data)))
     by_row = arrays.get("final_rewards"), arrays.get("mid_episode")
     if any(x is not None and x.shape != (len(data),) for x in by_row):
         raise ValueError("its arrays differ in length")
