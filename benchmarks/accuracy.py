@@ -5,12 +5,7 @@ slow, and is cached in build/. ICU-Sepsis needs `pip install --no-deps icu-sepsi
 """
 
 import argparse
-import inspect
-import multiprocessing
-import resource
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
+import functools
 
 import gymnasium as gym
 import joblib
@@ -18,17 +13,13 @@ import numpy as np
 import sepsis
 import tasks
 import value_baselines
+from harness import Check, in_new_process, report, seconds, time_ratio
+from scipy.stats import gmean
 
 import kerneltd as ktd
 from kerneltd.analysis.reporting.tables import text_table
 
-BASELINES = {
-    "neural TD": value_baselines.neural_td,
-    "boosted trees": value_baselines.boosted_returns,
-    "RBF LSTD": value_baselines.rbf_lstd,
-    "linear LSTD(λ)": value_baselines.linear_lstd,
-}
-TASKS = [*tasks.CLASSIC, *tasks.ROBOTS, *tasks.NOISY]
+TASKS = [*tasks.DEVELOPMENT, *tasks.HELD_OUT]
 
 
 def fitted(data, gamma=tasks.GAMMA, **options):
@@ -37,49 +28,8 @@ def fitted(data, gamma=tasks.GAMMA, **options):
     return agent
 
 
-def timed(work):
-    began = time.perf_counter()
-    return work(), time.perf_counter() - began
-
-
-def geometric_mean(numbers):
-    return np.exp(np.log(list(numbers)).mean())
-
-
-@tasks.memory.cache
-def baseline(name, task, seed, source):
-    """Its score. The ``source`` of its code is part of the cache's key."""
-    predict, target = (
-        BASELINES[name](tasks.transitions(task, seed), tasks.GAMMA, seed),
-        tasks.truth(task),
-    )
-    return tasks.score(predict(target.observations), target)
-
-
-def baselines(task, seed):
-    return [baseline(name, task, seed, inspect.getsource(f)) for name, f in BASELINES.items()]
-
-
 def ours(task, seed):
-    """The score, the seconds, the coverage, and the mean squares of the half-width and the error.
-
-    An interval is widened by the truth's own Monte Carlo error before it counts as a miss.
-    """
-    data, target = tasks.transitions(task, seed), tasks.truth(task)
-    agent = fitted(data)
-    values, seconds = timed(lambda: agent.predict(target.observations))
-    halves, errors = (
-        (agent.interval(target.observations).high - values) ** 2,
-        (values - target.values) ** 2,
-    )
-    covered = np.mean(errors <= halves + 1.645**2 * target.variances)
-    return (
-        tasks.score(values, target),
-        seconds,
-        covered,
-        halves.mean(),
-        errors.mean() - target.noise,
-    )
+    return tasks.judge(fitted(tasks.transitions(task, seed)), tasks.truth(task))
 
 
 def rescaled(task):
@@ -91,47 +41,47 @@ def rescaled(task):
     return tasks.score(fitted(changed).predict(factors * target.observations) / 1000, target)
 
 
-def in_turns(data):
-    """The best seconds of our fit and of neural TD's. A busy spell of the machine slows both."""
-    works = (
-        lambda: fitted(data).predict(data.observations[:1]),
-        lambda: value_baselines.neural_td(data, tasks.GAMMA, 0),
-    )
-    return np.min([[timed(work)[1] for work in works] for _ in range(2)], axis=0)
+def fit_seconds(task):
+    data = tasks.transitions(task, 0)
+    return seconds(lambda: fitted(data).predict(data.observations[:1]))
 
 
 def control(seeds):
-    """Yields the checks: a name, the measured figure, and the least and the most that it may be."""
-    joblib.Parallel(-1)(joblib.delayed(tasks.truth)(task) for task in tasks.ENVS)
-    others = joblib.Parallel(-1)(joblib.delayed(baselines)(t, s) for t in TASKS for s in seeds)
-    others = dict(
-        zip(TASKS, np.reshape(others, (len(TASKS), len(seeds), -1)).mean(axis=1), strict=True)
-    )
-    table, ratio, to_trees, seconds, covered, width, changes = [], {}, {}, {}, {}, {}, []
-    for task in TASKS:
-        changed = rescaled(task)  # this also warms the compiled code up
-        runs = np.array([ours(task, seed) for seed in seeds])
-        score, seconds[task], covered[task], halves, errors = runs.mean(axis=0)
-        ratio[task], to_trees[task] = score / others[task].min(), score / others[task][1]
-        width[task] = np.sqrt(halves / errors)
-        changes.append(abs(changed / runs[0, 0] - 1))
-        cells = ratio[task], 100 * covered[task], width[task], seconds[task]
-        table.append((task, *(f"{x:.3g}" for x in (score, *others[task], *cells))))
-        print(*table[-1], runs[:, 0].round(4), file=sys.stderr)
-    header = "÷ best", "% covered", "half-width ÷ error", "seconds"
-    print(text_table(("task", "KernelLSTD", *BASELINES, *header), table))
+    def of_runs(work):
+        runs = joblib.Parallel(-1)(joblib.delayed(work)(t, seed) for t in TASKS for seed in seeds)
+        return np.reshape(runs, (len(TASKS), len(seeds), -1))
 
-    slowest = max(seconds, key=seconds.get)
-    fit, neural = in_turns(tasks.transitions(slowest, 0))
-    print(f"On {slowest}, the fit took {fit:.1f} s and neural TD {neural:.0f} s.")
-    for name, group, most in (("classic", tasks.CLASSIC, 1.1), ("robots", tasks.ROBOTS, 1)):
-        yield f"{name}: worst ratio to the best baseline", max(map(ratio.get, group)), None, most
-        yield f"{name}: their geometric mean", geometric_mean(map(ratio.get, group)), None, 0.7
-    yield "robots: least coverage", min(map(covered.get, tasks.ROBOTS)), 0.85, None
-    yield "robots: largest half-width ÷ error", max(map(width.get, tasks.ROBOTS)), None, 3
-    yield "noise: worst ratio to boosted trees", max(map(to_trees.get, tasks.NOISY)), None, 1
-    yield "slowest fit ÷ neural TD", fit / neural, None, 0.2
-    yield "worst change in score from rescaling", max(changes), None, 0.1
+    joblib.Parallel(-1)(joblib.delayed(tasks.truth)(task) for task in tasks.ENVS)
+    others, runs = of_runs(value_baselines.scores).mean(axis=1), of_runs(ours)
+    changed = np.array(joblib.Parallel(-1)(map(joblib.delayed(rescaled), TASKS)))
+    found, times = tasks.Judgement(*runs.mean(axis=1).T), [*map(fit_seconds, TASKS)]
+    ratios = found.score / others.min(axis=1)
+    cells = np.c_[found.score, others, ratios, 100 * found.covered, found.width, times]
+    header = *value_baselines.BASELINES, "÷ best", "% covered", "half-width ÷ error", "seconds"
+    table = [(task, *(f"{x:.3g}" for x in row)) for task, row in zip(TASKS, cells, strict=True)]
+    print(text_table(("task", "KernelLSTD", *header), table))
+
+    classic, robots, noisy, held_out = (
+        np.isin(TASKS, [*group])
+        for group in (tasks.CLASSIC, tasks.ROBOTS, tasks.NOISY, tasks.HELD_OUT)
+    )
+    for name, group, most in (("classic", classic, 1.1), ("robots", robots, 1)):
+        yield Check(f"{name}: worst ratio to the best baseline", ratios[group].max(), most=most)
+        yield Check(f"{name}: their geometric mean", gmean(ratios[group]), most=0.7)
+    yield Check("held out: geometric mean ratio to the best", gmean(ratios[held_out]), most=1)
+    for name, group in (("robots", robots), ("held out", held_out)):
+        yield Check(f"{name}: least coverage", found.covered[group].min(), least=0.85)
+        yield Check(f"{name}: largest half-width ÷ error", found.width[group].max(), most=3)
+    to_trees = found.score / others[:, list(value_baselines.BASELINES).index("boosted trees")]
+    yield Check("noise: worst ratio to boosted trees", to_trees[noisy].max(), most=1)
+    slowest = TASKS[np.argmax(times)]
+    neural = functools.partial(
+        value_baselines.neural_td, tasks.transitions(slowest, 0), tasks.GAMMA, 0
+    )
+    share = time_ratio(lambda: fit_seconds(slowest), lambda: seconds(neural), 2)
+    yield Check("slowest fit ÷ neural TD", share, most=0.2)
+    change = np.abs(changed / runs[:, 0, 0] - 1).max()
+    yield Check("worst change in score from rescaling", change, most=0.1)
 
 
 def icu_sepsis(seeds):
@@ -163,32 +113,24 @@ def icu_sepsis(seeds):
     header = "ICU-Sepsis: steps", "from", "error", "÷ Dirac's", "covered", "half-width ÷ error"
     print(text_table(header, [(*row[:2], *(f"{x:.3g}" for x in row[2:])) for row in table]))
     *_, ratios, covered, widths = zip(*table, strict=True)
-    yield "ICU-Sepsis: worst ratio to the Dirac kernel", max(ratios), None, 1.1
-    yield "ICU-Sepsis: least coverage", min(covered), 0.8, None
-    yield "ICU-Sepsis: largest half-width ÷ error", max(widths), None, 3
+    yield Check("ICU-Sepsis: worst ratio to the Dirac kernel", max(ratios), most=1.1)
+    yield Check("ICU-Sepsis: least coverage", min(covered), least=0.8)
+    yield Check("ICU-Sepsis: largest half-width ÷ error", max(widths), most=3)
 
 
-def _on_torus(steps):
+def on_torus(steps):
     result = ktd.evaluate(ktd.KernelLSTD(0.9), gym.make("TorusMRP-v0", dimensions=3), steps)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        result.squared_error,
-        result.seconds,
-        peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
-    )
+    return result.squared_error, result.seconds
 
 
 def torus(seeds):
-    """Each run has a process of its own, whose peak memory is measured."""
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("forkserver"), max_tasks_per_child=1
-    ) as pool:
-        _, small, large = pool.map(_on_torus, (5000, 10**5, 10**6))
+    runs = [in_new_process(on_torus, steps) for steps in (5000, 10**5, 10**6)]  # the first compiles
+    _, small, large = ((*result, peak) for result, peak in runs)
     rows = [(n, *(f"{x:.3g}" for x in run)) for n, run in (("10⁵", small), ("10⁶", large))]
     print(text_table(("torus: steps", "error", "seconds", "peak GB"), rows))
-    yield "torus: peak GB at 10⁶ steps", large[2], None, 2
-    yield "torus: time at 10⁶ ÷ at 10⁵", large[1] / small[1], None, 12
-    yield "torus: error at 10⁶ ÷ at 10⁵", large[0] / small[0], None, 0.5
+    yield Check("torus: peak GB at 10⁶ steps", large[2], most=2)
+    yield Check("torus: time at 10⁶ ÷ at 10⁵", large[1] / small[1], most=12)
+    yield Check("torus: error at 10⁶ ÷ at 10⁵", large[0] / small[0], most=0.5)
 
 
 def main():
@@ -196,14 +138,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", choices=parts)
-    arguments, rows = parser.parse_args(), []
-    for part in [parts[arguments.only]] if arguments.only else parts.values():
-        for text, value, least, most in part(range(arguments.seeds)):
-            met = value >= least if most is None else value <= most
-            target = f"≥ {least}" if most is None else f"≤ {most}"
-            rows.append((text, f"{value:.3g}", target, "yes" if met else "NO"))
-    print(text_table(("check", "measured", "target", "met"), rows))
-    sys.exit(any(row[-1] == "NO" for row in rows))
+    arguments = parser.parse_args()
+    chosen = [parts[arguments.only]] if arguments.only else parts.values()
+    report(check for part in chosen for check in part(range(arguments.seeds)))
 
 
 if __name__ == "__main__":

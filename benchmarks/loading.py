@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
-from kerneltd.analysis.reporting.tables import text_table
+from harness import Check, report
 
 ROWS, TARGET = 10**6, 3
 RUNS = 9  # of which the least counts: on a virtual machine, fresh memory can be slow to come
@@ -68,20 +67,14 @@ def measure(path, options):
     return runs.min(axis=0)[:2]
 
 
-if __name__ == "__main__":
-    rows = []
+def checks():
     with tempfile.TemporaryDirectory() as folder:
         for name, frame, options in logs():
             frame.to_csv(path := Path(folder) / "log.csv", index=False)
-            ours = measure(path, options)
-            ratios = ours / measure(path, None)
-            met = "yes" if ratios.max() <= TARGET else "NO"
-            rows.append(
-                (name, f"{ours[0]:.2f}", f"{ours[1]:.0f}", *(f"{x:.2f}" for x in ratios), met)
-            )
-    print(
-        text_table(
-            ("log", "seconds", "MB", "time ÷ pandas", "memory ÷ pandas", f"both ≤ {TARGET}"), rows
-        )
-    )
-    sys.exit(any(row[-1] == "NO" for row in rows))
+            slower, larger = measure(path, options) / measure(path, None)
+            yield Check(f"{name}: time ÷ pandas", slower, most=TARGET)
+            yield Check(f"{name}: memory ÷ pandas", larger, most=TARGET)
+
+
+if __name__ == "__main__":
+    report(checks())

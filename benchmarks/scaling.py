@@ -1,17 +1,12 @@
 """Time and memory of a value from a log, as the log grows: python benchmarks/scaling.py"""
 
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from harness import Check, in_new_process, report
 from simulators import Maintenance
 
 import kerneltd as ktd
-
-MOST_RATIO, MOST_GIGABYTES = 12, 2
 
 
 def continuous(steps):
@@ -34,26 +29,24 @@ def counted(steps):
 
 
 def measure(make, steps):
-    """CPU seconds, the process's peak memory, and the half-width."""
+    """CPU seconds, and the half-width."""
     ktd.policy_value(*make(2000))  # Imports and compilation are not part of it.
     arguments = make(steps)
     began = time.process_time()
     value = ktd.policy_value(*arguments)
-    seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6), (value.high - value.low) / 2
+    return time.process_time() - began, (value.high - value.low) / 2
+
+
+def checks():
+    for make in (continuous, counted):
+        (small, _), (large, peak) = (in_new_process(measure, make, n) for n in (10**5, 10**6))
+        name, (slower, narrower) = make.__name__, np.divide(large, small)
+        print(
+            f"{name}: a million steps take {large[0]:.0f} s, for {narrower:.2f} of the half-width"
+        )
+        yield Check(f"{name}: time of 10⁶ steps ÷ that of 10⁵", slower, most=12)
+        yield Check(f"{name}: peak GB", peak, most=2)
 
 
 if __name__ == "__main__":
-    is_met = True
-    for make in (continuous, counted):
-        with ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-        ) as pool:
-            small, large = pool.map(measure, [make] * 2, [100_000, 1_000_000])
-        time_ratio, _, width_ratio = np.divide(large, small)
-        print(
-            f"{make.__name__}: a million steps take {time_ratio:.1f} times as long as 100,000 "
-            f"({large[0]:.0f} s), in {large[1]:.2f} GB, for {width_ratio:.2f} of the half-width"
-        )
-        is_met &= time_ratio <= MOST_RATIO and large[1] <= MOST_GIGABYTES
-    sys.exit(not is_met)
+    report(checks())

@@ -60,8 +60,8 @@ class Simulator:
     def observe(self, state):
         return state
 
-    def steps(self, policy, count, length, rng):
-        state, alive = self.reset(count, rng), np.arange(count)
+    def steps(self, policy, state, length, rng):
+        alive = np.arange(len(state))
         for step in range(length):
             action = policy.draw(self.observe(state), rng)
             after, reward, ended = self.step(state, action, rng)
@@ -72,7 +72,8 @@ class Simulator:
             state = after[~ended]
 
     def log(self, seed):
-        rows = self.steps(self.logger, self.episodes, self.length, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        rows = self.steps(self.logger, self.reset(self.episodes, rng), self.length, rng)
         parts = [(np.full(len(row[1]), row[0]), *row[1:]) for row in rows]
         step, episode, *columns = map(np.concatenate, zip(*parts, strict=True))
         order = np.lexsort((step, episode))
@@ -87,8 +88,32 @@ class Simulator:
         """By Monte Carlo, until the discount has fallen to a thousandth."""
         length = self.horizon or (self.length if self.gamma == 1 else int(-7 / np.log(self.gamma)))
         count, rng = min(steps // min(length, 20), 1_000_000), np.random.default_rng(10**6)
-        rows = self.steps(policy, count, length, rng)
+        rows = self.steps(policy, self.reset(count, rng), length, rng)
         return sum(self.gamma**step * reward.sum() for step, _, _, _, reward, *_ in rows) / count
+
+    @property
+    def discount(self):
+        """For state values, where a horizon becomes the discount that looks as far ahead."""
+        return 1 - 1 / self.horizon if self.horizon else self.gamma
+
+    def state_values(self, count=300, rollouts=400):
+        """The logging policy's values by Monte Carlo, at states that it visits."""
+        rng, visited = np.random.default_rng(10**6), []
+        state = self.reset(count, rng)
+        for _ in range(self.length):
+            visited.append(state)
+            after, _, ended = self.step(state, self.logger.draw(self.observe(state), rng), rng)
+            state = after[~np.broadcast_to(ended, len(state))]
+        states = rng.permutation(np.concatenate(visited))[:count]
+        length = self.length if self.discount == 1 else int(-7 / np.log(self.discount))
+        returns = np.zeros(count * rollouts)
+        for step, alive, _, _, reward, *_ in self.steps(
+            self.logger, states.repeat(rollouts, 0), length, rng
+        ):
+            returns[alive] += self.discount**step * reward
+        returns = returns.reshape(count, rollouts)
+        variances = returns.var(axis=1, ddof=1) / rollouts
+        return ktd.MonteCarloValues(self.observe(states), returns.mean(axis=1), variances)
 
 
 class Vitals(Simulator):

@@ -5,43 +5,29 @@ import functools
 import itertools
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+from harness import Check, in_new_process, report, seconds, time_ratio
 from llvmlite.binding import get_host_cpu_name
 from numpy._core import _multiarray_umath as cpu
 
 import kerneltd as ktd
 from kerneltd.analysis.reporting import figures
-from kerneltd.analysis.reporting.tables import text_table
 
 ENV, QUERIES = gym.make("KernelMRP-v0"), np.linspace(0, 1, 9)
+ROOT, FIRST_RELEASE = Path(__file__).parent.parent, "b85efbd"
 
 
 def agent(n, kernel=None, **options):
     return ktd.KernelTD.from_theory(kernel or ktd.SplineKernel(2), 0.5, n, -0.25, **options)
-
-
-def seconds(work, repeats=5):
-    """The best of a few runs, which leaves out compilation and other programs' noise."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
-def ratio(first, second, rounds=5):
-    """Of the least that two timers give. They take turns, so that a busy spell slows both."""
-    return np.divide(*np.min([(first(), second()) for _ in range(rounds)], axis=0))
 
 
 def ours(n, repeats=3, **options):
@@ -56,24 +42,19 @@ def baseline(name, n):
     exact.update_batch(data)
     arguments = 0.5, exact.regularization, exact.step_size, QUERIES
     np.testing.assert_allclose(function(data, *arguments), exact.predict(QUERIES), rtol=1e-8)
-    return lambda: seconds(lambda: function(data, *arguments), 1)
+    return lambda: seconds(lambda: function(data, *arguments))
 
 
-def _long_run(n, epsilon, options):
-    result = ktd.evaluate(agent(n, **options), gym.make("KernelMRP-v0", epsilon=epsilon), n)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result.squared_error, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def in_new_process(n, epsilon=0.8, **options):
-    """The error, and the whole process's peak memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_long_run, n, epsilon, options).result()
+def final_error(n, epsilon=0.8, rank=None):
+    env = gym.make("KernelMRP-v0", epsilon=epsilon)
+    return ktd.evaluate(agent(n, rank=rank), env, n).squared_error
 
 
 def leads_over_dense():
     sizes = {"compiled_loop": 10**5, "numpy_recursion": 20_000}
-    return [ratio(baseline(name, n), functools.partial(ours, n, 9)) for name, n in sizes.items()]
+    return [
+        time_ratio(baseline(name, n), functools.partial(ours, n, 9)) for name, n in sizes.items()
+    ]
 
 
 def with_avx2(work):
@@ -93,14 +74,38 @@ def with_avx2(work):
         return pool.submit(work).result()
 
 
+def command_seconds(command, *flags, **variables):
+    """The time of a whole command, in a new folder and with these environment variables."""
+    line = sys.executable, "-m", f"kerneltd.scripts.{command}", *flags
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": folder, "env": os.environ | variables, "capture_output": True}
+        return seconds(lambda: subprocess.run(line, check=True, **options))
+
+
 def first_and_second(*flags):
     """The seconds of `kerneltd train` with nothing compiled yet, and then again."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = sys.executable, "-m", "kerneltd.scripts.train", "--logdir", folder, *flags
-        options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True}
-        return [
-            seconds(lambda: subprocess.run(command, check=True, **options), 1) for _ in range(2)
-        ]
+    with tempfile.TemporaryDirectory() as cache:
+        return [command_seconds("train", *flags, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+
+
+def install(folder, commit=None):
+    """Install a commit, or else the working tree, for a PYTHONPATH to name."""
+    source = f"git+{ROOT.as_uri()}@{commit}" if commit else ROOT
+    pip = sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"
+    subprocess.run([*pip, folder, source], check=True, capture_output=True)
+    return folder
+
+
+def against_first_release():
+    """The time of `reproduce` and of `train`, as a share of the first release's."""
+    with tempfile.TemporaryDirectory() as now, tempfile.TemporaryDirectory() as then:
+        paths = install(now), install(then, FIRST_RELEASE)
+
+        def share(command, rounds):
+            timers = [functools.partial(command_seconds, command, PYTHONPATH=x) for x in paths]
+            return time_ratio(*timers, rounds)
+
+        return share("reproduce", 3), share("train", 9)
 
 
 def steps_taken(name, steps):
@@ -119,7 +124,7 @@ def steps_taken(name, steps):
 def with_tensorboard(n):
     with tempfile.TemporaryDirectory() as folder:
         log = ktd.TensorBoardCallback(folder)
-        return ratio(lambda: ours(n, 1, callbacks=[log]), lambda: ours(n, 1))
+        return time_ratio(lambda: ours(n, 1, callbacks=[log]), lambda: ours(n, 1))
 
 
 def update_against_step(calls=2000, rounds=10):
@@ -143,7 +148,7 @@ def update_against_step(calls=2000, rounds=10):
                 x = cartpole.reset()[0]
         return total
 
-    return ratio(lambda: seconds(updates, 1), steps, rounds)
+    return time_ratio(lambda: seconds(updates), steps, rounds)
 
 
 def rank_error(approximation, n=10**4):
@@ -168,50 +173,41 @@ def random_features(n=10**5, count=100):
 
     arguments = data, 0.5, agent(n).regularization, agent(n).step_size, QUERIES, 0.1, count
     np.testing.assert_allclose(rbf_sampler_loop(*arguments), run(), atol=0.05)
-    return seconds(lambda: rbf_sampler_loop(*arguments), 3) / seconds(run)
+    return seconds(lambda: rbf_sampler_loop(*arguments), 3) / seconds(run, 5)
 
 
-def rows():
-    """The work, the measured figure, and the least and the most that it may be."""
-    leads = with_avx2(leads_over_dense)
-    yield "compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", leads[0], 80, None
-    yield "NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", leads[1], 200, None
-    yield (
-        "time at n = 10⁶ ÷ at 10⁵",
-        ratio(lambda: ours(10**6, 1), lambda: ours(10**5), 9),
-        None,
-        20,
-    )
+def checks():
+    compiled, recursion = with_avx2(leads_over_dense)
+    yield Check("compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", compiled, least=100)
+    yield Check("NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", recursion, least=200)
+    growth = time_ratio(lambda: ours(10**6, 1), lambda: ours(10**5), 9)
+    yield Check("time at n = 10⁶ ÷ at 10⁵", growth, most=20)
     for epsilon in (0.8, 0.01):
-        error, peak = in_new_process(10**7, epsilon)
-        yield f"peak GB at n = 10⁷, ε = {epsilon}", peak, None, 1.5
-        yield (
-            f"error at n = 10⁷ ÷ at 10⁶, ε = {epsilon}",
-            error / in_new_process(10**6, epsilon)[0],
-            None,
-            1,
-        )
-    yield "time with TensorBoard ÷ without, n = 10⁶", with_tensorboard(10**6), None, 2
-    yield "one `update` at n = 10⁵ ÷ one CartPole `step`", update_against_step(), None, 1
+        error, peak = in_new_process(final_error, 10**7, epsilon)
+        yield Check(f"peak GB at n = 10⁷, ε = {epsilon}", peak, most=1.5)
+        fall = error / final_error(10**6, epsilon)
+        yield Check(f"error at n = 10⁷ ÷ at 10⁶, ε = {epsilon}", fall, most=1)
+    yield Check("time with TensorBoard ÷ without, n = 10⁶", with_tensorboard(10**6), most=2)
+    yield Check("one `update` at n = 10⁵ ÷ one CartPole `step`", update_against_step(), most=0.7)
     for name in ("cholesky", "nystrom"):
-        yield f"% change in error with rank 100, {name}, n = 10⁴", 100 * rank_error(name), None, 5
-    peaks = [in_new_process(n, rank=100)[1] for n in (10**5, 10**6)]
-    yield "peak memory with rank 100, n = 10⁶ ÷ 10⁵", peaks[1] / peaks[0], None, 1.02
-    yield "`RBFSampler` loop ÷ 100 random features, n = 10⁵", random_features(), 5, None
+        change = 100 * rank_error(name)
+        yield Check(f"% change in error with rank 100, {name}, n = 10⁴", change, most=5)
+    small, large = (in_new_process(final_error, n, 0.8, 100)[1] for n in (10**5, 10**6))
+    yield Check("peak memory with rank 100, n = 10⁶ ÷ 10⁵", large / small, most=1.02)
+    yield Check("`RBFSampler` loop ÷ 100 random features, n = 10⁵", random_features(), least=5)
     cartpole = "--env", "CartPole-v1"
     cold, warm = first_and_second()
-    yield "first `train` ÷ second", cold / warm, None, 3
+    yield Check("first `train` ÷ second", cold / warm, most=3)
     cold, warm = first_and_second(*cartpole)
-    yield "first `train` ÷ second, on CartPole", cold / warm, None, 3
+    yield Check("first `train` ÷ second, on CartPole", cold / warm, most=3)
     one_point = first_and_second(*cartpole, "--log-every", "20000")[1]
-    yield "the default `train` on CartPole ÷ with one log point", warm / one_point, None, 2
+    yield Check("the default `train` on CartPole ÷ with one log point", warm / one_point, most=2)
     runs = itertools.product(("CartPole-v1", "Pendulum-v1"), (300, 1000, 3000, 20_000))
-    yield (
-        "env steps taken ÷ asked for, worst from 300 up",
-        max(itertools.starmap(steps_taken, runs)),
-        None,
-        3,
-    )
+    taken = max(itertools.starmap(steps_taken, runs))
+    yield Check("env steps taken ÷ asked for, worst from 300 up", taken, most=3)
+    reproduce, train = against_first_release()
+    yield Check("`reproduce` ÷ the first release's", reproduce, most=0.75)
+    yield Check("the default `train` ÷ the first release's", train, most=1.1)
 
 
 def plot(path):
@@ -232,20 +228,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", metavar="PNG", help="also draw time against n")
     arguments = parser.parse_args()
-    in_new_process(1000, rank=100), in_new_process(1000)  # compiling would count as memory
-    table = []
-    for work, value, least, most in rows():
-        met = value >= least if most is None else value <= most
-        target = f"≥ {least}" if most is None else f"≤ {most}"
-        table.append((work, f"{value:.3g}", target, "yes" if met else "NO"))
-    print(text_table(("work", "measured", "target", "met"), table))
+    final_error(1000, rank=100), final_error(1000)  # compiling would count as memory
+    measured = list(checks())
     print(
         f"On {get_host_cpu_name()}, `evaluate` took {ours(10**5, 9):.3f} s at n = 10⁵, "
         f"and {ours(10**6):.2f} s at 10⁶."
     )
     if arguments.plot:
         plot(arguments.plot)
-    sys.exit(any(row[-1] == "NO" for row in table))
+    report(measured)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import NamedTuple
 
 import gymnasium as gym
 import joblib
@@ -24,7 +25,10 @@ ROBOTS = {
     "LunarLander": "LunarLander-v3",
 }
 NOISY = {"MountainCar + noise": "MountainCar", "Pendulum + noise": "Pendulum"}
-ENVS = CLASSIC | ROBOTS
+# No default was chosen on these. A change that is tuned on one must replace it with a new env.
+HELD_OUT = {"Swimmer": "Swimmer-v5", "InvertedDoublePendulum": "InvertedDoublePendulum-v5"}
+ENVS = CLASSIC | ROBOTS | HELD_OUT
+DEVELOPMENT = [*CLASSIC, *ROBOTS, *NOISY]
 CACHE = Path(__file__).parent.parent / "build" / "benchmarks"
 memory = joblib.Memory(CACHE, verbose=0)
 
@@ -82,7 +86,7 @@ def trained_ppo(task):
     torch.set_num_threads(1)
     path = CACHE / f"{ENVS[task]}.zip"
     if not path.exists():
-        steps = 40_000 if task in ROBOTS else 12_000
+        steps = 12_000 if task in CLASSIC else 40_000
         PPO("MlpPolicy", ENVS[task], gamma=GAMMA, seed=0).learn(steps).save(path)
     return PPO.load(path, device="cpu")
 
@@ -109,7 +113,7 @@ def truth(task):
         noisy = _with_noise(plain.observations, np.random.default_rng(1000))
         return dataclasses.replace(plain, observations=noisy)
     env, policy = gym.make(ENVS[task]), make_policy(task, 1000)
-    states, rollouts = (400, 16) if task in ROBOTS else (2000, 8)
+    states, rollouts = (2000, 8) if task in CLASSIC else (400, 16)
     return ktd.monte_carlo_values(env, policy, GAMMA, states=states, rollouts=rollouts, seed=1000)
 
 
@@ -117,3 +121,25 @@ def score(predictions, target):
     """The squared error over the variance of the truth, both less the Monte Carlo noise."""
     error = np.mean((predictions - target.values) ** 2)
     return (error - target.noise) / (target.values.var(ddof=1) - target.noise)
+
+
+class Judgement(NamedTuple):
+    """The `score`, the share of 90% intervals that cover, and the mean squares of two sizes."""
+
+    score: float
+    covered: float
+    half_width: float
+    error: float
+
+    @property
+    def width(self):
+        """The half-width over the error, which is 1.64 for an interval that is just wide enough."""
+        return np.sqrt(self.half_width / self.error)
+
+
+def judge(agent, target):
+    """An interval is widened by the truth's own Monte Carlo error before it counts as a miss."""
+    values, _, high = agent.interval(target.observations)
+    halves, errors = (high - values) ** 2, (values - target.values) ** 2
+    covered = np.mean(errors <= halves + 1.645**2 * target.variances)
+    return Judgement(score(values, target), covered, halves.mean(), errors.mean() - target.noise)

@@ -1,8 +1,10 @@
 """Other ways to estimate a value function. Each takes transitions and returns a predictor."""
 
 import copy
+import inspect
 
 import numpy as np
+import tasks
 import torch
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -106,3 +108,24 @@ def linear_lstd(data, gamma, seed):
         fits.append((np.mean((here[cut:] @ early - targets) ** 2), whole))
     weights = min(fits, key=lambda fit: fit[0])[1]
     return lambda observations: features(observations) @ weights
+
+
+BASELINES = {
+    "neural TD": neural_td,
+    "boosted trees": boosted_returns,
+    "RBF LSTD": rbf_lstd,
+    "linear LSTD(λ)": linear_lstd,
+}
+
+
+@tasks.memory.cache
+def _score(name, task, seed, source):
+    """The ``source`` of the method's code is part of the cache's key."""
+    predict = BASELINES[name](tasks.transitions(task, seed), tasks.GAMMA, seed)
+    target = tasks.truth(task)
+    return tasks.score(predict(target.observations), target)
+
+
+def scores(task, seed):
+    """The score of each of the `BASELINES`."""
+    return [_score(name, task, seed, inspect.getsource(f)) for name, f in BASELINES.items()]

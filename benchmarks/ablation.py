@@ -1,0 +1,195 @@
+"""What each stage of KernelLSTD gains: python benchmarks/ablation.py
+
+Each is turned off in turn, on the development tasks and seeds, which no other figure reports.
+"""
+
+import argparse
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest.mock import patch
+
+import joblib
+import numpy as np
+import simulators
+import tasks
+from scipy.stats import gmean
+
+import kerneltd as ktd
+from kerneltd.agents.linear import encoding, search, validation
+from kerneltd.agents.linear.metric import LocalTrend
+from kerneltd.agents.lstd import intervals, selection
+from kerneltd.analysis.reporting.tables import text_table
+
+FIRST_SEED = 10
+MATERN = search.FAMILIES["matern"][0]
+# Trial is left out, since it hides its stage, so that an observation has no one true value.
+APPLIED = [kind.__name__ for kind in simulators.DEVELOPMENT if kind is not simulators.Trial]
+
+
+class Stage(NamedTuple):
+    """``off`` turns it off. A fit is not repeated where ``acts`` says that it would be the same."""
+
+    off: contextlib.AbstractContextManager
+    acts: Callable[[selection.Selection], bool] = lambda found: True
+
+
+def giving(owner, name, value):
+    return patch.object(owner, name, lambda *_: value)
+
+
+def states_of(found):
+    return np.concatenate([piece.points for piece in found.pieces])
+
+
+def has_outliers(found):
+    fences, states = found.metric.encoding, states_of(found)
+    if fences is None:
+        return False
+    return (
+        states[:, fences.numbers].clip(fences.low, fences.high) != states[:, fences.numbers]
+    ).any()
+
+
+def only_the_best(validator, candidates):
+    return np.eye(len(candidates))[validator.excess_loss(candidates).argmin()]
+
+
+def with_the_trials_settings(fit, equations, trial, searched):
+    return equations.solve([trial.solution.trace_decay], [trial.solution.regularization])[0]
+
+
+def kernel_of(found):
+    kernel = found.best.basis.kernel
+    return kernel.kernel if isinstance(kernel, LocalTrend) else kernel
+
+
+FIT = {
+    "logarithmic tails": Stage(patch.object(encoding, "_FENCE", 1e4), has_outliers),
+    "heavy tails": Stage(
+        giving(search, "heavy_columns", []), lambda x: bool(encoding.heavy_columns(states_of(x)))
+    ),
+    "categories": Stage(
+        giving(search.Search, "_choose_categories", None), lambda x: bool(x.categories)
+    ),
+    "metric from a network": Stage(
+        giving(search.Search, "_try_network_metric", None), lambda x: states_of(x).shape[1] > 2
+    ),
+    "dropping idle columns": Stage(
+        patch.object(search, "_IDLE_SHARES", (0.0,)),
+        lambda x: not x.metric.matrix.any(axis=1).all(),
+    ),
+    "metric from the fit": Stage(
+        patch.object(search.Search, "refitted_metric", lambda _, trial: trial.scaling)
+    ),
+    "choice of kernel": Stage(
+        patch.dict(search.FAMILIES, matern=(MATERN,), gaussian=()), lambda x: kernel_of(x) != MATERN
+    ),
+    "a table for few states": Stage(
+        giving(search.Search, "_try_table", None), lambda x: kernel_of(x) == ktd.DiracKernel()
+    ),
+    "traces": Stage(giving(search.UserChoices, "decays", [0.0])),
+    "averaging over settings": Stage(
+        patch.object(validation.CrossValidator, "shares", only_the_best)
+    ),
+    "leaving out unstable solutions": Stage(giving(validation.CrossValidator, "_are_stable", True)),
+    "tuning again on all the centres": Stage(
+        patch.object(selection._FullFit, "solved", with_the_trials_settings)
+    ),
+    "state weights": Stage(
+        patch.object(selection, "_weighted", lambda pieces, *_: pieces), lambda x: x.is_learned
+    ),
+    "local trend": Stage(
+        giving(selection, "_needs_trend", False),
+        lambda x: isinstance(x.best.basis.kernel, LocalTrend),
+    ),
+    "sharpening": Stage(
+        patch.object(selection, "_MOST_SHARPENED", 0), lambda x: x.model.second is not None
+    ),
+}
+INTERVALS = {
+    "prior inflation": patch.object(intervals, "_PRIOR_INFLATION", 1.0),
+    "jackknife inflation": patch.object(intervals, "_JACKKNIFE_INFLATION", 1.0),
+    "propagated error": patch.object(intervals, "_PROPAGATED", 0.0),
+    "approximation error": giving(intervals, "_prior_variance", 0.0),
+    "undetectable variance": giving(intervals, "_undetectable_variance", 0.0),
+    "ridge bias": patch.object(intervals, "_ridge_bias", lambda shrinkage, _: 0 * shrinkage[:, 0]),
+    "change by sharpening": patch.object(
+        intervals.Influence, "_sharpening", lambda _, __, x: 0 * x
+    ),
+    "extrapolation": patch.object(intervals.Influence, "_extrapolation", lambda _, x: 0 * x[:, 0]),
+    "a rare episode": giving(intervals, "_rare_episode", 0.0),
+}
+
+
+@tasks.memory.cache
+def applied_truth(name):
+    return simulators.SIMULATORS[name].state_values()
+
+
+def problem(name, seed):
+    """The transitions, the discount and the true values."""
+    if name not in APPLIED:
+        return tasks.transitions(name, seed), tasks.GAMMA, tasks.truth(name)
+    task = simulators.SIMULATORS[name]
+    return task.log(seed), task.discount, applied_truth(name)
+
+
+def measure(name, seed):
+    """By what is turned off, with None for nothing: the error, the coverage and the width."""
+    data, gamma, target = problem(name, seed)
+
+    def refitted():
+        agent = ktd.KernelLSTD(gamma)
+        agent.update_batch(data)
+        with warnings.catch_warnings(action="ignore"):
+            return agent, tasks.judge(agent, target)
+
+    agent, whole = refitted()
+    fit, found = agent._fit, {None: whole}
+    for label, stage in FIT.items():
+        acts = stage.acts(fit.selection)
+        with stage.off:
+            found[label] = refitted()[1] if acts else whole
+    with giving(intervals, "_group_scores", intervals._group_scores(fit.selection)):
+        for label, off in INTERVALS.items():
+            with off:
+                fit._influence = None
+                found[label] = tasks.judge(agent, target)
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds = range(FIRST_SEED, FIRST_SEED + parser.parse_args().seeds)
+    names = [*tasks.DEVELOPMENT, *APPLIED]
+    joblib.Parallel(-1)(joblib.delayed(problem)(name, FIRST_SEED) for name in names)
+    runs = joblib.Parallel(-1)(joblib.delayed(measure)(x, seed) for x in names for seed in seeds)
+    groups = np.isin(names, tasks.DEVELOPMENT), np.isin(names, APPLIED)
+
+    def by_task(label):
+        figures = np.reshape([run[label] for run in runs], (len(names), len(seeds), -1))
+        return tasks.Judgement(*figures.mean(axis=1).T)
+
+    whole, rows = by_task(None), []
+    for label in FIT:
+        ratios = by_task(label).score / whole.score
+        worst = f"{ratios.max() - 1:+.0%}, {names[ratios.argmax()]}"
+        rows.append((label, *(f"{gmean(ratios[group]) - 1:+.0%}" for group in groups), worst))
+    print(text_table(("error without", "control tasks", "simulators", "worst task"), rows))
+
+    rows = []
+    for label in INTERVALS:
+        points, widths = 100 * (by_task(label).covered - whole.covered), by_task(label).width
+        worst = f"{points.min():+.1f}, {names[points.argmin()]}"
+        narrower = f"{gmean(widths / whole.width) - 1:+.0%}"
+        rows.append((label, *(f"{points[x].mean():+.1f}" for x in groups), worst, narrower))
+    header = "points of coverage without", "control tasks", "simulators", "worst task", "width"
+    print(text_table(header, rows))
+    print("With everything, coverage is", *(f"{whole.covered[x].mean():.1%}" for x in groups))
+
+
+if __name__ == "__main__":
+    main()
