@@ -31,7 +31,7 @@ def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
 
 
 def save(figure: Figure, path: Path) -> Path:
-    """Returns the file that was written, which is another if ``path`` is open in a viewer."""
+    """Save a PNG and return its path, which differs from ``path`` if a viewer has that locked."""
     figure.savefig(image := io.BytesIO(), format="png")
     return write_bytes(path, image.getvalue())
 

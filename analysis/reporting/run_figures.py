@@ -9,20 +9,20 @@ from matplotlib.figure import Figure
 
 from kerneltd.agents.interval import Interval
 from kerneltd.analysis.reporting import figures
-from kerneltd.analysis.reporting.binning import bin_means, bins_of, telling_coordinates
+from kerneltd.analysis.reporting.binning import bin_means, bins_of, important_coordinates
 from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points, dimension_names
 from kerneltd.experience.schema import Schema
 
 _BLUE = figures.COLOURS[0]
-_MOST_COORDINATES = 3
+_MAX_COORDINATES = 3
 
 
 def value_figure(agent: Any, yardstick: Yardstick) -> Figure:
     figure = Figure(figsize=(6.2, 4.4), dpi=100)
     figure.subplots_adjust(0.13, 0.12, 0.97, 0.92)
-    _Values(agent, yardstick).draw(figure.add_subplot())
+    _ValuePlots(agent, yardstick).draw(figure.add_subplot())
     return figure
 
 
@@ -35,18 +35,18 @@ def run_figure(
     interval: Interval[float] | None,
 ) -> Figure:
     """``start_values`` is the policy's value by step, and ``interval`` the last one's, if known."""
-    values = _Values(agent, yardstick)
-    is_wide = values.points.shape[1] > 1
-    coordinates = values.coordinates() if is_wide else []
+    plots = _ValuePlots(agent, yardstick)
+    is_wide = plots.points.shape[1] > 1
+    coordinates = plots.coordinates() if is_wide else []
     count = 2 + bool(is_wide and start_values) + len(coordinates)
     figure, panels = figures.panels(count, 2 if count in (2, 4) else 3)
     figure.suptitle(title.replace("$", r"\$"))
     _draw_error(panels.pop(0), yardstick, history)
-    values.draw(panels.pop(0))
+    plots.draw(panels.pop(0))
     if is_wide and start_values:
         _draw_start_values(panels.pop(0), start_values, interval)
-    for axes, place in zip(panels, coordinates, strict=True):
-        values.draw_along(axes, place)
+    for axes, index in zip(panels, coordinates, strict=True):
+        plots.draw_along(axes, index)
     return figure
 
 
@@ -76,25 +76,25 @@ def _draw_start_values(
     axes.legend()
 
 
-class _Values:
-    """The final estimate beside the yardstick's targets."""
+class _ValuePlots:
+    """Plots of the final estimate against the yardstick's targets."""
 
     def __init__(self, agent: Any, yardstick: Yardstick) -> None:
         self._yardstick, self.points = yardstick, as_points("states", yardstick.observations)
         self._values = yardstick.predictions(agent.predict)
         self._targets = yardstick.completed_targets(agent.predict)
-        self._target = "true value V*" if yardstick.is_truth else "held-out return"
+        self._target_label = "true value V*" if yardstick.is_truth else "held-out return"
         schema = getattr(agent, "schema", None)
         self._schema = schema if isinstance(schema, Schema) else Schema()
         self._names = self._schema.names or dimension_names(yardstick.observations[0])
         chosen = getattr(agent, "chosen", None)
-        self._used = chosen.get("columns", ()) if isinstance(chosen, dict) else ()
+        self._used_columns = chosen.get("columns", ()) if isinstance(chosen, dict) else ()
 
     def coordinates(self) -> list[int]:
-        """Those on which the evaluator says that V depends, or else those along which it varies."""
-        said = [self._names.index(name) for name in self._used if name in self._names]
-        found = said or telling_coordinates([(self.points, self._values)], _MOST_COORDINATES)
-        return found[:_MOST_COORDINATES]
+        """The coordinates that the evaluator reports using, or else those that explain V best."""
+        reported = [self._names.index(name) for name in self._used_columns if name in self._names]
+        found = reported or important_coordinates([(self.points, self._values)], _MAX_COORDINATES)
+        return found[:_MAX_COORDINATES]
 
     def draw(self, axes: Axes) -> None:
         """V and V* against the state if that is one number, and otherwise against each other."""
@@ -105,17 +105,17 @@ class _Values:
         exact, estimated = ("--", "-") if curve and yardstick.is_truth else ("_", ".")
         x = self.points[order, 0]
         axes.plot(x, self._values[order], estimated, color=_BLUE, label="estimate V", zorder=3)
-        axes.plot(x, self._targets[order], exact, color="black", label=self._target)
+        axes.plot(x, self._targets[order], exact, color="black", label=self._target_label)
         axes.set(title="The final estimate", xlabel="state", ylabel="value")
         axes.legend(loc="upper center")
 
-    def draw_along(self, axes: Axes, place: int) -> None:
-        """Means over the states in each bin, so that the other coordinates stay as the data has."""
-        column, name = self.points[:, place], self._names[place]
+    def draw_along(self, axes: Axes, index: int) -> None:
+        """Plot the means of V and the targets in bins of one coordinate."""
+        column, name = self.points[:, index], self._names[index]
         bins, labels = bins_of(column), self._schema.categories.get(name, ())
         x, line = self._means(bins, column), "" if labels else "-"
         axes.plot(x, self._means(bins, self._values), f"o{line}", color=_BLUE, label="estimate V")
-        axes.plot(x, self._means(bins, self._targets), "x", color="black", label=self._target)
+        axes.plot(x, self._means(bins, self._targets), "x", color="black", label=self._target_label)
         name = name.replace("$", r"\$")
         axes.set(title=f"V along {name}", xlabel=name, ylabel="mean value")
         if 0 < len(labels) <= 30:
@@ -129,7 +129,7 @@ class _Values:
         axes.plot(*means, "s", color=figures.COLOURS[1], label="means of like estimates")
         ends = values.min(), values.max()
         axes.plot(ends, ends, "--", color="black", label="perfect agreement")
-        axes.set(title="Calibration", xlabel="estimate V", ylabel=self._target)
+        axes.set(title="Calibration", xlabel="estimate V", ylabel=self._target_label)
         axes.legend()
 
     def _means(self, bins: np.ndarray, numbers: Floats) -> Floats:

@@ -37,8 +37,8 @@ def mean_error(errors: Sequence[float | None]) -> Estimate | None:
     mean, count = float(np.mean(np.array(errors))), len(errors)
     if count == 1:
         return Estimate(mean, None, None)
-    spread = float(np.std(np.array(errors) / (mean or 1), ddof=1)) / math.sqrt(count)
-    factor = math.exp(stdtrit(count - 1, 0.975) * spread)
+    relative_error = float(np.std(np.array(errors) / (mean or 1), ddof=1)) / math.sqrt(count)
+    factor = math.exp(stdtrit(count - 1, 0.975) * relative_error)
     return Estimate(mean, mean / factor, mean * factor)
 
 
@@ -53,7 +53,7 @@ def fit_slope(steps: Sequence[int], errors: Sequence[Sequence[float | None]]) ->
     slope, count = float(np.polyfit(x, np.log(table.mean(axis=1)), 1)[0]), table.shape[1]
     if count == 1:
         return Estimate(slope, None, None)
-    others = np.stack([np.delete(table, i, axis=1).mean(axis=1) for i in range(count)], axis=1)
-    spread = math.sqrt((count - 1) * np.polyfit(x, np.log(others), 1)[0].var())
-    half = float(stdtrit(count - 1, 0.975)) * spread
-    return Estimate(slope, slope - half, slope + half)
+    jackknife = np.stack([np.delete(table, i, axis=1).mean(axis=1) for i in range(count)], axis=1)
+    standard_error = math.sqrt((count - 1) * np.polyfit(x, np.log(jackknife), 1)[0].var())
+    half_width = float(stdtrit(count - 1, 0.975)) * standard_error
+    return Estimate(slope, slope - half_width, slope + half_width)

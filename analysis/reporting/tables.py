@@ -21,7 +21,7 @@ def label(value: Any) -> str:
 
 
 def csv_line(values: Iterable[Any]) -> bytes:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that marks text."""
+    """Encode a row. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     cells = []
     for value in values:
         if value is not None and not isinstance(value, int | float):
@@ -35,7 +35,7 @@ def csv_line(values: Iterable[Any]) -> bytes:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Path:
-    """Returns the file that was written, which is another if ``path`` is open in a spreadsheet."""
+    """Write a CSV and return its path, which differs from ``path`` if that file is locked."""
     lines = csv_line(columns), *(csv_line(map(row.get, columns)) for row in rows)
     return write_bytes(path, b"".join(lines))
 

@@ -23,7 +23,7 @@ from kerneltd.analysis.reporting.run_figures import value_figure
 from kerneltd.core.files import writable_folder
 from kerneltd.core.types import PathLike
 
-_LARGEST = float(np.finfo(np.float32).max)
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 def new_run_folder(parent: Path, name: str) -> Path:
@@ -71,8 +71,8 @@ class TensorBoardCallback(Callback):
     def on_start(self, run: Run) -> None:
         name = self._name or type(run.agent).__name__
         self.run_dir = self._logdir if self._resume else new_run_folder(self._logdir, name)
-        described = _describe(run) | self._hyperparameters
-        values = {str(key): _plain(value) for key, value in described.items() if value is not None}
+        described = _run_settings(run) | self._hyperparameters
+        values = {str(k): _as_hparam(v) for k, v in described.items() if v is not None}
         self._writer = EventFileWriter(str(self.run_dir))
         # Readers drop what a killed run logged after its last checkpoint. The Python loader
         # ignores the first such mark that it meets in a run, so there are two.
@@ -87,7 +87,7 @@ class TensorBoardCallback(Callback):
         speed = (run.step - self._began[1]) / (time.perf_counter() - self._began[0])
         scalars = scalars | ({} if run.start_value is None else {"value/start": run.start_value})
         values = [
-            Summary.Value(tag=tag, simple_value=max(-_LARGEST, min(value, _LARGEST)))
+            Summary.Value(tag=tag, simple_value=max(-_FLOAT32_MAX, min(value, _FLOAT32_MAX)))
             for tag, value in (scalars | {"time/steps_per_second": speed}).items()
         ]
         if run.step == run.steps and run.yardstick is not None:
@@ -107,7 +107,7 @@ class TensorBoardCallback(Callback):
         self._writer.add_event(Event(wall_time=time.time(), step=step, **content))
 
 
-def _describe(run: Run) -> dict[str, Any]:
+def _run_settings(run: Run) -> dict[str, Any]:
     agent, spec = run.agent, getattr(run.env, "spec", None)
     described = {"evaluator": type(agent).__name__, "gamma": agent.gamma}
     if callable(getattr(agent, "settings", None)):
@@ -120,8 +120,8 @@ def _describe(run: Run) -> dict[str, Any]:
     return described | {"steps": run.steps, "seed": run.seed}
 
 
-def _plain(value: Any) -> Any:
-    """The HParams plugin takes only numbers, flags and text."""
+def _as_hparam(value: Any) -> Any:
+    """Convert a value to a number, a bool or a string, as the HParams plugin requires."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool | int | float | str):
         return value

@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from kerneltd.agents.offpolicy.estimators import EstimatorFunction, EstimatorName
-from kerneltd.analysis.value.exhibits import exhibit, own_exhibit
-from kerneltd.analysis.value.on_env import value_on_env
+from kerneltd.analysis.value.exhibits import Exhibit, behavior_exhibit, make_exhibit
+from kerneltd.analysis.value.on_env import STEPS, value_on_env
 from kerneltd.analysis.value.on_log import LogStudy
 from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
-from kerneltd.analysis.value.results import Background, PolicyValue, Ranking, ranked
-from kerneltd.analysis.value.tables import LOGGER
+from kerneltd.analysis.value.results import Background, PolicyValue, Ranking, make_ranking
+from kerneltd.analysis.value.tables import LOGGING_POLICY
+from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.experience.inspection.adjustments import unrecorded
 from kerneltd.experience.logs.loading import is_log
 from kerneltd.experience.policies.adapters import PolicyLike
-from kerneltd.experience.streams import Source
+from kerneltd.experience.streams import Source, collect
 
 
 def policy_value(
@@ -45,7 +47,7 @@ def policy_value(
         gamma: the discount factor γ, in [0, 1]. With 1, the value is the plain total.
         horizon: count only this many rewards. With the env's time limit and ``gamma=1``, that is
             the usual episode return. With None, the value goes on through time limits.
-        confidence: the chance that a reliable interval holds the true value, in (0, 1).
+        confidence: the probability that a reliable interval holds the true value, in (0, 1).
         steps: on an env, episodes are begun until this many steps are taken; by default 20,000, and
             at least 30 episodes. Of a log, only the first so many are used; by default all.
         seed: the seed of the env and of the policy. A function has to seed itself.
@@ -77,7 +79,7 @@ def policy_value(
         _refuse_on_env(estimator)
         return value_on_env(source, policy, question).value
     study = LogStudy(source, question, estimator)
-    return (study.logger if policy is None else study.value(policy)[0]).value
+    return (study.behavior_value if policy is None else study.value(policy)[0]).value
 
 
 def compare_policies(
@@ -100,7 +102,7 @@ def compare_policies(
         policies: the policies by name, each as in `policy_value`.
         gamma: the discount factor γ, in [0, 1]. With 1, the value is the plain total.
         horizon: count only this many rewards. With None, values go on through time limits.
-        confidence: the chance that a reliable interval holds the true value, in (0, 1).
+        confidence: the probability that a reliable interval holds the true value, in (0, 1).
         steps: as in `policy_value`, for each policy.
         seed: the seed of the env and of the policies. A function has to seed itself.
         estimator: as in `policy_value`.
@@ -128,30 +130,49 @@ def compare_policies(
     if not policies:
         raise ValueError("there is nothing to compare: give at least one policy")
     question = Question.checked(gamma, horizon, confidence, steps, seed, per_step, minimize)
-    return compared(source, policies, question, estimator)
+    origin = Path(source).name if isinstance(source, str | os.PathLike) else ""
+    return rank_policies(source, policies, question, estimator, origin)
 
 
-def compared(
-    source: Source, policies: Mapping[str, Any], question: Question, estimator: Any
+def rank_policies(
+    source: Source,
+    policies: Mapping[str, Any],
+    question: Question,
+    estimator: Any,
+    origin: str,
+    with_exhibits: bool = False,
 ) -> Ranking:
+    """``origin`` names the source in the report. An env gets exhibits only on request."""
     if not is_log(source):
         _refuse_on_env(estimator)
         if question.seed is None:
             question = replace(question, seed=derive_seed(None, Purpose.EPISODES))
-        found = {name: value_on_env(source, x, question) for name, x in policies.items()}
-        return ranked(found, None, Background(minimize=question.minimize))
-    study, found, exhibits = LogStudy(source, question, estimator), {}, []
+        values = {name: value_on_env(source, x, question) for name, x in policies.items()}
+        exhibits = _collect_exhibits(source, policies, question) if with_exhibits else []
+        return make_ranking(values, None, Background(question.minimize, origin, None, exhibits))
+    study, values, exhibits = LogStudy(source, question, estimator), {}, []
     for name, policy in policies.items():
         if policy is None:
-            found[name] = study.logger
+            values[name] = study.behavior_value
             continue
-        found[name], assessment = study.value(policy)
-        exhibits.append(exhibit(name, study.problem, assessment.case))
-    exhibits += own_exhibit(LOGGER, study.problem)
-    origin = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    return ranked(
-        found, study.logger, Background(question.minimize, Path(origin).name, study.facts, exhibits)
+        values[name], assessment = study.value(policy)
+        exhibits.append(make_exhibit(name, study.problem, assessment.case))
+    exhibits += behavior_exhibit(LOGGING_POLICY, study.problem)
+    return make_ranking(
+        values, study.behavior_value, Background(question.minimize, origin, study.facts, exhibits)
     )
+
+
+def _collect_exhibits(env: Any, policies: Mapping[str, Any], question: Question) -> list[Exhibit]:
+    """Collect a log of each policy on the env, and make the policy's exhibit from it."""
+    exhibits, steps = [], min(question.steps or STEPS, STEPS)
+    for name, policy in policies.items():
+        with unrecorded(env):
+            if collect(env, 1, policy).points()[0].size > MAX_LSTD_WIDTH:
+                continue
+            log = collect(env, steps, policy, question.seed)
+        exhibits += behavior_exhibit(name, question.problem(log))
+    return exhibits
 
 
 def _refuse_on_env(estimator: object) -> None:

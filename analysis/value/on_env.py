@@ -14,7 +14,7 @@ from kerneltd.agents.verdict.verdict import ENDLESS, Verdict, refuse_ends
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
 from kerneltd.analysis.value.long_run import LONG_RUN_MEAN, long_run_mean
 from kerneltd.analysis.value.question import Question
-from kerneltd.analysis.value.results import Valued, valued
+from kerneltd.analysis.value.results import Valued, make_valued
 from kerneltd.core.arguments import as_number
 from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
@@ -31,13 +31,14 @@ from kerneltd.experience.streams import Stream
 
 MEAN_RETURN = "the mean return"
 STEPS = 20_000
-_LEAST_EPISODES = 30  # that are run when the number of steps is left open
+_MIN_EPISODES = 30  # applies only when the number of steps is not given
 
 
 def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
-    """Episode k has the same seed for every policy, so that they can be compared in pairs."""
+    """Run the policy. Episode k has the same seed for every policy, so comparisons are paired."""
     gamma, horizon, steps = question.gamma, question.horizon, question.steps
-    length = min(horizon or np.inf, discount_horizon(gamma) if gamma < 1 or not horizon else np.inf)
+    effective_horizon = discount_horizon(gamma) if gamma < 1 or not horizon else np.inf
+    max_length = min(horizon or np.inf, effective_horizon)
     rng = np.random.default_rng(derive_seed(question.seed, Purpose.EPISODES))
     episodes: list[tuple[list[float], bool]] = []
     with (
@@ -46,39 +47,35 @@ def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
     ):
         source, actor = stream.source, stream.actor
         if question.per_step:
-            length = -(-stream.steps // _members(source))
+            max_length = -(-stream.steps // _num_envs(source))
         stack.enter_context(phase("running episodes", stream.steps))
         stack.enter_context(unrecorded(source))
         limit = first_time_limit(source)
-        passes_limit = limit is not None and limit < length
+        passes_limit = limit is not None and limit < max_length
         watcher = (actor.time_watcher() or time_watcher(source)) if passes_limit else None
         for context in (
             unscaled(source),
-            lengthened(source, 0 if watcher else int(length)),
+            lengthened(source, 0 if watcher else int(max_length)),
             actor.acting(),
         ):
             stack.enter_context(context)
         taken, actions = 0, list[Any]()
-        least = _LEAST_EPISODES * (steps is None and not question.per_step)
-        while taken < stream.steps or len(episodes) < least:
-            found = _first_episodes(stream, int(rng.integers(2**31)), length, actions)
-            episodes += found
-            taken += sum(len(rewards) for rewards, _ in found)
+        min_episodes = _MIN_EPISODES * (steps is None and not question.per_step)
+        needs_ends = gamma == 1 and horizon is None
+        while taken < stream.steps or len(episodes) < min_episodes:
+            new_episodes = _first_episodes(stream, int(rng.integers(2**31)), max_length, actions)
+            episodes += new_episodes
+            taken += sum(len(rewards) for rewards, _ in new_episodes)
             if question.per_step:
-                refuse_ends(sum(ended for _, ended in found), "of the env's episodes")
-            elif (
-                gamma == 1
-                and horizon is None
-                and taken >= stream.steps
-                and not any(x[1] for x in episodes)
-            ):
+                refuse_ends(sum(ended for _, ended in new_episodes), "of the env's episodes")
+            elif needs_ends and taken >= stream.steps and not any(x[1] for x in episodes):
                 raise ValueError(ENDLESS)
     runs, terminated = [rewards for rewards, _ in episodes], np.array([x[1] for x in episodes])
     lengths, verdict = np.array(list(map(len, runs))), Verdict()
     cause = "episodes were cut and could not be run on" + f", because {watcher}" * bool(watcher)
     if question.per_step:
         estimate, method = long_run_mean(runs, verdict), LONG_RUN_MEAN
-        if lengths.min() < length:
+        if lengths.min() < max_length:
             verdict.doubts.append(
                 f"{cause}, so there is no long run. For the episode return, give "
                 f"horizon={lengths.max()}"
@@ -94,18 +91,16 @@ def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
             verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
         returns = np.array([sum(gamma**t * reward for t, reward in enumerate(x)) for x in runs])
         estimate, method = mean_return(returns, verdict), MEAN_RETURN
-    interval, measure = (
-        estimate.interval(question.confidence),
-        question.measure(lengths, terminated),
-    )
-    shown = _profile(actions, spaces_of(source)[1])
-    return valued(
-        estimate, verdict, question.confidence, method, len(runs), interval, measure, actions=shown
+    interval = estimate.interval(confidence := question.confidence)
+    measure = question.measure(lengths, terminated)
+    summary = _action_profile(actions, spaces_of(source)[1])
+    return make_valued(
+        estimate, verdict, confidence, method, len(runs), interval, measure, actions=summary
     )
 
 
 def mean_return(returns: Floats, verdict: Verdict) -> Estimate:
-    """The interval leaves room for one more episode, of a kind that was too rare to show."""
+    """The mean of the returns. Its bias allows for one more episode with a rare, unseen return."""
     mean, count = float(returns.mean()), len(returns)
     if count > 1 and not np.ptp(returns):
         verdict.notes.append(
@@ -116,23 +111,21 @@ def mean_return(returns: Floats, verdict: Verdict) -> Estimate:
     )
 
 
-def _profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | None:
-    if (own := copied(space)) is None:
+def _action_profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | None:
+    if (space_copy := copied(space)) is None:
         return None
-    taken = LoggedActions.of(as_points("actions", actions), (), own)
-    return (
-        profile.ranges(taken.rows)
-        if taken.known is None
-        else profile.shares(taken.rows, None, taken.name)
-    )
+    taken = LoggedActions.of(as_points("actions", actions), (), space_copy)
+    if taken.known is None:
+        return profile.ranges(taken.rows)
+    return profile.shares(taken.rows, None, taken.name)
 
 
-def _members(env: Any) -> int:
+def _num_envs(env: Any) -> int:
     return 1 if isinstance(env, gym.Env) else int(env.num_envs)
 
 
 def _first_episodes(
-    stream: Stream, seed: int, length: float, actions: list[Any]
+    stream: Stream, seed: int, max_length: float, actions: list[Any]
 ) -> list[tuple[list[float], bool]]:
     """Reset, and give the rewards of each member's first episode, and whether it terminated.
 
@@ -144,10 +137,9 @@ def _first_episodes(
     if isinstance(env, gym.Env):
         rows = ((0, row) for row in stepping.step_single(env, actor, seed))
     else:
-        rows = (stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env)(
-            env, actor, seed
-        )
-    running: dict[int, list[float]] = {member: [] for member in range(_members(env))}
+        step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
+        rows = step(env, actor, seed)
+    running: dict[int, list[float]] = {member: [] for member in range(_num_envs(env))}
     finished = {}
     while running:
         member, (_, reward, _, terminated, truncated, action, _) = next(rows)
@@ -155,6 +147,6 @@ def _first_episodes(
             advance()
             actions.append(action)
             running[member].append(as_number("reward", reward))
-            if terminated or truncated or len(running[member]) >= length:
+            if terminated or truncated or len(running[member]) >= max_length:
                 finished[member] = running.pop(member), bool(terminated)
     return [finished[member] for member in sorted(finished)]

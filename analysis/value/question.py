@@ -1,4 +1,4 @@
-"""What a value is to measure, and that in the user's own words."""
+"""The quantity to estimate (`Question`), and its description for the user (`Measure`)."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
+from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.core.arguments import as_count, as_discount, as_flag, as_number
 from kerneltd.core.printing import printable
 from kerneltd.core.types import Flags
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import Transitions
 
 _LONGEST_HORIZON = 100_000
 
@@ -66,16 +69,8 @@ class Question:
                 f"out {'the horizon' if horizon else 'gamma'}, or leave out per_step for a total"
             )
         confidence = as_number("confidence", confidence, 0, 1, "()")
-        return cls(
-            1.0 if per_step else gamma,
-            horizon,
-            confidence,
-            steps,
-            seed,
-            per_step,
-            minimize,
-            is_default,
-        )
+        gamma = 1.0 if per_step else gamma
+        return cls(gamma, horizon, confidence, steps, seed, per_step, minimize, is_default)
 
     def measure(
         self,
@@ -84,7 +79,7 @@ class Question:
         reward: str = "reward",
         episode: str = "episode",
     ) -> Measure:
-        """The two arrays have an entry for each episode."""
+        """Describe the quantity in words. The two arrays have an entry for each episode."""
         if self.per_step:
             return Measure(f"the long-run mean {reward} per step")
         if self.horizon == 1 or (lengths.max() == 1 and terminated.all()):
@@ -102,18 +97,21 @@ class Question:
             counting += "; γ = 1 gives the plain total"
         return Measure(quantity, counting + ".")
 
-    def on_log(self, episodes: LoggedEpisodes, facts: dict[str, Any]) -> Measure:
-        """The measure, by the names of the log's columns."""
+    def problem(self, log: Transitions) -> Problem:
+        return Problem(Steps.of(log), self.gamma, self.horizon, per_step=self.per_step)
+
+    def measure_on_log(self, episodes: LoggedEpisodes, facts: dict[str, Any]) -> Measure:
+        """Describe the quantity in words, using the names of the log's columns."""
         names = {role: printable(x[0]) for role, x in facts["columns"].items() if x}
         reward, ended = names.get("rewards", "reward"), episodes.data.terminated[episodes.last]
         if labels := [
             f"{printable(k)} = {x:g}" for k, x in facts["outcomes"].items() if x is not None
         ]:
             reward += f" ({', '.join(labels)})"
-        found = self.measure(episodes.lengths, ended, reward, names.get("episode", "episode"))
-        if labels:  # An episode has one outcome, which is no total.
-            found = replace(found, quantity=found.quantity.replace("total ", "", 1))
+        measure = self.measure(episodes.lengths, ended, reward, names.get("episode", "episode"))
+        if labels:  # An episode has one outcome, so the word "total" would mislead.
+            measure = replace(measure, quantity=measure.quantity.replace("total ", "", 1))
         rewards = episodes.data.rewards
-        is_share = np.isin(rewards, (0, 1)).all() and not found.counting
-        is_paid_once = self.per_step or not rewards[~episodes.data.terminated].any()
-        return replace(found, is_share=bool(is_share and is_paid_once))
+        is_share = np.isin(rewards, (0, 1)).all() and not measure.counting
+        has_one_reward = self.per_step or not rewards[~episodes.data.terminated].any()
+        return replace(measure, is_share=bool(is_share and has_one_reward))

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from kerneltd.analysis.reporting.binning import telling_coordinates
+from kerneltd.analysis.reporting.binning import important_coordinates
 from kerneltd.analysis.reporting.markup import html_table, paragraph
 from kerneltd.analysis.value import figures
-from kerneltd.analysis.value.conclusion import PRACTICE, Numbers
+from kerneltd.analysis.value.conclusion import PRACTICE, NumberFormat
 from kerneltd.analysis.value.tables import (
-    LOGGER,
+    LOGGING_POLICY,
     actions_table,
     gain_of,
     interval_name,
-    listed,
+    named_values,
+    verdict_label,
     warnings_of,
     without_empty_columns,
 )
@@ -52,7 +53,7 @@ figcaption { text-align: center } .key { margin-right: 1rem }
 }
 @media print { body { font-size: 11pt; margin: 0 } figure { width: 47% } }
 """
-_MARKS = dict(zip("os^Dv*PXx", "●■▲◆▼★✚✖×", strict=True))
+_MARKER_SYMBOLS = dict(zip("os^Dv*PXx", "●■▲◆▼★✚✖×", strict=True))
 _CHECKS = {
     "overlap": (
         "Does the log hold situations like the policy's?",
@@ -94,7 +95,7 @@ def html_report(ranking: Ranking) -> str:
     # The browser draws the figures' text, so that letters which matplotlib's fonts lack do no harm.
     settings: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "kerneltd"}
     with mpl.rc_context(settings), warnings.catch_warnings(action="ignore"):
-        sections = _answer, _assumptions, _reading, _actions, _checks, _diagnostics
+        sections = _answer, _assumptions, _data_summary, _actions, _checks, _diagnostics
         body = "\n".join(part for section in sections for part in section(ranking))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
@@ -104,16 +105,16 @@ def html_report(ranking: Ranking) -> str:
 
 
 def _answer(ranking: Ranking) -> Iterator[str]:
-    numbers, values, rows = Numbers.of(ranking), listed(ranking), []
+    numbers, values, rows = NumberFormat.of(ranking), named_values(ranking), []
     yield f'<h1>Which policy is better?</h1><p id="answer">{escape(ranking.conclusion)}</p>'
     for name, value in values:
         gain = gain_of(ranking, name)
-        row = {"policy": _plain(name), "value": numbers.value(value.estimate)}
+        row = {"policy": _display_name(name), "value": numbers.value(value.estimate)}
         row[interval_name(value)] = numbers.span(value.low, value.high)
         row["gain"] = numbers.change(gain) if gain else ""
-        rows.append(row | {"verdict": "reliable" if value.reliable else "UNRELIABLE"})
+        rows.append(row | {"verdict": verdict_label(value)})
     yield html_table(*without_empty_columns(rows))
-    yield _figure(figures.intervals(ranking), "Each policy's value, with its interval")
+    yield _figure(figures.plot_intervals(ranking), "Each policy's value, with its interval")
     best = "lower" if ranking._background.minimize else "higher"
     yield paragraph(
         f"A policy is a rule for choosing an action. Its value is {numbers.measure.quantity}, and "
@@ -135,13 +136,14 @@ def _assumptions(ranking: Ranking) -> Iterator[str]:
         yield from (paragraph(text, lead) for lead, text in _ASSUMPTIONS.items())
 
 
-def _reading(ranking: Ranking) -> Iterator[str]:
+def _data_summary(ranking: Ranking) -> Iterator[str]:
     origin, facts = ranking._background.origin, ranking._background.facts
     lines = {"source": origin} if origin else {}
     if facts is None:
         yield "<h2>Where the values come from</h2>"
         lines |= {
-            _plain(k): f"{x.method}, from {x.episodes:,} episodes" for k, x in listed(ranking)
+            _display_name(k): f"{x.method}, from {x.episodes:,} episodes"
+            for k, x in named_values(ranking)
         }
     else:
         yield "<h2>What was read</h2>"
@@ -161,41 +163,38 @@ def _actions(ranking: Ranking) -> Iterator[str]:
         yield "<h2>What each policy does</h2>"
         if ranking.logger:
             yield "<p>In the logged situations. A surprise here may mean a mistake in a rule.</p>"
-        yield html_table(header, [[_plain(name), *rest] for name, *rest in rows])
+        yield html_table(header, [[_display_name(name), *rest] for name, *rest in rows])
 
 
 def _checks(ranking: Ranking) -> Iterator[str]:
     yield "<h2>Checks</h2>"
-    notes, numbers = warnings_of(ranking), Numbers.of(ranking)
+    notes, numbers = warnings_of(ranking), NumberFormat.of(ranking)
     for text, names in notes.items():
-        yield paragraph(f"{text}.", f"{names.replace(LOGGER, PRACTICE)}:")
-    if all(value.reliable for _, value in listed(ranking)):
+        yield paragraph(f"{text}.", f"{names.replace(LOGGING_POLICY, PRACTICE)}:")
+    if all(value.reliable for _, value in named_values(ranking)):
         yield "<p>Every value passed every check, including that there were enough episodes.</p>"
+    formats = {"overlap": percent, "effective steps": "{:,.0f}".format, "mixing": "{:,.0f}".format}
     for kind, (question, meaning) in _CHECKS.items():
-        found = {
+        results = {
             k: x.diagnostics[kind]
-            for k, x in listed(ranking)
-            if kind in (x.diagnostics or {}) and x.diagnostics
+            for k, x in named_values(ranking)
+            if x.diagnostics and kind in x.diagnostics
         }
-        write = {
-            "overlap": percent,
-            "effective steps": "{:,.0f}".format,
-            "mixing": "{:,.0f}".format,
-        }.get(kind, numbers.value)
+        format_figure = formats.get(kind, numbers.value)
         rows = [
-            [_plain(k), write(x["figure"]), "passed" if x["passed"] else "FAILED"]
-            for k, x in found.items()
+            [_display_name(k), format_figure(x["figure"]), "passed" if x["passed"] else "FAILED"]
+            for k, x in results.items()
         ]
         if rows:
             yield f"<h3>{escape(question)}</h3>{paragraph(meaning)}{html_table([], rows)}"
 
 
 def _diagnostics(ranking: Ranking) -> Iterator[str]:
-    exhibits, looks = ranking._background.exhibits, figures.styles_of(ranking)
+    exhibits, palette = ranking._background.exhibits, figures.styles_of(ranking)
     if not ranking.logger and not exhibits:
         return
     yield "<h2>Diagnostics, for specialists</h2><h3>Methods</h3>"
-    yield html_table([], [[_plain(name), value.method] for name, value in listed(ranking)])
+    yield html_table([], [[_display_name(k), x.method] for k, x in named_values(ranking)])
     others = [
         [f"{k}, by {name}", str(x)] for k, v in ranking.items() for name, x in v.checks.items()
     ]
@@ -206,42 +205,44 @@ def _diagnostics(ranking: Ranking) -> Iterator[str]:
         )
     if not exhibits:
         return
-    key = _key([one.name for one in exhibits], looks)
+    legend = _legend([exhibit.name for exhibit in exhibits], palette)
     names = exhibits[0].schema.names if exhibits[0].schema else ()
-    places = telling_coordinates([(one.points, one.values) for one in exhibits], 4)
-    captions = {place: names[place] if names else f"observation[{place}]" for place in places}
-    if any(one.visits is not None for one in exhibits):
+    columns = important_coordinates([(exhibit.points, exhibit.values) for exhibit in exhibits], 4)
+    captions = {index: names[index] if names else f"observation[{index}]" for index in columns}
+    if any(exhibit.visits is not None for exhibit in exhibits):
         yield (
             "<h3>Overlap</h3><p>Where each policy would spend its steps. One that crowds where the "
-            f"log has few steps is estimated from little.</p>{key}"
+            f"log has few steps is estimated from little.</p>{legend}"
         )
-        yield from (
-            _figure(figures.along(exhibits, k, looks, True), x) for k, x in captions.items()
-        )
+        for index, caption in captions.items():
+            yield _figure(figures.plot_by_column(exhibits, index, palette, overlap=True), caption)
     yield (
         "<h3>The value of a situation</h3><p>What a policy would earn from there on, along the "
-        f"columns that matter most. For a long-run mean, only its differences count.</p>{key}"
+        f"columns that matter most. For a long-run mean, only its differences count.</p>{legend}"
     )
-    yield from (_figure(figures.along(exhibits, k, looks, False), x) for k, x in captions.items())
-    if tested := [one for one in exhibits if len(one.returns)]:
+    for index, caption in captions.items():
+        yield _figure(figures.plot_by_column(exhibits, index, palette, overlap=False), caption)
+    if tested := [exhibit for exhibit in exhibits if len(exhibit.returns)]:
         yield (
             "<h3>Calibration</h3><p>The model's predictions for episodes that it had not seen, "
             "against what followed. A good model lies on the diagonal.</p>"
         )
-        yield _key([one.name for one in tested], looks)
-        yield _figure(figures.calibration(tested, looks), "Predictions against what followed")
+        yield _legend([exhibit.name for exhibit in tested], palette)
+        yield _figure(
+            figures.plot_calibration(tested, palette), "Predictions against what followed"
+        )
 
 
-def _plain(name: str) -> str:
-    return PRACTICE if name == LOGGER else str(name)
+def _display_name(name: str) -> str:
+    return PRACTICE if name == LOGGING_POLICY else str(name)
 
 
-def _key(names: list[str], looks: figures.Styles) -> str:
-    """A legend that is text of the page, so that it wraps."""
+def _legend(names: list[str], palette: figures.Styles) -> str:
+    """Write a legend as HTML text, so that it wraps."""
     marks = (
-        f'<span class="key"><span style="color: {looks[x]["color"]}">'
-        f"{_MARKS[looks[x]['marker']]}</span>"
-        f"&nbsp;{escape(_plain(x))}</span>"
+        f'<span class="key"><span style="color: {palette[x]["color"]}">'
+        f"{_MARKER_SYMBOLS[palette[x]['marker']]}</span>"
+        f"&nbsp;{escape(_display_name(x))}</span>"
         for x in names
     )
     return f"<p>{' '.join(marks)}</p>"

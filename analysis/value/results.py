@@ -23,12 +23,18 @@ from kerneltd.analysis.value.exhibits import Exhibit
 from kerneltd.analysis.value.figures import plot_ranking
 from kerneltd.analysis.value.question import Measure
 from kerneltd.analysis.value.report import html_report
-from kerneltd.analysis.value.tables import actions_table, lines_of, record_of, table_of, warnings_of
+from kerneltd.analysis.value.tables import (
+    actions_table,
+    ranking_table,
+    record_of,
+    summary_lines,
+    warnings_of,
+)
 from kerneltd.core.files import write_bytes
 from kerneltd.core.printing import labelled
 from kerneltd.experience.policies.profile import Profile
 
-_UNSTATED = Measure()  # what pickles of the second release get
+_UNSTATED = Measure()  # the default for pickles of the second release, which have none
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +47,7 @@ class PolicyValue:
         high: the upper end.
         reliable: whether to trust those three. If not, ``warnings`` says why.
         warnings: the reasons for doubt, and then anything else worth knowing, in plain words.
-        confidence: the chance that a reliable interval holds the true value.
+        confidence: the probability that a reliable interval holds the true value.
         method: how it was estimated.
         episodes: the number of episodes behind it.
         coverage: the share of the policy's steps that are like some in the log. It is None where
@@ -77,18 +83,19 @@ class PolicyValue:
     measure: str = field(default="", compare=False)
 
     def __repr__(self) -> str:
-        return labelled(lines_of(self)) + "".join(f"\nwarning: {text}" for text in self.warnings)
+        return labelled(summary_lines(self)) + "".join(f"\nwarning: {x}" for x in self.warnings)
 
     def _repr_html_(self) -> str:
-        return html_table([], [*lines_of(self).items(), *(("warning", x) for x in self.warnings)])
+        warnings = [("warning", text) for text in self.warnings]
+        return html_table([], [*summary_lines(self).items(), *warnings])
 
 
 @dataclass(frozen=True)
 class Valued:
-    """A value, with what it takes to compare it with another from the same data."""
+    """A value, with the influence terms that a paired comparison on the same data needs."""
 
     value: PolicyValue
-    appraisal: Estimate  # under the name that pickles hold
+    appraisal: Estimate  # Pickles store the estimate under this name.
     measure: Measure = _UNSTATED
 
 
@@ -99,11 +106,11 @@ class Background:
     minimize: bool = False
     origin: str = ""
     facts: dict[str, Any] | None = None
-    """What was understood of a log."""
+    """How the log was read, from `log_facts`. It is None on an env."""
     exhibits: list[Exhibit] = field(default_factory=list)
 
 
-def valued(
+def make_valued(
     estimate: Estimate,
     verdict: Verdict,
     confidence: float,
@@ -111,13 +118,12 @@ def valued(
     episodes: int,
     interval: Interval[float],
     measure: Measure,
-    **more: Any,
+    **fields: Any,
 ) -> Valued:
-    judged = not verdict.doubts, verdict.doubts + verdict.notes
-    more |= {"diagnostics": verdict.diagnostics or None, "measure": str(measure)}
-    return Valued(
-        PolicyValue(*interval, *judged, confidence, method, episodes, **more), estimate, measure
-    )
+    reliable, warnings = not verdict.doubts, verdict.doubts + verdict.notes
+    fields |= {"diagnostics": verdict.diagnostics or None, "measure": str(measure)}
+    value = PolicyValue(*interval, reliable, warnings, confidence, method, episodes, **fields)
+    return Valued(value, estimate, measure)
 
 
 class Ranking(Mapping[str, PolicyValue]):
@@ -148,7 +154,7 @@ class Ranking(Mapping[str, PolicyValue]):
     def difference(self, first: str, second: str) -> Interval[float]:
         """Estimate how much more the first policy earns than the second.
 
-        Luck that the data gave to both cancels, so this is often narrower than either's interval.
+        Sampling error that both share cancels, so this is often narrower than either's interval.
         It is only as reliable as the two values are.
 
         Args:
@@ -164,9 +170,8 @@ class Ranking(Mapping[str, PolicyValue]):
         confidence = max(self[first].confidence, self[second].confidence)
         if first == second:
             return Interval(0.0, 0.0, 0.0)
-        return (
-            self._found[first].appraisal.minus(self._found[second].appraisal).interval(confidence)
-        )
+        difference = self._found[first].appraisal.minus(self._found[second].appraisal)
+        return difference.interval(confidence)
 
     def gain(self, name: str) -> Interval[float]:
         """Estimate a policy's value less that of the policy that wrote the log.
@@ -226,7 +231,7 @@ class Ranking(Mapping[str, PolicyValue]):
             path: the file to write.
 
         Returns:
-            The file that was written, which is another if that one is locked by a viewer.
+            The file that was written, which has another name if a viewer has locked ``path``.
         """
         return write_bytes(Path(path), html_report(self).encode(errors="replace"))
 
@@ -238,7 +243,7 @@ class Ranking(Mapping[str, PolicyValue]):
         }
         parts = (
             textwrap.fill(self.conclusion, 100),
-            text_table(*table_of(self)),
+            text_table(*ranking_table(self)),
             f"Actions:\n{labelled(taken)}" * bool(taken),
             "\n".join(notes),
         )
@@ -246,19 +251,17 @@ class Ranking(Mapping[str, PolicyValue]):
 
     def _repr_html_(self) -> str:
         notes = [[names, text] for text, names in warnings_of(self).items()]
-        tables = (
-            html_table(*table_of(self)),
-            html_table(*actions_table(self)),
-            html_table([], notes),
-        )
-        return f"<p>{escape(self.conclusion)}</p>{''.join(tables)}"
+        tables = ranking_table(self), actions_table(self), ([], notes)
+        return f"<p>{escape(self.conclusion)}</p>{''.join(html_table(*x) for x in tables)}"
 
 
-def ranked(found: Mapping[str, Valued], logger: Valued | None, background: Background) -> Ranking:
+def make_ranking(
+    values: Mapping[str, Valued], behavior: Valued | None, background: Background
+) -> Ranking:
     ranking, sign = Ranking(), 1 if background.minimize else -1
     ranking._found = dict(
-        sorted(found.items(), key=lambda x: (not x[1].value.reliable, sign * x[1].value.estimate))
+        sorted(values.items(), key=lambda x: (not x[1].value.reliable, sign * x[1].value.estimate))
     )
-    ranking.logger = logger.value if logger else None
-    ranking._logger, ranking._background = logger, background
+    ranking.logger = behavior.value if behavior else None
+    ranking._logger, ranking._background = behavior, background
     return ranking

@@ -11,13 +11,13 @@ from kerneltd.experience.policies.profile import in_words, percent
 if TYPE_CHECKING:
     from kerneltd.analysis.value.results import PolicyValue, Ranking
 
-LOGGER = "(the logging policy)"
+LOGGING_POLICY = "(the logging policy)"
 _PLAIN_FIELDS = "coverage", "effective_sample_size", "agreement", "episodes", "method", "measure"
 
 
-def lines_of(value: PolicyValue) -> dict[str, str]:
+def summary_lines(value: PolicyValue) -> dict[str, str]:
     interval = Interval(value.estimate, value.low, value.high)
-    lines = {"value": f"{interval} ({interval_name(value)})", "verdict": _verdict(value)}
+    lines = {"value": f"{interval} ({interval_name(value)})", "verdict": verdict_label(value)}
     lines |= {"measure": value.measure} if value.measure else {}
     lines["method"] = f"{value.method}, from {value.episodes:,} episode{'s' * (value.episodes > 1)}"
     if value.coverage is not None:
@@ -30,9 +30,9 @@ def lines_of(value: PolicyValue) -> dict[str, str]:
     return lines | {name: str(check) for name, check in value.checks.items()}
 
 
-def listed(ranking: Ranking) -> list[tuple[str, PolicyValue]]:
-    """The policies, and last the logger."""
-    return [*ranking.items(), *([(LOGGER, ranking.logger)] if ranking.logger else [])]
+def named_values(ranking: Ranking) -> list[tuple[str, PolicyValue]]:
+    """Each policy's name and value, followed by the logging policy's if there is one."""
+    return [*ranking.items(), *([(LOGGING_POLICY, ranking.logger)] if ranking.logger else [])]
 
 
 def gain_of(ranking: Ranking, name: str) -> Interval[float] | None:
@@ -47,13 +47,13 @@ def record_of(ranking: Ranking, name: str) -> dict[str, Any]:
     return record | {"warnings": "; ".join(value.warnings)}
 
 
-def table_of(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
+def ranking_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     """A header and rows of text, without the columns that are empty."""
     best, rows = next((name for name in ranking if ranking[name].reliable), None), []
-    for name, value in listed(ranking):
+    for name, value in named_values(ranking):
         row = {"policy": name, "value": brief(value.estimate)}
         row[interval_name(value)] = brief([value.low, value.high])
-        row["gain"], row["verdict"] = str(gain_of(ranking, name) or ""), _verdict(value)
+        row["gain"], row["verdict"] = str(gain_of(ranking, name) or ""), verdict_label(value)
         is_rival = best is not None and name != best and name in ranking
         row["against the best"] = str(ranking.difference(name, best)) if best and is_rival else ""
         row["covered"], row["effective steps"] = _overlap(value)
@@ -62,27 +62,23 @@ def table_of(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
 
 
 def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
-    """What each policy does, beside the log."""
-    return without_empty_columns(
-        [
-            {
-                "policy": name,
-                "actions": in_words(x.actions),
-                "agrees with the log": "" if x.agreement is None else percent(x.agreement),
-            }
-            for name, x in listed(ranking)
-            if x.actions
-        ]
-    )
+    """A header and rows with each policy's actions, and its agreement with the log."""
+    rows = []
+    for name, value in named_values(ranking):
+        if value.actions:
+            agreement = "" if value.agreement is None else percent(value.agreement)
+            row = {"policy": name, "actions": in_words(value.actions)}
+            rows.append(row | {"agrees with the log": agreement})
+    return without_empty_columns(rows)
 
 
 def warnings_of(ranking: Ranking) -> dict[str, str]:
-    """Each warning once, with the policies that it is about."""
-    found: dict[str, list[str]] = {}
-    for name, value in (values := listed(ranking)):
+    """Map each distinct warning to the names of the policies that it is about."""
+    names: dict[str, list[str]] = {}
+    for name, value in (values := named_values(ranking)):
         for text in value.warnings:
-            found.setdefault(text, []).append(name)
-    return {k: "all" if len(v) == len(values) > 1 else ", ".join(v) for k, v in found.items()}
+            names.setdefault(text, []).append(name)
+    return {k: "all" if len(v) == len(values) > 1 else ", ".join(v) for k, v in names.items()}
 
 
 def without_empty_columns(rows: list[dict[str, str]]) -> tuple[list[str], list[list[str]]]:
@@ -94,7 +90,7 @@ def interval_name(value: PolicyValue) -> str:
     return f"{100 * value.confidence:g}% interval"
 
 
-def _verdict(value: PolicyValue) -> str:
+def verdict_label(value: PolicyValue) -> str:
     return "reliable" if value.reliable else "UNRELIABLE"
 
 
