@@ -18,7 +18,7 @@ from kerneltd.scripts.sweep import sweep
 from kerneltd.scripts.train import train
 from kerneltd.scripts.value import value
 
-_EXPECTED = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.error.Error)
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.error.Error)
 
 
 @click.group(
@@ -43,13 +43,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.showwarning = functools.partial(_show_warning, set())
             kerneltd.main(arguments, "kerneltd", standalone_mode=False)
     except click.Abort:
-        _leave("interrupted", 130)
+        _exit_with("interrupted", 130)
     except click.ClickException as error:
-        _leave(f"error: {error.format_message()}", 2)
-    except _EXPECTED as error:
+        _exit_with(f"error: {error.format_message()}", 2)
+    except _USER_ERRORS as error:
         if os.environ.get("KERNELTD_TRACEBACK"):
             raise
-        _leave(". ".join([f"error: {error}", *getattr(error, "__notes__", ())]), 1)
+        _exit_with(". ".join([f"error: {error}", *getattr(error, "__notes__", ())]), 1)
 
 
 def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
@@ -58,6 +58,6 @@ def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
         click.echo(f"warning: {message}", err=True)
 
 
-def _leave(message: str, code: int) -> NoReturn:
+def _exit_with(message: str, code: int) -> NoReturn:
     click.echo(" ".join(message.split()), err=True)
     sys.exit(code)

@@ -14,6 +14,7 @@ from kerneltd.scripts.options import (
     Command,
     describe_log,
     json_flag,
+    logdir_option,
     report,
     seeds_option,
     settings_options,
@@ -31,13 +32,7 @@ from kerneltd.scripts.options import (
 )
 @settings_options("agent")
 @seeds_option(5)
-@click.option(
-    "--logdir",
-    type=Path,
-    default="runs",
-    show_default=True,
-    help="Where the output folder is made.",
-)
+@logdir_option()
 @json_flag
 def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settings: Any) -> None:
     """Run several evaluators on the same trajectories.
@@ -57,7 +52,7 @@ def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settin
     describe_log(first.log_facts, as_json)
     arguments = first.source, first.steps, first.policy, seeds, logdir
     with importable([*names, *settings.values()]):
-        result = comparison.compare(makers, *arguments, progress=True, **first.measures())
+        result = comparison.compare(makers, *arguments, progress=True, **first.truth_options())
     rows = [row | {"preset": experiments[row["evaluator"]].preset} for row in result.rows]
     presets = {f"preset of {name}": one.preset_in_words() for name, one in experiments.items()}
     lines = presets | {

@@ -1,10 +1,11 @@
-"""Flags that several commands share. Those of an experiment come from `Settings`."""
+"""Flags that several commands share. An experiment's flags are generated from `Settings`."""
 
 import ast
 import dataclasses
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -22,13 +23,14 @@ class _Count(click.ParamType):
 
     def convert(self, value: Any, param: Any, ctx: Any) -> int:
         try:
-            return as_count("it", literal(value) if isinstance(value, str) else value, -(2**63))
+            number = parse_literal(value) if isinstance(value, str) else value
+            return as_count("it", number, -(2**63))
         except (TypeError, ValueError):
             self.fail(f"{value!r} is not a whole number", param, ctx)
 
 
 class Command(click.Command):
-    """It refuses a flag that is given twice, of which click would silently keep the last."""
+    """A command that refuses a repeated flag, where click would silently keep the last value."""
 
     def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
         given = self.make_parser(context).parse_args(list(arguments))[2]
@@ -40,6 +42,9 @@ class Command(click.Command):
 
 COUNT = _Count()
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+confidence_option = click.option(
+    "--confidence", default=0.9, show_default=True, help="The confidence level of the intervals."
+)
 
 
 def seeds_option(default: int) -> Decorator:
@@ -52,15 +57,18 @@ def seeds_option(default: int) -> Decorator:
     )
 
 
+def logdir_option(text: str = "Where the output folder is made.") -> Decorator:
+    return click.option("--logdir", type=Path, default="runs", show_default=True, help=text)
+
+
 def worker_options(command: Any) -> Any:
     text = "Run on the Dask cluster at this address."
     command = click.option("--scheduler", metavar="ADDRESS", help=text)(command)
-    return click.option("--jobs", type=COUNT, help="Worker processes. [default: one per core]")(
-        command
-    )
+    text = "Worker processes. [default: one per core]"
+    return click.option("--jobs", type=COUNT, help=text)(command)
 
 
-def settings_options(*left_out: str) -> Decorator:
+def settings_options(*excluded: str) -> Decorator:
     """A flag for each setting, passed to the command under the setting's name."""
 
     def decorate(command: Any) -> Any:
@@ -69,11 +77,10 @@ def settings_options(*left_out: str) -> Decorator:
             how: dict[str, Any] = {"is_flag": True} if kind is bool else {"type": click_type(kind)}
             if kind is dict:
                 flag = flag.removesuffix("s")
-                how = {"multiple": True, "metavar": "NAME=VALUE", "callback": _arguments}
-            if setting.name not in left_out:
-                command = click.option(flag, setting.name, help=setting.metadata["help"], **how)(
-                    command
-                )
+                how = {"multiple": True, "metavar": "NAME=VALUE", "callback": _parse_arguments}
+            if setting.name not in excluded:
+                option = click.option(flag, setting.name, help=setting.metadata["help"], **how)
+                command = option(command)
         return command
 
     return decorate
@@ -83,8 +90,8 @@ def click_type(kind: type) -> click.ParamType:
     return {int: COUNT, float: click.FLOAT, bool: click.BOOL}.get(kind, click.STRING)
 
 
-def literal(text: str) -> Any:
-    """A number, a flag or a list if the text is one, in JSON or Python, and otherwise the text."""
+def parse_literal(text: str) -> Any:
+    """Parse a JSON or Python literal. Any other text is returned unchanged."""
     for parse in (json.loads, ast.literal_eval):
         try:
             return json.loads(json.dumps(parse(text)))
@@ -93,22 +100,22 @@ def literal(text: str) -> Any:
     return text
 
 
-def pairs(items: Iterable[str]) -> dict[str, str]:
-    found = {}
+def parse_pairs(items: Iterable[str]) -> dict[str, str]:
+    values = {}
     for item in items:
         name, equals, value = item.partition("=")
-        if not (name and equals) or name in found:
+        if not (name and equals) or name in values:
             raise click.BadParameter(f"expected NAME=VALUE, each name once, got {item!r}")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
-def _arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
-    return {name: literal(value) for name, value in pairs(items).items()}
+def _parse_arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
+    return {name: parse_literal(value) for name, value in parse_pairs(items).items()}
 
 
 def describe_log(facts: dict[str, Any] | None, as_json: bool) -> None:
-    """Say what was understood of a log, before the work on it begins."""
+    """Print how a log was read, before the work on it begins."""
     from kerneltd.experience.summary import in_words
 
     if facts is not None and not as_json:

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
-from kerneltd.scripts.options import Command, json_flag, pairs, report
+from kerneltd.scripts.options import Command, confidence_option, json_flag, parse_pairs, report
 
 
 @click.command(cls=Command)
 @click.argument("evaluator", metavar="RUN_OR_FILE", type=Path)
 @click.argument("file", metavar="OBSERVATIONS", type=Path)
 @click.option("--out", type=Path, help="The CSV to write. [default: print it]")
-@click.option("--confidence", default=0.9, show_default=True, help="That of the intervals.")
+@confidence_option
 @click.option(
     "--observations",
     default="",
@@ -52,7 +52,7 @@ def predict(
     from kerneltd.core.plugins import importable, resolve
     from kerneltd.experience.tables.table import REPEATED
 
-    saved, code = SavedAgent(find_checkpoint(evaluator)), pairs(supply)
+    saved, code = SavedAgent(find_checkpoint(evaluator)), parse_pairs(supply)
     if missing := [name for name in saved.needed if name not in code]:
         raise ValueError(
             f"it was saved with your own {missing[0]}: add --supply {missing[0]}=module:name"
@@ -63,10 +63,8 @@ def predict(
         agent = saved.build({name: resolve(value) for name, value in code.items()})
         names = [name.strip() for name in observations.split(",") if name.strip()]
         columns = predictions(agent, file, names, confidence, encoding, decimal)
-    header, rows = (
-        [name.rstrip(REPEATED) for name in columns],
-        [*zip(*columns.values(), strict=True)],
-    )
+    header = [name.rstrip(REPEATED) for name in columns]
+    rows = list(zip(*columns.values(), strict=True))
     if out is not None:
         out = write_bytes(out, b"".join(map(csv_line, [header, *rows])))
         report(as_json, {"csv": out, "rows": len(rows)}, f"Wrote {len(rows):,} values to {out}")

@@ -34,8 +34,8 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
 
     workers = {name: settings.pop(name) for name in ("jobs", "scheduler")}
     shared = Settings(**settings).given()
-    given = options.pairs(grid or [f"steps={shared.pop('steps', '250,500,1000,2000')}"])
-    axes = options.pairs(f"{name.replace('-', '_')}={text}" for name, text in given.items())
+    given = options.parse_pairs(grid or [f"steps={shared.pop('steps', '250,500,1000,2000')}"])
+    axes = options.parse_pairs(f"{name.replace('-', '_')}={text}" for name, text in given.items())
     if twice := sorted(axes.keys() & shared.keys()):
         raise ValueError(f"{twice[0]} is given both in --grid and by itself: give it once")
     if None not in workers.values():
@@ -50,7 +50,7 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
 def _values(name: str, text: str) -> list[Any]:
     items = [item.strip() for item in text.split(",") if item.strip()]
     if name not in KINDS:
-        return list(map(options.literal, items))
+        return list(map(options.parse_literal, items))
     return list(map(options.click_type(KINDS[name]), items))
 
 

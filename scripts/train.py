@@ -13,6 +13,7 @@ from kerneltd.scripts.options import (
     Command,
     describe_log,
     json_flag,
+    logdir_option,
     report,
     settings_options,
 )
@@ -21,13 +22,7 @@ from kerneltd.scripts.options import (
 @click.command(cls=Command)
 @settings_options()
 @click.option("--seed", type=COUNT, help="The seed of the env and the policy. [default: 0]")
-@click.option(
-    "--logdir",
-    type=Path,
-    default="runs",
-    show_default=True,
-    help="Where the output folder is made.",
-)
+@logdir_option()
 @click.option("--name", help="What that folder's name starts with. [default: the evaluator]")
 @click.option("--log-every", type=COUNT, help="Steps between points. [default: log-spaced]")
 @click.option(
@@ -59,7 +54,7 @@ def train(
         raise ValueError("a resumed run keeps its folder: leave --name out")
     else:
         training = Training.resumed(Path(resume or logdir), Settings(**settings), seed)
-        click.echo(training.resumption(), err=True)
+        click.echo(training.resume_message(), err=True)
     describe_log(facts := training.experiment.log_facts, as_json)
     try:
         summary = training.run(log_every)

@@ -12,8 +12,10 @@ from kerneltd.core.printing import labelled
 from kerneltd.scripts.options import (
     COUNT,
     Command,
+    confidence_option,
     describe_log,
     json_flag,
+    logdir_option,
     report,
     settings_options,
 )
@@ -41,7 +43,7 @@ from kerneltd.scripts.options import (
     help="For a log: doubly_robust, kernel, counts, importance, or module:function of a log, a "
     "policy, gamma and a horizon. [default: suits the log]",
 )
-@click.option("--confidence", default=0.9, show_default=True, help="That of the intervals.")
+@confidence_option
 @click.option(
     "--steps", type=COUNT, help="Steps to use. [default: 20000 for each policy, or the whole log]"
 )
@@ -51,13 +53,7 @@ from kerneltd.scripts.options import (
 @click.option(
     "--seed", type=COUNT, default=0, show_default=True, help="The seed of the env and the policies."
 )
-@click.option(
-    "--logdir",
-    type=Path,
-    default="runs",
-    show_default=True,
-    help="Where the report's folder is made.",
-)
+@logdir_option("Where the report's folder is made.")
 @json_flag
 def value(
     policies: list[str],
@@ -83,7 +79,7 @@ def value(
     from kerneltd.analysis.experiments.valuation import Valuation
     from kerneltd.analysis.reporting.tensorboard import new_run_folder
 
-    asked = {
+    question = {
         key: settings.pop(key) for key in ("horizon", "confidence", "seed", "per_step", "minimize")
     }
     logdir, chosen, folder, command = writable_folder(logdir), Settings(**settings), None, None
@@ -93,10 +89,10 @@ def value(
         if given := [*chosen.given().keys() - {"gamma", "steps"}, *["policy"] * len(policies)]:
             raise ValueError(f"{given[0]} needs something to apply to: give --env or --dataset")
         folder = new_run_folder(logdir, "value")
-        chosen, policies, command = write_example(folder, chosen, asked["seed"])
+        chosen, policies, command = write_example(folder, chosen, question["seed"])
     valuation = Valuation(chosen, policies, estimator)
     describe_log(valuation.log_facts, as_json)
-    ranking, data = valuation.run(**asked)
+    ranking, data = valuation.run(**question)
     file = ranking.report((folder or new_run_folder(logdir, "value")) / "report.html")
     checks = {f"{k}, by {name}": x for k, v in ranking.items() for name, x in v.checks.items()}
     example = (
@@ -106,7 +102,7 @@ def value(
     report(as_json, data | {"report": file}, "\n\n".join(filter(None, map(str, lines))))
 
 
-# --help leads with what a log's owner needs.
+# --help lists the flags for a log first.
 _FIRST = "dataset columns policies gamma minimize per_step horizon outcomes missing ends"
 value.params.sort(key=lambda x: [*_FIRST.split(), x.name].index(x.name))
 

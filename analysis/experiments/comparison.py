@@ -177,26 +177,21 @@ def compare(
             "for fewer steps than the log has"
         )
     folder = parent and new_run_folder(parent, "compare")
-    about = {"env": getattr(getattr(env, "spec", None), "id", None)}
+    env_info = {"env": getattr(getattr(env, "spec", None), "id", None)}
     points = sorted({round(n) for n in np.geomspace(first.steps / 100, first.steps, 7)} - {0})
     results: dict[str, list[Result | str]] = {str(name): [] for name in evaluators}
+    run = functools.partial(evaluate, truth=yardstick, log_steps=points)
 
     with progress_bar(len(seeds) * len(evaluators), "run", progress) as bar:
         for seed in seeds:
             data = _collect(first, seed)
             for (name, runs), make in zip(results.items(), evaluators.values(), strict=True):
-                log = (
-                    None
-                    if folder is None
-                    else TensorBoardCallback(folder, f"{name}_seed{seed}", hyperparameters=about)
-                )
+                callback, run_name = None, f"{name}_seed{seed}"
+                if folder is not None:
+                    callback = TensorBoardCallback(folder, run_name, hyperparameters=env_info)
                 try:
-                    own = copy.deepcopy(data)
-                    runs.append(
-                        evaluate(
-                            make(), own, None, None, seed, [log], truth=yardstick, log_steps=points
-                        )
-                    )
+                    data_copy = copy.deepcopy(data)
+                    runs.append(run(make(), data_copy, seed=seed, callbacks=[callback]))
                 except Exception as error:
                     runs.append(str(error) if isinstance(error, DivergenceError) else repr(error))
                 bar.update()
@@ -216,7 +211,7 @@ def _collect(first: Stream, seed: int) -> Transitions:
 def _shared_yardstick(
     first: Stream, seeds: list[int], find: Callable[..., Yardstick | None]
 ) -> Yardstick | None:
-    """A table has to hold for every transition that the runs will see."""
+    """Find one yardstick for all runs. A ``P`` table is used only if no run contradicts it."""
     yardstick = find()
     for seed in seeds if yardstick and yardstick.source == "exact_values" else ():
         with unrecorded(first.source):

@@ -15,13 +15,13 @@ from kerneltd.experience.transitions import Transitions
 
 
 class Defaults:
-    """For an env of which nothing is known. Evaluators read it as their `SourceFacts`."""
+    """The defaults for an arbitrary env. Evaluators read them as their `SourceFacts`."""
 
     agent, steps, has_theory = "lstd", 20_000, False
 
     def __init__(self, source: Any) -> None:
         self._source = source
-        self._norms: dict[tuple[str, float, float], float] = {}  # which every seed asks for
+        self._norms: dict[tuple[str, float, float], float] = {}  # cached across seeds
 
     def gamma(self, policy: Any) -> float:
         """The discount that a model was trained with, or else 0.99."""

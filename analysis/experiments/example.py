@@ -30,7 +30,7 @@ FLAGS |= {"missing": "carry", "gamma": 1}
 
 
 def clinicians(lactate: Floats, rng: np.random.Generator) -> Flags:
-    """They give fluids more often when the last reading is high, but not by much."""
+    """The logging policy: fluids are slightly more likely when the last reading is high."""
     return rng.random(len(lactate)) < expit(0.4 * (lactate - 3) - 0.47)
 
 
@@ -40,43 +40,43 @@ def chart(
     treat: Callable[[Floats, np.random.Generator], Flags] = clinicians,
     loss: float = 0.015,
 ) -> pd.DataFrame:
-    """Fluids lower a high lactate, and raise a low one. Some readings and patients are lost."""
+    """Simulate a log with gaps and dropouts. Fluids lower a high lactate, and raise a low one."""
     rng, days = np.random.default_rng(seed), list[pd.DataFrame]()
-    who, age = np.arange(1, patients + 1), rng.integers(30, 90, patients)
-    lactate = read = rng.uniform(1.5, 5.5, patients)
-    while len(who):
-        is_read = rng.random(len(who)) < (0.85 if days else 1)
-        read = np.where(is_read, lactate.round(1), read)
-        fluids, luck = treat(read, rng), rng.random((2, len(who)))
+    ids, age = np.arange(1, patients + 1), rng.integers(30, 90, patients)
+    lactate = reading = rng.uniform(1.5, 5.5, patients)
+    while len(ids):
+        is_measured = rng.random(len(ids)) < (0.85 if days else 1)
+        reading = np.where(is_measured, lactate.round(1), reading)
+        fluids, draws = treat(reading, rng), rng.random((2, len(ids)))
         effect = np.where(fluids, 1.0 - 2.3 * expit(3 * (lactate - 2.2)), 0.08 * (lactate - 2.5))
-        lactate = (lactate + effect + rng.normal(0, 0.35, len(who))).clip(0.5)
+        lactate = (lactate + effect + rng.normal(0, 0.35, len(ids))).clip(0.5)
         ends = [
-            luck[0] < 0.5 * expit(1.3 * (lactate - 4.4) + (age - 60) / 30),
-            luck[0] > 1 - 0.5 * expit(2 * (2.4 - lactate)),
-            luck[1] < loss,
+            draws[0] < 0.5 * expit(1.3 * (lactate - 4.4) + (age - 60) / 30),
+            draws[0] > 1 - 0.5 * expit(2 * (2.4 - lactate)),
+            draws[1] < loss,
         ]
         outcome = np.select(ends, ["died", "recovered", "lost"], "")
-        columns = {"patient": who, "day": len(days) + 1, "age": age}
-        columns |= {"lactate": np.where(is_read, read, np.nan)}
+        columns = {"patient": ids, "day": len(days) + 1, "age": age}
+        columns |= {"lactate": np.where(is_measured, reading, np.nan)}
         days.append(
             pd.DataFrame(columns).assign(
                 treatment=np.where(fluids, "fluids", "wait"), outcome=outcome
             )
         )
-        who, age, lactate, read = (x[outcome == ""] for x in (who, age, lactate, read))
+        ids, age, lactate, reading = (x[outcome == ""] for x in (ids, age, lactate, reading))
     return pd.concat(days).sort_values(["patient", "day"], ignore_index=True)
 
 
 def write_example(folder: Path, settings: Settings, seed: int) -> tuple[Settings, list[str], str]:
-    """Write the chart and the rules. It gives the settings, the policies, and their command."""
+    """Write the chart and the rules. Return the settings, the policies and the command line."""
     file = write_bytes(folder / "chart.csv", chart(PATIENTS, seed).to_csv(index=False).encode())
     write_bytes(folder / "rules.py", RULES.encode())
-    own: dict[str, Any] = FLAGS | ({} if settings.gamma is None else {"gamma": settings.gamma})
+    options: dict[str, Any] = FLAGS | ({} if settings.gamma is None else {"gamma": settings.gamma})
     flags = [f"--column {k}={x}" for k, x in COLUMNS.items()] + [
-        f"--{k} {x}" for k, x in own.items()
+        f"--{k} {x}" for k, x in options.items()
     ]
     command = " ".join(
         ["kerneltd value --dataset chart.csv", *flags, *(f"--policy {x}" for x in POLICIES)]
     )
     policies = [x.replace("=", f"={folder}/", 1) for x in POLICIES]
-    return replace(settings, dataset=str(file), columns=COLUMNS, **own), policies, command
+    return replace(settings, dataset=str(file), columns=COLUMNS, **options), policies, command

@@ -52,7 +52,7 @@ class Experiment:
         return importable(vars(self.settings).values())
 
     def run(self, agent: Any, seed: int, callbacks: Iterable[Any] = (), **options: Any) -> Result:
-        options |= self.measures() | ({"truth": self._truth} if self._truth else {})
+        options |= self.truth_options() | ({"truth": self._truth} if self._truth else {})
         with self.importable():
             result = evaluate(
                 agent, self.source, self.steps, self.policy, seed, callbacks, **options
@@ -70,11 +70,11 @@ class Experiment:
 
     @cached_property
     def is_reusable(self) -> bool:
-        """Whether several seeds can share it. A user's code might remember an earlier run."""
+        """Whether several seeds can share this object. A user's code might keep state."""
         is_ours = isinstance(getattr(self.source, "unwrapped", None), MarkovRewardEnv)
         return is_ours and self.is_builtin and not self.settings.env_args and not self.users_code()
 
-    def measures(self) -> dict[str, Any]:
+    def truth_options(self) -> dict[str, Any]:
         settings = self.settings
         sizes = {"rollouts": settings.rollouts or 0, "held_out": settings.held_out}
         return {"truth": resolve(settings.truth), **sizes}
@@ -106,12 +106,10 @@ class Experiment:
         if (preset := self.preset) is None:
             return None
         text = f"{preset}, {PRESET_NAMES[preset]}"
+        if preset != "2ii":
+            return text
         agent = self._built[1]
-        floor = (
-            self.defaults.error_floor(agent.kernel, agent.gamma, agent.regularization)
-            if preset == "2ii"
-            else None
-        )
+        floor = self.defaults.error_floor(agent.kernel, agent.gamma, agent.regularization)
         if floor is None:
             return text
         cost = f"whose strong regularisation alone gives an error of {floor:.2g}"
@@ -119,7 +117,7 @@ class Experiment:
 
     @cached_property
     def _built(self) -> tuple[Recipe, Any]:
-        """A recipe after an evaluator has been built from it, and that evaluator if it is ours."""
+        """A recipe that has recorded which settings were read, and the evaluator if built in."""
         recipe = self._recipe(0)
         if not self.is_builtin:
             recipe.take("agent_args")
@@ -133,7 +131,7 @@ class Experiment:
 
 
 def refuse_unused(unused: Iterable[set[str]]) -> None:
-    """A setting that none of the evaluators reads is a mistake, and is never ignored silently."""
+    """Raise a ValueError for any setting that none of the evaluators reads."""
     if names := sorted(set.intersection(*unused)):
         raise ValueError(
             f"{' and '.join(names)} would have no effect with this agent, kernel and env: "

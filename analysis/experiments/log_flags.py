@@ -12,17 +12,17 @@ from kerneltd.core.plugins import resolve
 _SPACES = ("Discrete", "Box", "MultiDiscrete", "MultiBinary")
 
 
-def _names(text: str) -> list[str]:
+def _split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _action_space(text: str) -> Any:
-    """A space as Gymnasium prints it, or a list of numbers or labels."""
+    """Parse a space as Gymnasium prints it, or a list of numbers or labels."""
     if text.partition("(")[0].strip() not in _SPACES:
         try:
-            numbers = list(map(float, _names(text)))
+            numbers = list(map(float, _split_names(text)))
         except ValueError:
-            return _names(text)
+            return _split_names(text)
         if len(numbers) == 1:
             raise ValueError(
                 f"--action-space {text} could be one action or their number: list them all, or "
@@ -47,40 +47,40 @@ def _action_space(text: str) -> Any:
 
 def _outcomes(text: str) -> dict[str, float | None]:
     try:
-        pairs = [pair.rsplit("=", 1) for pair in _names(text)]
-        found = {k.strip(): None if v.strip().lower() == "none" else float(v) for k, v in pairs}
+        pairs = [pair.rsplit("=", 1) for pair in _split_names(text)]
+        rewards = {k.strip(): None if v.strip().lower() == "none" else float(v) for k, v in pairs}
     except ValueError:
-        found, pairs = {}, [[text]]
-    if len(found) < len(pairs):
+        rewards, pairs = {}, [[text]]
+    if len(rewards) < len(pairs):
         raise ValueError(
             f"cannot read the outcomes {text!r}: give each label once, as in "
             "recovered=1,died=0,lost=None"
         )
-    return found
+    return rewards
 
 
 _FROM_TEXT = {
-    "categories": _names,
+    "categories": _split_names,
     "action_space": _action_space,
-    "stored_on_arrival": lambda text: [] if text == "none" else _names(text),
+    "stored_on_arrival": lambda text: [] if text == "none" else _split_names(text),
     "outcomes": _outcomes,
 }
 LOG_SETTINGS = ("columns", "ends", "date_format", "encoding", "decimal", "missing", *_FROM_TEXT)
-"""Those that only a log takes."""
+"""The settings that apply only to a log."""
 
 
 def log_arguments(settings: Settings) -> dict[str, Any]:
-    found = {}
+    arguments = {}
     for name in (*LOG_SETTINGS, "max_episode_steps"):
         if (value := getattr(settings, name)) is not None:
             is_text = isinstance(value, str) and name in _FROM_TEXT
-            found[name] = _FROM_TEXT[name](value) if is_text else value
+            arguments[name] = _FROM_TEXT[name](value) if is_text else value
     columns = {
-        role.replace("-", "_"): _names(names) if isinstance(names, str) else names
+        role.replace("-", "_"): _split_names(names) if isinstance(names, str) else names
         for role, names in settings.columns.items()
     }
     if settings.reward is not None:
         if "rewards" in columns:
             raise ValueError("the rewards are given both as a column and as a function: give one")
         columns["rewards"] = resolve(settings.reward)
-    return found | {"columns": columns}
+    return arguments | {"columns": columns}

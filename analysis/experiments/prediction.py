@@ -33,32 +33,27 @@ def predictions(
     )
     if decimal is not None:
         table.decimal_mark, table.is_mark_stated = as_decimal_mark(decimal), True
-    given = (
-        (table.read_verbatim or partial(table.read, table.names, table.names))()
-        if table.is_frame
-        else {}
-    )
-    if any(not len(cells) for cells in given.values()):
+    read = table.read_verbatim or partial(table.read, table.names, table.names)
+    inputs = read() if table.is_frame else {}
+    if any(not len(cells) for cells in inputs.values()):
         raise ValueError(f"{path} has no rows: export it again")
     observations = _observations(table, names, schema)
     if not len(observations):
         raise ValueError(f"{path} has no rows: export it again")
-    found = {"value": agent.predict(observations)}
+    outputs = {"value": agent.predict(observations)}
     if hasattr(agent, "interval"):
-        found |= dict(
-            zip(("low", "high"), agent.interval(observations, confidence)[1:], strict=True)
-        )
+        _, outputs["low"], outputs["high"] = agent.interval(observations, confidence)
     columns = {
-        name: [_plain(x) for x in cells.astype(object).where(cells.notna(), None)]
-        for name, cells in given.items()
+        name: [_to_builtin(x) for x in cells.astype(object).where(cells.notna(), None)]
+        for name, cells in inputs.items()
         if name.strip(REPEATED) or cells.notna().any()
     }
     if not all(str(x).isascii() for name, cells in columns.items() for x in (name, *cells)):
         table.check_text()
     prefix = ""
-    while any(prefix + name in columns for name in found):
+    while any(prefix + name in columns for name in outputs):
         prefix += "predicted_"
-    return columns | {prefix + name: values.tolist() for name, values in found.items()}
+    return columns | {prefix + name: values.tolist() for name, values in outputs.items()}
 
 
 def _observations(table: Table, names: list[str], schema: Schema) -> np.ndarray:
@@ -78,5 +73,5 @@ def _observations(table: Table, names: list[str], schema: Schema) -> np.ndarray:
     return block.array()
 
 
-def _plain(cell: Any) -> Any:
+def _to_builtin(cell: Any) -> Any:
     return cell.tolist() if isinstance(cell, np.ndarray | np.generic) else cell

@@ -152,4 +152,4 @@ class Settings:
 KINDS = {setting.name: setting.metadata["kind"] for setting in fields(Settings)}
 EVALUATOR_SETTINGS = set(list(KINDS)[list(KINDS).index("agent") + 1 :])
 CODE_SETTINGS = ("agent", "reward", "policy", "truth", "kernel", "features")
-"""Those that may name a user's code as ``module:name``."""
+"""The settings that may name a user's code as ``module:name``."""

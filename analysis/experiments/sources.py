@@ -14,14 +14,14 @@ from kerneltd.experience.logs.loading import load_dataset
 from kerneltd.experience.policies.loading import load_policy
 from kerneltd.experience.transitions import log_facts
 
-_ENV = ("env", "env_args", "smoothness", "epsilon")
+_ENV_SETTINGS = ("env", "env_args", "smoothness", "epsilon")
 
 
 def make_source(settings: Settings) -> tuple[Any, dict[str, Any] | None]:
-    """An env, or else a log with what was understood of it."""
+    """Return an env and None, or else a log and the facts of how it was read."""
     if settings.dataset is None:
         return make_env(settings), None
-    if clash := [name for name in settings.given() if name.partition(".")[0] in _ENV]:
+    if clash := [name for name in settings.given() if name.partition(".")[0] in _ENV_SETTINGS]:
         raise ValueError(f"a dataset takes the place of an env: leave out {clash[0]}")
     data = load_dataset(settings.dataset, **log_arguments(settings))
     return data, log_facts(data)
@@ -32,12 +32,12 @@ def make_env(settings: Settings) -> Any:
     if clash := [name for name in given if name.partition(".")[0] in LOG_SETTINGS]:
         raise ValueError(f"{clash[0]} describes a log: give a dataset, or leave it out")
     arguments = dict(settings.env_args)
-    own: dict[str, Any] = {
+    from_flags: dict[str, Any] = {
         name: given[name] for name in ("reward", "epsilon", "max_episode_steps") if name in given
     }
-    if twice := sorted(own.keys() & arguments.keys()):
+    if twice := sorted(from_flags.keys() & arguments.keys()):
         raise ValueError(f"{twice[0]} is given both by itself and as an env argument: give it once")
-    arguments |= own
+    arguments |= from_flags
     if settings.smoothness is not None:
         if "reward" in arguments:
             raise ValueError("smoothness chooses the reward: give only one of the two")

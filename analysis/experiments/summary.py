@@ -12,12 +12,12 @@ from kerneltd.core.printing import labelled, shell_word
 
 @dataclass(frozen=True)
 class Summary:
-    """``added`` is what the evaluator's ``run_summary`` gave."""
+    """The outcome of a training run. ``extras`` is the evaluator's ``run_summary()``."""
 
     evaluator: str
     preset: str | None
     preset_in_words: str | None
-    added: dict[str, Any]
+    extras: dict[str, Any]
     result: Result
     seed: int
     folder: Path
@@ -26,13 +26,13 @@ class Summary:
 
     def as_dict(self) -> dict[str, Any]:
         result = self.result
-        added = _for_json(self.added)
+        extras = _for_json(self.extras)
         return {
             "evaluator": self.evaluator,
             "preset": self.preset,
             "chosen": None,  # Readers of the JSON count on these two keys, whatever the evaluator.
             "start_value": None,
-            **added,
+            **extras,
             "policy_value": result.start_value,
             "steps": result.steps,
             "seed": self.seed,
@@ -50,17 +50,17 @@ class Summary:
         }
 
     def __str__(self) -> str:
-        added = {
+        extras = {
             name.replace("_", " "): f"{value} (90% interval)"
             if isinstance(value, Interval)
             else value
-            for name, value in self.added.items()
+            for name, value in self.extras.items()
         }
         return labelled(
             {"evaluator": self.evaluator, "preset": self.preset_in_words}
-            | added
-            | _choices(self.added.get("chosen"))
-            | ({} if added.get("start value") else {"start value": self.result.start_value})
+            | extras
+            | _choices(self.extras.get("chosen"))
+            | ({} if extras.get("start value") else {"start value": self.result.start_value})
             | describe(self.result)
             | {"figure": self.figure, "checkpoint": self.checkpoint}
             | {"to see curves": f"tensorboard --logdir {shell_word(self.folder.parent)}"}
@@ -68,20 +68,20 @@ class Summary:
 
 
 def _choices(chosen: Any) -> dict[str, Any]:
-    """The columns get lines of their own, which stand in for the long list of their scales."""
+    """Summary lines for what the evaluator chose. Columns' shares replace their many scales."""
     if not isinstance(chosen, dict) or not isinstance(shares := chosen.get("columns"), dict):
         return {}
-    own = "columns", "categories", "scale"
-    matter = ", ".join(f"{name} ({share:.0%})" for name, share in shares.items())
+    omitted = "columns", "categories", "scale"
+    important = ", ".join(f"{name} ({share:.0%})" for name, share in shares.items())
     return {
-        "chosen": {name: value for name, value in chosen.items() if name not in own},
-        "columns that matter": matter or "none: the estimate is constant",
+        "chosen": {name: value for name, value in chosen.items() if name not in omitted},
+        "columns that matter": important or "none: the estimate is constant",
         "categories": ", ".join(chosen.get("categories", ())) or None,
     }
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no infinity, so the scale of a column that is left out is null."""
+    """Convert intervals to dicts, and infinities (the scales of unused columns) to null."""
     if isinstance(value, Interval):
         value = value._asdict()
     if isinstance(value, dict):

@@ -40,7 +40,7 @@ class Training:
 
     @classmethod
     def resumed(cls, where: Path, given: Settings, seed: int | None) -> "Training":
-        """From a checkpoint, or from the newest one in a folder. Only the steps may change."""
+        """Resume from a checkpoint, or the newest in a folder. Only the steps may change."""
         path = find_checkpoint(where)
         saved = SavedAgent(path)
         if not isinstance(saved.extra, dict):
@@ -56,7 +56,7 @@ class Training:
         settings = before | asked
         seed = settings.pop("seed")
         experiment = Experiment(Settings().changed(settings))
-        with warnings.catch_warnings(action="ignore"):  # they were given when the run began
+        with warnings.catch_warnings(action="ignore"):  # already shown when the run began
             code = experiment.make_agent(seed).settings()
         agent = saved.build({name: code[name] for name in saved.needed})
         if agent.steps > experiment.steps:
@@ -76,8 +76,8 @@ class Training:
         assert self._log.run_dir is not None
         return self._log.run_dir
 
-    def resumption(self) -> str:
-        """What resuming does with this source."""
+    def resume_message(self) -> str:
+        """The message that tells the user how the run resumes on this source."""
         source, text = self.experiment.source, f"resuming at step {self.start:,}"
         if isinstance(source, Transitions) or isinstance(source.unwrapped, MarkovRewardEnv):
             return f"{text}, on the same trajectory"
@@ -93,15 +93,15 @@ class Training:
         callbacks = [self._log, start_values, self.checkpoints if experiment.is_builtin else None]
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
         with experiment.importable():
-            added = agent.run_summary() if hasattr(agent, "run_summary") else {}
-            figure = self._save_figure(result, start_values.by_step, added.get("start_value"))
+            extras = agent.run_summary() if hasattr(agent, "run_summary") else {}
+            figure = self._save_figure(result, start_values.by_step, extras.get("start_value"))
         name = repr(agent) if experiment.is_builtin else type(agent).__name__
         checkpoint = self.checkpoints.file
         preset = experiment.preset, experiment.preset_in_words()
-        return Summary(name, *preset, added, result, self.seed, self.folder, figure, checkpoint)
+        return Summary(name, *preset, extras, result, self.seed, self.folder, figure, checkpoint)
 
     def _save_figure(
-        self, result: Result, start_values: dict[int, float], last: Any
+        self, result: Result, start_values: dict[int, float], final_start_value: Any
     ) -> Path | None:
         if result.yardstick is None:
             return None
@@ -109,7 +109,7 @@ class Training:
         spec = getattr(self.experiment.source, "spec", None)
         source = spec.id if spec else Path(str(settings.dataset or "an env")).name[:60]
         title = f"{type(agent).__name__} on {source}: {result.steps:,} steps, γ = {agent.gamma:g}"
-        interval = last if isinstance(last, Interval) else None
+        interval = final_start_value if isinstance(final_start_value, Interval) else None
         drawn = run_figure(title, agent, result.yardstick, result.history, start_values, interval)
         return figures.save(drawn, self.folder / "figure.png")
 

@@ -29,15 +29,12 @@ class Line:
 
     @property
     def predicted(self) -> float | None:
-        """None where θ is overestimated or −1, which no theorem covers."""
+        """The predicted slope, or None if θ is overestimated or −1, which no theorem covers."""
         kernel = SplineKernel(self.settings.get("order", 2))
         exact = source_exponent(kernel, self.settings.get("reward", "abs"))
         theta = self.settings.get("theta", exact)
-        return (
-            predicted_slope(self.settings.get("preset", "1b"), theta)
-            if -1 < theta <= exact
-            else None
-        )
+        preset = self.settings.get("preset", "1b")
+        return predicted_slope(preset, theta) if -1 < theta <= exact else None
 
 
 @dataclass(frozen=True)
@@ -56,12 +53,12 @@ class Study(ABC):
         return [line.settings | self._axes(max_steps) for _, line in self.lines]
 
     def slopes(self, curves: list[Curve], max_steps: int) -> list[dict[str, Any]]:
-        """Its rows of ``slopes.csv``."""
+        """The study's rows of ``slopes.csv``."""
         return []
 
     @abstractmethod
     def tables(self, curves: list[Curve], max_steps: int) -> list[str]:
-        """Its tables in the report."""
+        """The study's tables in the report."""
 
     def figure(self, curves: list[Curve]) -> Figure:
         figure, panels = figures.panels(len(self.panels))
@@ -107,9 +104,9 @@ class RateStudy(Study):
         for (epsilon, steps), published in self.published.items():
             curve = Line("", {"epsilon": epsilon}).find(curves)
             mean = dict(zip(curve.steps, curve.means, strict=True)).get(steps)
-            points.append((epsilon, steps, published, _show(mean, ".3g")))
-        beside = [text_table(("ε", "n", "authors' error", "measured"), points)] if points else []
-        return [slope_table(self.slopes(curves, max_steps)), *beside]
+            points.append((epsilon, steps, published, _format(mean, ".3g")))
+        errors = [text_table(("ε", "n", "authors' error", "measured"), points)] if points else []
+        return [slope_table(self.slopes(curves, max_steps)), *errors]
 
     def _axes(self, max_steps: int) -> dict[str, Any]:
         window = range(WINDOW[0], WINDOW[1] + 1, self.spacing)
@@ -137,7 +134,7 @@ class MixingStudy(Study):
 
     def tables(self, curves: list[Curve], max_steps: int) -> list[str]:
         lines = [line for _, line in self.lines]
-        columns = [[_show(mean, ".2g") for mean in self._means(line, curves)] for line in lines]
+        columns = [[_format(mean, ".2g") for mean in self._means(line, curves)] for line in lines]
         header = ["ε", *(line.label for line in lines)]
         return [text_table(header, zip(self.epsilons, *columns, strict=True))]
 
@@ -160,18 +157,18 @@ def slope_table(rows: list[dict[str, Any]]) -> str:
 
     columns = {
         "curve": [row["curve"] for row in rows],
-        "predicted": [_show(row["predicted"], ".2f") for row in rows],
-        "paper": [_show(row["paper"], ".2f") for row in rows],
-        "measured": [_show(fit(row, "slope"), ".2f") for row in rows],
-        "measured, late": [_show(fit(row, "late_slope"), ".2f") for row in rows],
-        "final error": [_show(row["final_error"], ".2g") for row in rows],
+        "predicted": [_format(row["predicted"], ".2f") for row in rows],
+        "paper": [_format(row["paper"], ".2f") for row in rows],
+        "measured": [_format(fit(row, "slope"), ".2f") for row in rows],
+        "measured, late": [_format(fit(row, "late_slope"), ".2f") for row in rows],
+        "final error": [_format(row["final_error"], ".2g") for row in rows],
         "diverged or failed": [row["lost_runs"] or "" for row in rows],
     }
     kept = {name: cells for name, cells in columns.items() if any(cells)}
     return text_table(list(kept), zip(*kept.values(), strict=True))
 
 
-def _show(value: Any, spec: str) -> str:
+def _format(value: Any, spec: str) -> str:
     return "" if value is None else format(value, spec)
 
 

@@ -23,7 +23,7 @@ _MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
 
 
 def fingerprint(name: str, value: Any) -> str:
-    """A file counts by its content, and a user's function or class by its code."""
+    """Identify a setting: a file by its content, and a user's function or class by its code."""
     if isinstance(value, str | os.PathLike):
         for file in (Path(value), Path(f"{value}.zip")) if name in _MAY_NAME_FILE else ():
             if file.is_file():
@@ -78,8 +78,8 @@ def _describe(value: Any, depth: int = 0) -> str:
 
 @functools.cache
 def _released_classes() -> dict[str, str]:
-    """Our own classes count by name, so that a sweep resumes after an upgrade.
+    """The fingerprints of our own classes, fixed so that a sweep resumes after an upgrade.
 
-    The first release counted them by their code, so its texts for them serve as their names.
+    The first release derived them from the classes' code. Newer classes use their names.
     """
     return json.loads(Path(__file__).with_name("released_classes.json").read_bytes())

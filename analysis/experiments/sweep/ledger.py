@@ -44,14 +44,14 @@ class Outcome(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A row's results. Programs unpack an `Outcome`, so it cannot take more fields."""
+    """A row's results. `Outcome` cannot take more fields, because users' programs unpack it."""
 
     outcome: Outcome
     start_value: float | None = None
 
 
 def entry_columns(entry: Entry, key: str) -> dict[str, Any]:
-    """A row with no start value has the checksum that it has in a file without that column."""
+    """A row's result columns. The checksum omits a missing start value, as older files do."""
     outcome, value = entry
     checksum = zlib.crc32(ascii((*outcome, *([] if value is None else [value]))).encode())
     return outcome._asdict() | {"start_value": value, "cell": f"{key}-{checksum:08x}"}
@@ -68,7 +68,7 @@ def read_entries(path: Path, keys: Collection[str], columns: Collection[str]) ->
     for number, row in enumerate(rows, 1):
         match = _CELL.fullmatch(row["cell"].lower())
         if match is None and number == len(rows):
-            continue  # cut short by a kill
+            continue  # the process was killed while writing this row
         known = {name.lower() for name in columns}
         if match is None or match[1] not in keys or any(row[c] for c in row.keys() - known if c):
             raise ValueError(

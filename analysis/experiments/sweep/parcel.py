@@ -21,7 +21,7 @@ from kerneltd.core.references import is_users_file, reachable
 
 @dataclasses.dataclass(frozen=True)
 class Parcel:
-    """The user's own code travels by value, as it is in memory, and not as it is on disk now."""
+    """Pickled settings. The user's code is pickled by value, since its file may have changed."""
 
     content: bytes
     folder: str
@@ -37,15 +37,15 @@ class Parcel:
                 resolve(f"{module}:__name__")
             content = dataclasses.replace(settings, **code), _registry()
             try:
-                with _by_value(_users_modules(vars(content[0]), *content[1])):
+                with _pickled_by_value(_users_modules(vars(content[0]), *content[1])):
                     packed = cloudpickle.dumps(content)
-            except Exception:  # Such code can only be imported again.
-                packed = cloudpickle.dumps((content[0], list(filter(_can_travel, content[1]))))
+            except Exception:  # Code that cannot be pickled by value is imported by the worker.
+                packed = cloudpickle.dumps((content[0], list(filter(_is_picklable, content[1]))))
             return Parcel(packed, os.getcwd(), list(sys.path))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Settings]:
-        """On another machine, the folders that are not there are passed over."""
+        """Unpickle the settings in the sender's folder, import path and Gymnasium registry."""
         before, registry = list(sys.path), dict(gym.registry)
         sys.path += [
             folder for folder in self.path if folder not in before and is_users_file(folder)
@@ -62,7 +62,7 @@ class Parcel:
 
 
 def _registry() -> list[EnvSpec]:
-    """Every registration, as a new process has only the libraries'. The user's hold their class."""
+    """Every env spec, to send to a new process. A user's spec holds its class, not a name."""
     specs = []
     for spec in gym.registry.values():
         name = spec.entry_point.partition(":")[0] if isinstance(spec.entry_point, str) else ""
@@ -75,7 +75,7 @@ def _registry() -> list[EnvSpec]:
     return specs
 
 
-def _can_travel(spec: EnvSpec) -> bool:
+def _is_picklable(spec: EnvSpec) -> bool:
     try:
         return bool(cloudpickle.dumps(spec))
     except Exception:
@@ -85,15 +85,13 @@ def _can_travel(spec: EnvSpec) -> bool:
 def _users_modules(*roots: Any) -> set[ModuleType]:
     """The user's own modules that this code is defined in, or refers to."""
     found = [x for x in reachable(*roots) if issubclass(type(x), type | FunctionType | ModuleType)]
-    names = {x.__name__ if isinstance(x, ModuleType) else x.__module__ for x in found} - {
-        "__main__"
-    }
-    modules = map(sys.modules.get, names)
+    names = {x.__name__ if isinstance(x, ModuleType) else x.__module__ for x in found}
+    modules = map(sys.modules.get, names - {"__main__"})
     return {m for m in modules if m and is_users_file(getattr(m, "__file__", None))}
 
 
 @contextlib.contextmanager
-def _by_value(modules: set[ModuleType]) -> Iterator[None]:
+def _pickled_by_value(modules: set[ModuleType]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for module in modules:
             if module.__name__ not in cloudpickle.list_registry_pickle_by_value():

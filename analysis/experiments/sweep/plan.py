@@ -76,15 +76,15 @@ class Plan:
     def __init__(self, grid: Grid | Sequence[Grid], seeds: Any, base: Settings, out: Any) -> None:
         self._seeds = as_seeds(seeds)
         self._curves: dict[str, dict[int, Settings]] = {}
-        unused, seen, task_sizes = [], {}, {}
+        unused, cache, task_sizes = [], {}, {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
             unused.append(experiment.unused())
             given = {name: value for name, value in settings.given().items() if name != "steps"}
             for name, value in given.items():
-                if (name, id(value)) not in seen:
-                    seen[name, id(value)] = fingerprint(name, value)
-            curve = repr(sorted((name, seen[name, id(value)]) for name, value in given.items()))
+                if (name, id(value)) not in cache:
+                    cache[name, id(value)] = fingerprint(name, value)
+            curve = repr(sorted((name, cache[name, id(value)]) for name, value in given.items()))
             self._curves.setdefault(curve, {})[experiment.steps] = settings
             task_sizes[curve, experiment.steps] = cells_per_task(experiment)
         refuse_unused(unused)
@@ -106,7 +106,7 @@ class Plan:
         self._tasks = list(self._unfinished(task_sizes))
         self.pending = sum(len(task.seeds) for task in self._tasks)
 
-    def run(self, workers: Workers, tick: Callable[[], Any]) -> SweepResult:
+    def run(self, workers: Workers, on_progress: Callable[[], Any]) -> SweepResult:
         with contextlib.ExitStack() as stack:
             file = None
             if self._path is not None:
@@ -118,7 +118,7 @@ class Plan:
                 self._entries[key] = entry
                 if file is not None:
                     file.write(csv_line(map(self._row(key).get, self._columns)))
-                tick()
+                on_progress()
         result = self._collect()
         if self._path and write_csv(self._path, self._columns, result.rows) == self._path:
             spare_path(self._path).unlink(missing_ok=True)
@@ -128,10 +128,10 @@ class Plan:
         for curve, points in self._curves.items():
             for steps, settings in sorted(points.items()):
                 cells = [(_key(curve, steps, seed), seed) for seed in self._seeds]
-                left = [cell for cell in cells if cell[0] not in self._entries]
+                remaining = [cell for cell in cells if cell[0] not in self._entries]
                 size = task_sizes[curve, steps]
-                for start in range(0, len(left), size):
-                    yield Task(settings, dict(left[start : start + size]))
+                for start in range(0, len(remaining), size):
+                    yield Task(settings, dict(remaining[start : start + size]))
 
     def _row(self, key: str) -> dict[str, Any]:
         return self._labels[key] | entry_columns(self._entries[key], key)

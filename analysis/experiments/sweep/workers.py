@@ -25,25 +25,25 @@ from kerneltd.core.generators import generators_of, reseed, rewound
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.threads import thread_limits
 
-_IN_FLIGHT = 256  # tasks that are submitted and not yet finished
-_TASK_STEPS = 50_000  # which take TD a fraction of a second, so that little is lost to a kill
+_MAX_IN_FLIGHT = 256  # tasks that are submitted and not yet finished
+_TASK_STEPS = 50_000  # TD runs these in under a second, so an interruption loses little.
 
 
 class Task(NamedTuple):
-    """The cells that a worker runs on one `Experiment`, as the seed of each by its key."""
+    """The cells that a worker runs on one `Experiment`. ``seeds`` has each cell's seed by key."""
 
     settings: Settings
     seeds: dict[str, int]
 
 
 def cells_per_task(experiment: Experiment) -> int:
-    """Short TD runs go together, since setting one up takes longer than running it."""
+    """How many cells to batch. Short TD runs are batched, as their set-up dominates."""
     is_quick = experiment.is_reusable and experiment.agent in ("td", "projected", "skip")
     return max(_TASK_STEPS // experiment.steps, 1) if is_quick else 1
 
 
 class Workers:
-    """By default there is a process for each core. They start with this sweep and end with it."""
+    """A sweep's worker pool, by default a process for each core. It ends with the sweep."""
 
     def __init__(self, jobs: int | None, scheduler: str | None) -> None:
         self._jobs = cpu_count() if jobs in (None, -1) else as_count("jobs", jobs, high=1024)
@@ -68,7 +68,7 @@ class Workers:
         self._executor = self._executor or self._start_processes(min(self._jobs, len(tasks)))
         waiting, packed, running = iter(tasks), None, set[Any]()
         while True:
-            for settings, seeds in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+            for settings, seeds in itertools.islice(waiting, _MAX_IN_FLIGHT - len(running)):
                 if packed is None or packed[0] is not settings:
                     packed = settings, Parcel.pack(settings)
                 running.add(self._executor.submit(_run_parcel, packed[1], seeds))
@@ -89,7 +89,7 @@ class Workers:
 
 def run_cell(experiment: Experiment, seed: int) -> Entry:
     try:
-        # A user's policy or evaluator may hold a generator, which earlier cells have moved on.
+        # A user's policy or evaluator may hold a generator, which earlier cells have advanced.
         code = experiment.users_code()
         with rewound(generators := generators_of(*code) if code else []):
             reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
@@ -103,7 +103,7 @@ def run_cell(experiment: Experiment, seed: int) -> Entry:
 
 def _run_task(task: Task) -> dict[str, Entry]:
     # One BLAS thread, because the number of threads changes how sums are rounded.
-    # Taking turns also protects the warning filter, which belongs to the process too.
+    # The lock in thread_limits also protects the warning filter, which is process-wide too.
     with (
         thread_limits() as limits,
         limits.limit(limits=1),
@@ -129,7 +129,7 @@ def _failure(error: Exception) -> Entry:
 
 
 def _end_with_parent(reader: Any) -> None:
-    """The pipe closes when the sweep's process ends, however it ends."""
+    """Exit this worker when the pipe closes, which it does however the parent process ends."""
 
     def watch() -> None:
         with contextlib.suppress(EOFError, OSError):
