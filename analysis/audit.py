@@ -79,19 +79,19 @@ class CriticAuditCallback(BaseCallback):
         self._every, self._steps = as_count("every", every), as_count("steps", steps)
         self._evaluator, self._seed = evaluator, as_count("seed", seed, 0)
         self._env: Any = env
-        self._measures: dict[str, Any] = {
+        self._truth_options: dict[str, Any] = {
             "truth": truth,
             "rollouts": as_count("rollouts", rollouts, 0),
         }
         self.history: list[dict[str, float]] = []
 
     def _on_training_start(self) -> None:
-        with self._stand_in():  # so that an env that cannot be copied is refused at once
+        with self._audit_env():  # so that an env that cannot be copied is refused at once
             pass
-        self._audited = self.model.num_timesteps
+        self._last_audit_step = self.model.num_timesteps
 
     def _on_step(self) -> bool:
-        if self.num_timesteps // self._every > self._audited // self._every:
+        if self.num_timesteps // self._every > self._last_audit_step // self._every:
             self._audit()
         return True
 
@@ -99,11 +99,11 @@ class CriticAuditCallback(BaseCallback):
         self._audit()
 
     def _audit(self) -> None:
-        step = self._audited = self.model.num_timesteps
-        with self._stand_in() as env:
+        step = self._last_audit_step = self.model.num_timesteps
+        with self._audit_env() as env:
             scalars = self._measure(env)
         self.history.append({"step": step, **scalars})
-        # The logger would keep these until its next dump, which on an endless env may never come.
+        # SB3's logger would hold these until its next dump, which on an endless env may never come.
         for output in self.logger.output_formats:
             writer = getattr(output, "writer", None)
             if writer is not None:
@@ -112,8 +112,8 @@ class CriticAuditCallback(BaseCallback):
                 writer.flush()
 
     @contextlib.contextmanager
-    def _stand_in(self) -> Iterator[Any]:
-        """A new copy each time, as training may change the env. Shared generators are put back."""
+    def _audit_env(self) -> Iterator[Any]:
+        """Copy the env anew, as training may change it, and restore shared generators after."""
         try:
             with (
                 rewound(generators_of(self.training_env)),
@@ -134,16 +134,16 @@ class CriticAuditCallback(BaseCallback):
         agent = self._evaluator(gamma=gamma)
         if agent.gamma != gamma:
             raise ValueError(f"the evaluator must use the model's gamma, {gamma}")
-        result = evaluate(agent, env, self._steps, policy, self._seed, **self._measures)
+        result = evaluate(agent, env, self._steps, policy, self._seed, **self._truth_options)
         yardstick = result.yardstick
         if yardstick is None:
             raise ValueError("the audit's env must be an env, not logged data")
         functions: dict[str, Predict] = {"estimate": agent.predict}
         if greedy or (hasattr(network, "predict_values") and not hasattr(network, "lstm_actor")):
-            seen_through = in_raw_units(env, policy)[1].normalizer
+            normalizer = in_raw_units(env, policy)[1].normalizer
             scale = self._reward_scale(policy)
             functions["critic"] = lambda x: (
-                scale * _critic(network, network_inputs(x, seen_through))
+                scale * _critic_values(network, network_inputs(x, normalizer))
             )
         kind = yardstick.tag.partition("/")[2]
         scalars, values = {}, []
@@ -159,17 +159,14 @@ class CriticAuditCallback(BaseCallback):
         return scalars
 
     def _reward_scale(self, policy: ModelPolicy) -> float:
-        """What the rewards that the critic learns from have been divided by."""
+        """The factor by which normalisation divides the rewards that the critic learns from."""
         scales = reward_scales(self.training_env)
         scale = float(np.mean(scales)) if scales else 1.0
-        return (
-            scale
-            if policy.normalizer is None
-            else float(policy.normalizer.unnormalize_reward(scale))
-        )
+        normalizer = policy.normalizer
+        return scale if normalizer is None else float(normalizer.unnormalize_reward(scale))
 
 
-def _critic(network: Any, inputs: Any) -> Floats:
+def _critic_values(network: Any, inputs: Any) -> Floats:
     import torch
 
     with torch.no_grad(), evaluation_mode([network]):

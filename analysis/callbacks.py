@@ -93,17 +93,17 @@ CallbackLike: TypeAlias = _OnStart | _OnBatch | _OnLog | _OnEnd
 
 
 class Hooks:
-    """A run's callbacks, checked, and called as one."""
+    """Validates a run's callbacks, and calls a hook on all of them."""
 
     _NAMES = ("on_start", "on_batch", "on_log", "on_end")
 
     def __init__(self, callbacks: Any) -> None:
         given = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         self._callbacks = [callback for callback in given if callback is not None]
-        for one in self._callbacks:
-            if isinstance(one, type) or not any(hasattr(one, name) for name in self._NAMES):
+        for callback in self._callbacks:
+            if isinstance(callback, type) or not any(hasattr(callback, x) for x in self._NAMES):
                 raise TypeError(
-                    f"a callback is an instance with one of {self._NAMES}, got {one!r:.60}"
+                    f"a callback is an instance with one of {self._NAMES}, got {callback!r:.60}"
                 )
 
     def __bool__(self) -> bool:

@@ -22,12 +22,13 @@ from kerneltd.experience.transitions import Transitions
 
 
 class Meter:
-    """The errors and the time of one run. ``find`` replaces a yardstick that proves wrong."""
+    """Records a run's errors and time. ``find`` gives a new yardstick if the first is wrong."""
 
     def __init__(self, run: Run, find: Callable[[str], Yardstick | None]) -> None:
-        self._find = find
-        self._doubt: str | None = None
-        self._run, self._learning, self._measuring, self._largest_reward = run, 0.0, 0.0, 1.0
+        self._find_yardstick = find
+        self._contradiction: str | None = None
+        self._run, self._largest_reward = run, 1.0
+        self._learning_seconds = self._measuring_seconds = 0.0
         self._records: list[dict[str, float]] = []
         self.first_states = FirstStates()
 
@@ -42,13 +43,13 @@ class Meter:
         with interrupt_deferred():
             run.settled, began = False, time.perf_counter()
             yield
-            self._learning += time.perf_counter() - began
+            self._learning_seconds += time.perf_counter() - began
             run.step, run.settled = run.step + len(batch), True
 
     def measure(self) -> dict[str, float]:
         """Record the errors and the evaluator's diagnostics, and return them by tag."""
-        if self._doubt and self._run.step == self._run.steps:  # only now is the env free again
-            self._run.yardstick = self._find(self._doubt)
+        if self._contradiction and self._run.step == self._run.steps:  # the env is free only now
+            self._run.yardstick = self._find_yardstick(self._contradiction)
         agent, yardstick, scalars = self._run.agent, self._run.yardstick, {}
         began = time.perf_counter()
         if yardstick is not None:
@@ -61,24 +62,25 @@ class Meter:
             scalars |= {tag: float(value) for tag, value in agent.diagnostics().items()}
         for tag, value in scalars.items():
             if not math.isfinite(value):
-                raise self._blown_up(tag, value)
-        self._measuring = time.perf_counter() - began
+                raise self._divergence_error(tag, value)
+        self._measuring_seconds = time.perf_counter() - began
         self._run.start_value = self.first_states.mean(agent.predict)
         self._records.append({"step": self._run.step, **scalars})
         return scalars
 
     def result(self, units: str | None) -> Result:
-        """A run may recover from a blow-up, but one that ends in it has no result."""
+        """Return the result, or raise `DivergenceError` if the final error has blown up."""
         run, last = self._run, self._records[-1]
         if (yardstick := run.yardstick) is not None:
             largest_return = self._largest_reward * min(
                 run.steps, horizon(as_discount(run.agent.gamma))
             )
-            possible = max(largest_return, np.abs(yardstick.targets).max())
-            if math.sqrt(last[yardstick.tag]) > 100 * possible:
-                raise self._blown_up(yardstick.tag, last[yardstick.tag])
+            largest_value = max(largest_return, np.abs(yardstick.targets).max())
+            if math.sqrt(last[yardstick.tag]) > 100 * largest_value:
+                raise self._divergence_error(yardstick.tag, last[yardstick.tag])
         errors = last.get(TRUE_ERROR), last.get(HELD_OUT_ERROR)
-        noise, seconds = yardstick.noise if yardstick else None, self._learning + self._measuring
+        noise = yardstick.noise if yardstick else None
+        seconds = self._learning_seconds + self._measuring_seconds
         return Result(
             run.step, *errors, noise, seconds, self._history(), yardstick, units, run.start_value
         )
@@ -89,12 +91,12 @@ class Meter:
             "will be measured, without the table",
             stacklevel=5,
         )
-        self._run.yardstick, self._doubt = None, doubt
+        self._run.yardstick, self._contradiction = None, doubt
         self._records = [
             {k: v for k, v in r.items() if not k.startswith(TRUE_ERROR)} for r in self._records
         ]
 
-    def _blown_up(self, tag: str, value: float) -> DivergenceError:
+    def _divergence_error(self, tag: str, value: float) -> DivergenceError:
         run = self._run
         return DivergenceError(
             f"{type(run.agent).__name__} blew up by step {run.step:,}, where {tag} is "
@@ -103,7 +105,7 @@ class Meter:
         )
 
     def _history(self) -> dict[str, Floats]:
-        """A tag is masked at the steps where the evaluator did not report it."""
+        """An array for each tag, masked at the steps where the evaluator did not report it."""
         history, records = {}, self._records
         for tag in dict.fromkeys(tag for record in records for tag in record):
             values = np.array([record.get(tag, 0.0) for record in records], dtype=np.float64)
@@ -112,20 +114,20 @@ class Meter:
         return history
 
 
-def log_points(steps: int, start: int, asked: Any, watched: bool, refits: bool) -> list[int]:
+def log_points(steps: int, start: int, log_steps: Any, has_hooks: bool, refits: bool) -> list[int]:
     """The steps at which to measure. Runs of any length share the default ones.
 
-    If each point ``refits`` the evaluator there are few, none with almost no data or near the end.
+    An evaluator that ``refits`` at each point gets few, and none very early or near the end.
     """
     points: Iterable[int]
-    if asked is None and watched and refits:
+    if log_steps is None and has_hooks and refits:
         points = [n for k in range(4, 18) if (n := round(10 ** (k / 2))) <= steps / 1.5]
-    elif asked is None:
-        count = int(10 * math.log10(steps)) + 1 if watched else 0
+    elif log_steps is None:
+        count = int(10 * math.log10(steps)) + 1 if has_hooks else 0
         points = sorted({round(10 ** (k / 10)) for k in range(count)})
-    elif np.ndim(asked) == 0:
-        every = as_count("log_steps", asked, max(1, steps // 10**6))
+    elif np.ndim(log_steps) == 0:
+        every = as_count("log_steps", log_steps, max(1, steps // 10**6))
         points = range(every, steps, every)
     else:
-        points = sorted({as_count("log_steps", x) for x in as_column("log_steps", asked)})
+        points = sorted({as_count("log_steps", x) for x in as_column("log_steps", log_steps)})
     return [*(point for point in points if start <= point < steps), steps]

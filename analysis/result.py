@@ -65,10 +65,10 @@ class Result:
 def describe(result: Result) -> dict[str, str | None]:
     """The lines of a summary, by label."""
     notes = {"note": getattr(result.yardstick, "note", None), "units": result.units}
-    return {"steps": f"{result.steps:,}", **_error(result), **_beside_a_constant(result), **notes}
+    return {"steps": f"{result.steps:,}", **_error_line(result), **_baseline_line(result), **notes}
 
 
-def _error(result: Result) -> dict[str, str]:
+def _error_line(result: Result) -> dict[str, str]:
     if result.yardstick is None:
         return {"error": "not measured: give truth, or fewer steps of the policy's own log"}
     against = f"against {SOURCES[result.yardstick.source]}"
@@ -80,7 +80,7 @@ def _error(result: Result) -> dict[str, str]:
     return {"squared error": f"{brief(result.squared_error)} (in L²(p), {against}{noise})"}
 
 
-def _beside_a_constant(result: Result) -> dict[str, str]:
+def _baseline_line(result: Result) -> dict[str, str]:
     if (share := result.explained) is None:
         return {}
     verdict = "does worse than that" if share < 0 else f"explains {int(1000 * share) / 10:g}% of it"

@@ -80,9 +80,9 @@ def evaluate(
         if hasattr(agent, "prepare"):
             agent.prepare(stream.observation_space, stream.steps - start)
         find = functools.partial(find_yardstick, stream, gamma, truth, rollouts, held_out)
-        # The returns and the true values of the data's policy say nothing of another one's.
-        is_other = truth is None and is_off_policy(agent, policy)
-        run = Run(agent, env, stream.seed, stream.steps, start, None if is_other else find())
+        # The behavior policy's returns and true values cannot measure another policy's estimate.
+        off_policy = truth is None and is_off_policy(agent, policy)
+        run = Run(agent, env, stream.seed, stream.steps, start, None if off_policy else find())
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)
         meter = Meter(run, find)

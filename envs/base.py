@@ -49,12 +49,12 @@ class MarkovRewardEnv(gym.Env[Any, Any], ABC):
         frame = np.full((_PIXELS, _PIXELS, 3), 255, dtype=np.uint8)
         shades = (rewards - rewards.min()) / (np.ptp(rewards) or 1.0)
         for dot, shade in zip(dots, shades, strict=True):
-            _stamp(frame, dot, 4, np.array([200, 220, 240]) - shade * np.array([190, 170, 120]))
-        _stamp(frame, marker, 7, np.array([230, 159, 0]))
+            _paint(frame, dot, 4, np.array([200, 220, 240]) - shade * np.array([190, 170, 120]))
+        _paint(frame, marker, 7, np.array([230, 159, 0]))
         return frame
 
 
-def _stamp(frame: np.ndarray, position: Floats, radius: int, colour: np.ndarray) -> None:
+def _paint(frame: np.ndarray, position: Floats, radius: int, colour: np.ndarray) -> None:
     x, y = (16 + np.clip(position, 0, 1) * (_PIXELS - 33)).astype(int)
     row = _PIXELS - 1 - y
     frame[row - radius : row + radius + 1, x - radius : x + radius + 1] = colour
@@ -67,7 +67,7 @@ def square_grid() -> Floats:
 
 
 def endless_discount(gamma: Any) -> float:
-    """The discount for a process that never terminates."""
+    """Validate the discount of a process that never terminates, which must be below 1."""
     discount = as_discount(gamma)
     if discount == 1:
         raise ValueError("gamma = 1 needs episodes that end, and these never do: use gamma < 1")

@@ -7,7 +7,7 @@ from kerneltd.envs.finite import FiniteMRP
 
 
 class BoyanChain(FiniteMRP):
-    """``BoyanChain-v0``: move one or two states toward the end, with equal chance.
+    """``BoyanChain-v0``: move one or two states toward the end, with equal probability.
 
     - Observations: ``Discrete(states)``, the distance to the end. Actions: ``Discrete(1)``.
     - Reward: −3 a move, but −2 for the move from state 1. At γ = 1, V(i) = −2i.
@@ -21,6 +21,6 @@ class BoyanChain(FiniteMRP):
         size = as_count("states", states, 2, 5000)
         transitions = (np.eye(size, k=-1) + np.eye(size, k=-2)) / 2
         transitions[1, 0] = 1
-        here = np.arange(size)
-        rewards = np.where(here == 1, -2.0, -3.0)
-        super().__init__(transitions, rewards, here == size - 1, (0,), render_mode)
+        state = np.arange(size)
+        rewards = np.where(state == 1, -2.0, -3.0)
+        super().__init__(transitions, rewards, state == size - 1, (0,), render_mode)

@@ -11,15 +11,15 @@ from scipy.sparse.linalg import spsolve
 from kerneltd.core.arguments import as_discount
 from kerneltd.core.types import Floats
 
-_LONGEST_LIMIT = 100_000  # a longer time limit counts as none
-_FORGETTING = 1e-10
+_MAX_TIME_LIMIT = 100_000  # a longer time limit counts as none
+_RESTART_PROBABILITY = 1e-10
 
 
 @dataclass(frozen=True)
 class Chain:
-    """``moves[i, j]`` is the chance of going from i to j *and continuing*.
+    """``moves[i, j]`` is the probability of going from i to j *and continuing*.
 
-    What a row lacks of one is the chance of terminating. ``rewards`` are expected rewards, and
+    One minus a row's sum is the probability of terminating. ``rewards`` are expected rewards, and
     ``start`` is the distribution of the first state.
     """
 
@@ -39,9 +39,9 @@ class Chain:
 
     def distribution(self, max_episode_steps: int | None = None) -> Floats:
         """The long-run share of time in each state, with a reset after every episode."""
-        if max_episode_steps is None or max_episode_steps > _LONGEST_LIMIT:
-            # Visits discounted at almost 1 also serve periodic and reducible chains.
-            visits = self._solve((1 - _FORGETTING) * self.moves.T, self.start).clip(min=0)
+        if max_episode_steps is None or max_episode_steps > _MAX_TIME_LIMIT:
+            # Occupancy with a discount of almost 1 also works for periodic and reducible chains.
+            visits = self._solve((1 - _RESTART_PROBABILITY) * self.moves.T, self.start).clip(min=0)
         else:
             forward, current, visits = self.moves.T.tocsr(), self.start, np.zeros(len(self.start))
             for _ in range(max_episode_steps):

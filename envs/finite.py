@@ -55,12 +55,12 @@ class FiniteMRP(MarkovRewardEnv):
         self._payments = np.broadcast_to(payments, matrix.shape)
         self._cumulative = matrix.cumsum(axis=1)
 
-        alive = ~self._terminal
-        moves = sparse.csr_array(matrix * alive * alive[:, None])
-        expected = (matrix * payments).sum(axis=1) * alive
+        nonterminal = ~self._terminal
+        moves = sparse.csr_array(matrix * nonterminal * nonterminal[:, None])
+        expected = (matrix * payments).sum(axis=1) * nonterminal
         if start is None:
-            start = alive / alive.sum()
-            if alive.all():
+            start = nonterminal / nonterminal.sum()
+            if nonterminal.all():
                 start = Chain(moves, expected, start).distribution()
         start = as_probabilities("start", as_column("start", start), (size,))
         if start[ends].any():
@@ -76,18 +76,19 @@ class FiniteMRP(MarkovRewardEnv):
         return self._state, {}
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        left, self._state = self._state, draw_index(self._cumulative[self._state], self.np_random)
-        reward = float(self._payments[left, self._state])
+        previous = self._state
+        self._state = draw_index(self._cumulative[previous], self.np_random)
+        reward = float(self._payments[previous, self._state])
         return self._state, reward, bool(self._terminal[self._state]), False, {}
 
     @cached_property
     def P(self) -> list[list[list[tuple[float, int, float, bool]]]]:
-        """A toy-text table: ``P[state][0]`` lists each (chance, successor, reward, done)."""
-        chances = np.diff(self._cumulative, prepend=0)
-        paid = self._payments * ~self._terminal[:, None]
+        """A toy-text table: ``P[state][0]`` lists each (probability, successor, reward, done)."""
+        probabilities = np.diff(self._cumulative, prepend=0)
+        rewards = self._payments * ~self._terminal[:, None]
         return [
-            [[(row[j], j, paid[i, j], self._terminal[j]) for j in np.flatnonzero(row).tolist()]]
-            for i, row in enumerate(chances)
+            [[(row[j], j, rewards[i, j], self._terminal[j]) for j in np.flatnonzero(row).tolist()]]
+            for i, row in enumerate(probabilities)
         ]
 
     def true_value(self, observations: Any, gamma: float) -> Floats:

@@ -15,7 +15,7 @@ _LOBATTO = np.array(
     ]
 )
 _FIRST_PANELS = 1024
-_MOST_SPLITS = 8192
+_MAX_SPLITS = 8192
 _TOLERANCE = 1e-13
 
 
@@ -28,7 +28,7 @@ def adapted_rule(function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
     while len(starts):
         gauss, lobatto = (_panel_means(function, starts, width, r) for r in (_GAUSS, _LOBATTO))
         rough = np.abs(gauss - lobatto) * width > _TOLERANCE * scale
-        if rough.sum() > _MOST_SPLITS or width < _TOLERANCE:
+        if rough.sum() > _MAX_SPLITS or width < _TOLERANCE:
             rough[:] = False
         nodes.append((starts[~rough, None] + width * _GAUSS[0]).ravel())
         weights.append(np.tile(width * _GAUSS[1], (~rough).sum()))

@@ -30,9 +30,9 @@ class RandomWalk(FiniteMRP):
     ) -> None:
         size = as_count("states", states, high=5000) + 2
         jump = as_count("jump", jump, high=5000)
-        here = np.arange(size)
+        state = np.arange(size)
         transitions, rewards = np.zeros((2, size, size))
         for move in (*range(-jump, 0), *range(1, jump + 1)):
-            transitions[here, (here + move).clip(0, size - 1)] += 1 / (2 * jump)
+            transitions[state, (state + move).clip(0, size - 1)] += 1 / (2 * jump)
         rewards[:, 0], rewards[:, -1] = as_number("left_reward", left_reward), 1
-        super().__init__(transitions, rewards, here == (size - 1) // 2, (0, size - 1), render_mode)
+        super().__init__(transitions, rewards, state == (size - 1) // 2, (0, size - 1), render_mode)

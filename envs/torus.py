@@ -114,7 +114,7 @@ class TorusChain(MarkovRewardEnv):
         return sobol_rule(self.dimensions)
 
     def _draw(self, count: int) -> Floats:
-        """Per row, a coin and then the point to jump to."""
+        """Uniform draws: in each row, one decides whether to jump and the rest say where to."""
         return self.np_random.random((count, 1 + self.dimensions))
 
     def _rewards(self, points: Floats) -> Floats:

@@ -163,11 +163,8 @@ class Theory(Operators):
         Raises:
             ValueError: if an argument is out of its range.
         """
-        lam, M, R = (
-            as_positive("regularization", regularization),
-            self.kernel_bound,
-            self.reward_bound,
-        )
+        lam = as_positive("regularization", regularization)
+        M, R = self.kernel_bound, self.reward_bound
         rho = as_number("step_size", step_size, 0, 1 / (2 * lam), "(]")
         B, lag = as_number("radius", radius, math.sqrt(self._start(lam))), as_count("lag", lag, 2)
         G2 = 4 * M**2 * B**2 + lam**2 * B**2 + M * R**2 / 2
@@ -178,5 +175,5 @@ class Theory(Operators):
         return decay * self._start(lam) + (1 - decay) * floor
 
     def _start(self, regularization: float) -> float:
-        """W⁰ at V = 0."""
+        """The Lyapunov function W⁰ at the initial V = 0, which is ‖V*_λ‖²_H."""
         return self.rkhs_norm(self.fixed_point(as_positive("regularization", regularization))) ** 2

@@ -57,10 +57,8 @@ class CircleTheory(Theory):
         splines = isinstance(kernel, SplineKernel) and kernel.dimensions == 1
         if not (isinstance(circle, CircleChain) and splines):
             raise TypeError("the circle's theory needs KernelMRP-v0 and a SplineKernel")
-        self._omega, self._order = (
-            np.arange(1.0, as_count("modes", modes, high=2**18) + 1),
-            kernel.order,
-        )
+        self._omega = np.arange(1.0, as_count("modes", modes, high=2**18) + 1)
+        self._order = kernel.order
         r = spectrum(circle.reward, len(self._omega))
         reward = np.r_[r[0].real, math.sqrt(2) * r[1:].real, -math.sqrt(2) * r[1:].imag]
         eigenvalues = np.r_[1, np.tile(self._omega ** (-2 * kernel.order), 2)]
@@ -74,7 +72,7 @@ class CircleTheory(Theory):
 
     @cached_property
     def _beyond(self) -> float:
-        """The part of ‖r‖² past ``modes``: a sum if possible, as a difference errs by 10⁻¹³."""
+        """The part of ‖r‖² past ``modes``, summed if possible: subtracting is off by 10⁻¹³."""
         reward, modes = self._env.reward, len(self._omega)
         if smoothness_of(reward) is None:
             return max(self.reward_norm**2 - np.square(self.reward).sum(), 0.0)

@@ -56,7 +56,7 @@ def exact_values(
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single Gymnasium env, from gym.make, got {env!r:.60}")
     if isinstance(env.unwrapped, FiniteMRP) and altering_layer(env, "P") is None:
-        as_policy(policy, *spaces_of(env), 0)  # with one action it can only be a mistake
+        as_policy(policy, *spaces_of(env), 0)  # only to refuse an invalid policy
         return env.unwrapped.chain.values(gamma)
     try:
         with frozen(env):
@@ -74,7 +74,7 @@ class PolicyTable:
     first_state: int
 
     def chain(self) -> Chain:
-        """Its start is all zeros if the env's is not known."""
+        """The policy's Markov chain. Its ``start`` is all zeros if the env's is not known."""
         table, size = self.table, len(self.policy)
         probabilities = self._row_probabilities()
         # The constructor sums the entries of a successor that is listed more than once.
@@ -85,10 +85,10 @@ class PolicyTable:
         return Chain(moves, rewards, table.start)
 
     def contradiction(self, data: Transitions) -> str | None:
-        """The first of these transitions that the table and the policy rule out, in words."""
+        """Describe the first transition that the table and the policy rule out, if any."""
         table, possible = self.table, self._row_probabilities() > 0
-        here, there = (points[:, 0] - self.first_state for points in data.points())
-        seen = np.unique(np.c_[here, there, data.terminated, data.rewards], axis=0)
+        states, successors = (points[:, 0] - self.first_state for points in data.points())
+        seen = np.unique(np.c_[states, successors, data.terminated, data.rewards], axis=0)
         keys = self._key(table.states, table.successors, table.done)[possible]
         order = np.argsort(keys)
         keys, rewards, wanted = keys[order], table.rewards[possible][order], self._key(*seen.T[:3])
@@ -110,7 +110,7 @@ class PolicyTable:
 
 
 def policy_table(env: Any, given: Any) -> PolicyTable:
-    """For an env or a vector env. A `NoTableError` says why there is none."""
+    """Read the table of an env or a vector env, or raise a `NoTableError` with the reason."""
     policy = as_policy(given, *spaces_of(env), 0)
     if not isinstance(env, gym.Env) and (suspect := altering_layer(env)):
         raise NoTableError(f"{suspect} may change what P describes")
@@ -118,16 +118,16 @@ def policy_table(env: Any, given: Any) -> PolicyTable:
         first, *others = ask_members(env, read_table, policy.needs_masks)
     if not all(data_equivalence(vars(first), vars(other), exact=True) for other in others):
         raise NoTableError("the members of the vector env have different tables")
-    observed: Any = spaces_of(env)[0]
-    states = (observed.start + np.arange(observed.n)).tolist()
+    state_space: Any = spaces_of(env)[0]
+    states = (state_space.start + np.arange(state_space.n)).tolist()
     with policy.acting():
         probabilities = policy.probabilities(states, first.masks)
         if probabilities is None:
-            probabilities = _deterministic(policy, states, spaces_of(env)[1])
-    return PolicyTable(first, probabilities, int(observed.start))
+            probabilities = _deterministic_probabilities(policy, states, spaces_of(env)[1])
+    return PolicyTable(first, probabilities, int(state_space.start))
 
 
-def _deterministic(policy: Policy, states: list[int], actions: Any) -> Floats:
+def _deterministic_probabilities(policy: Policy, states: list[int], actions: Any) -> Floats:
     def chosen() -> list[Any]:
         return policy.act(states, [Episode() for _ in states])
 

@@ -14,8 +14,8 @@ from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
-_STATES, _MOST_STEPS = 4000, 20_000
-_PROBES = 300  # about the most steps that go into testing what an env does
+_STATES, _MAX_STEPS = 4000, 20_000
+_PROBE_STEPS = 300  # roughly the most steps that are spent on inspecting an env
 
 
 @dataclass(frozen=True)
@@ -30,61 +30,62 @@ class HeldOut:
 
 
 def held_out(stream: Stream, gamma: float, for_returns: bool, size: int | None) -> HeldOut | None:
-    """``size`` steps of the env itself under another seed, or the rows of a log that are left over.
+    """Sample ``size`` steps of the env under another seed, or the unused rows of a log.
 
-    If it leaves none there are no held-out returns, and only its own states stand for p.
+    A log with no unused rows has no held-out returns, but its own states can still represent p.
     """
     if isinstance(stream.source, Transitions):
         _check_ends(stream.source, gamma)
         rest = stream.source[stream.steps :]
         if not len(rest) and for_returns:
             return None
-        return _sample(rest if len(rest) else stream.source, gamma, None, live=False)
+        return _sample(rest if len(rest) else stream.source, gamma, None, from_env=False)
 
     env, seed = stream.source, derive_seed(stream.seed, Purpose.HELD_OUT)
-    steps, most = _sizes(stream, gamma) if size is None else (size, size)
+    steps, max_steps = _sizes(stream, gamma) if size is None else (size, size)
     with unrecorded(env), phase("held-out steps", steps):
         # A time limit would cut the returns short, so episodes run on past it, unscored.
         limit, extra = first_time_limit(env), horizon(gamma) if for_returns or gamma == 1 else 0
         watcher = (stream.actor.time_watcher() or time_watcher(env)) if limit and extra else None
         with lengthened(env, 0 if watcher else extra):
-            other = Stream(env, most, stream.policy, seed)
+            other = Stream(env, max_steps, stream.policy, seed)
             data = other.take(steps)
-            while other.position < most and len(_scored(data, gamma, limit)) < _STATES // 2:
+            while other.position < max_steps and len(_usable(data, gamma, limit)) < _STATES // 2:
                 data = Transitions.concatenate([data, other.take(_STATES)])
     _check_ends(data, gamma, watcher)
     return _sample(data, gamma, limit)
 
 
 def _sizes(stream: Stream, gamma: float) -> tuple[int, int]:
-    """The steps to take at first, and at most: no more than twice those of the run itself."""
-    steps, most, env = _STATES, _MOST_STEPS, stream.source
+    """The initial and the maximum number of steps, at most twice those of the run itself."""
+    steps, max_steps, env = _STATES, _MAX_STEPS, stream.source
     if not isinstance(env, gym.Env):  # each member needs time to finish its own episodes
-        each = min(max(_MOST_STEPS // env.num_envs, 2 * horizon(gamma)), _STATES)
-        steps = most = min(each * env.num_envs, 5 * _MOST_STEPS)
-    most = min(most, max(2 * stream.steps - _PROBES, _PROBES))
-    return min(steps, most), most
+        per_env = min(max(_MAX_STEPS // env.num_envs, 2 * horizon(gamma)), _STATES)
+        steps = max_steps = min(per_env * env.num_envs, 5 * _MAX_STEPS)
+    max_steps = min(max_steps, max(2 * stream.steps - _PROBE_STEPS, _PROBE_STEPS))
+    return min(steps, max_steps), max_steps
 
 
-def _scored(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> np.ndarray:
-    """The states within the time limit, less those whose return the end of the data cuts short."""
+def _usable(
+    data: Transitions, gamma: float, limit: int | None, from_env: bool = True
+) -> np.ndarray:
+    """The rows within the time limit whose return is not cut short by the end of the data."""
     _, leftover, last = data.returns(gamma)
     flagged = data.terminated | data.truncated
-    cut = (leftover > 0.01) & ((last == len(data) - 1) | (live & ~flagged[last]))
-    return (rows := _within(data, limit))[~cut[rows]]
+    cut = (leftover > 0.01) & ((last == len(data) - 1) | (from_env & ~flagged[last]))
+    return (rows := _rows_within_limit(data, limit))[~cut[rows]]
 
 
-def _within(data: Transitions, limit: int | None) -> np.ndarray:
-    """The states within the time limit."""
+def _rows_within_limit(data: Transitions, limit: int | None) -> np.ndarray:
     trajectory = np.r_[0, np.cumsum(data.ends()[:-1])]
     age = np.arange(len(data)) - np.searchsorted(trajectory, trajectory)
     return np.flatnonzero(age < (limit or len(data)))
 
 
-def _sample(data: Transitions, gamma: float, limit: int | None, live: bool = True) -> HeldOut:
-    chosen = _scored(data, gamma, limit, live)
-    everything = _within(data, limit)
-    # Were many left out for being unfinished, the rest would be the episodes that end soon.
+def _sample(data: Transitions, gamma: float, limit: int | None, from_env: bool = True) -> HeldOut:
+    chosen = _usable(data, gamma, limit, from_env)
+    everything = _rows_within_limit(data, limit)
+    # Dropping many unfinished episodes would bias the sample toward short ones.
     if not chosen.size or (data.terminated.any() and len(chosen) < 0.8 * len(everything)):
         chosen = everything
     if len(chosen) > _STATES:

@@ -1,4 +1,4 @@
-"""The true values that an env itself provides, once they are shown to be for the env as given."""
+"""The true values that an env provides, checked to hold under its wrappers too."""
 
 import copy
 import functools
@@ -25,25 +25,25 @@ class UnusableTruth(ValueError):
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownTruth:
     source: Literal["true_value", "exact_values"]
     values: Callable[[np.ndarray], Any]
     distribution: Distribution | None
     table: PolicyTable | None = None
 
 
-def known_truth(env: Any, policy: Any, gamma: float) -> Known | None:
-    """From ``true_value`` or a ``P`` table. None if the env has neither."""
-    offers = ask_members(env, _offer)
-    if not offers:
+def known_truth(env: Any, policy: Any, gamma: float) -> KnownTruth | None:
+    """Get true values from ``true_value`` or a ``P`` table, or None if the env has neither."""
+    sources = ask_members(env, _truth_sources)
+    if not sources:
         return None
-    has_function, _, tabular = offers[0]
-    suspect = next(filter(None, (offer[1] for offer in offers)), None)
+    has_function, _, tabular = sources[0]
+    suspect = next(filter(None, (source[1] for source in sources)), None)
     if not isinstance(env, gym.Env):
         suspect = suspect or altering_layer(env)
-    if all(offer[0] for offer in offers) and not suspect:
+    if all(source[0] for source in sources) and not suspect:
         distribution = ask_members(env, _distribution, gamma)[0]
-        return Known("true_value", functools.partial(_agreed_values, env, gamma), distribution)
+        return KnownTruth("true_value", functools.partial(_agreed_values, env, gamma), distribution)
     if tabular:
         try:
             return _from_table(policy_table(env, policy), gamma, first_time_limit(env))
@@ -54,29 +54,29 @@ def known_truth(env: Any, policy: Any, gamma: float) -> Known | None:
     return None
 
 
-def _offer(env: gym.Env[Any, Any]) -> tuple[bool, str | None, bool]:
+def _truth_sources(env: gym.Env[Any, Any]) -> tuple[bool, str | None, bool]:
     """Whether there is a ``true_value``, what may make it wrong, and whether there is a table."""
-    has_function = _owner(env) is not None
+    has_function = _true_value_layer(env) is not None
     return has_function, altering_layer(env, "true_value") if has_function else None, has_table(env)
 
 
-def _owner(env: gym.Env[Any, Any]) -> Any:
+def _true_value_layer(env: gym.Env[Any, Any]) -> Any:
     return next((layer for layer in chain(env) if defines(layer, "true_value")), None)
 
 
 def _distribution(env: gym.Env[Any, Any], gamma: float) -> Distribution | None:
-    owner = _owner(env)
-    if isinstance(owner, gym.Wrapper):
+    layer = _true_value_layer(env)
+    if isinstance(layer, gym.Wrapper):
         return None
     if gamma == 1:  # the env refuses it if episodes need not end, whatever truth is given
-        owner.true_value(np.array([copy.deepcopy(owner.observation_space).sample()]), gamma=gamma)
-    rule = getattr(owner, "stationary_distribution", None)
+        layer.true_value(np.array([copy.deepcopy(layer.observation_space).sample()]), gamma=gamma)
+    rule = getattr(layer, "stationary_distribution", None)
     is_valid = callable(rule) and altering_layer(env, "stationary_distribution") is None
-    return owner.stationary_distribution(time_limit(env)) if is_valid else None
+    return layer.stationary_distribution(time_limit(env)) if is_valid else None
 
 
 def _values(env: gym.Env[Any, Any], states: np.ndarray, gamma: float) -> Any:
-    return _owner(env).true_value(states.copy(), gamma=gamma)
+    return _true_value_layer(env).true_value(states.copy(), gamma=gamma)
 
 
 def _agreed_values(env: Any, gamma: float, states: np.ndarray) -> Any:
@@ -86,13 +86,13 @@ def _agreed_values(env: Any, gamma: float, states: np.ndarray) -> Any:
     return first
 
 
-def _from_table(table: PolicyTable, gamma: float, limit: int | None) -> Known:
-    found, distribution = table.chain(), None
-    values = found.values(gamma)
-    if found.start.any():
-        weights = found.distribution(limit)
+def _from_table(table: PolicyTable, gamma: float, limit: int | None) -> KnownTruth:
+    markov_chain, distribution = table.chain(), None
+    values = markov_chain.values(gamma)
+    if markov_chain.start.any():
+        weights = markov_chain.distribution(limit)
         states = np.flatnonzero(weights)
         distribution = states + table.first_state, weights[states]
-    return Known(
+    return KnownTruth(
         "exact_values", lambda x: values[x.ravel() - table.first_state], distribution, table
     )

@@ -31,8 +31,8 @@ from kerneltd.experience.policies.base import Policy
 from kerneltd.experience.streams import Source, Stream
 from kerneltd.experience.units import warn_of_units
 
-_NEGLIGIBLE = 1e-4  # the discount at which a rollout is cut
-_LONGEST = 100_000
+_MIN_DISCOUNT = 1e-4  # the discount at which a rollout is cut
+_MAX_ROLLOUT_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,10 @@ class MonteCarloValues:
 
 
 def horizon(gamma: float) -> int:
-    """The steps after which rewards no longer matter."""
+    """The effective horizon: the number of steps after which the discount is negligible."""
     if gamma in (0, 1):
-        return _LONGEST if gamma else 1
-    return min(math.ceil(math.log(_NEGLIGIBLE) / math.log(gamma)), _LONGEST)
+        return _MAX_ROLLOUT_STEPS if gamma else 1
+    return min(math.ceil(math.log(_MIN_DISCOUNT) / math.log(gamma)), _MAX_ROLLOUT_STEPS)
 
 
 def monte_carlo_values(
@@ -116,9 +116,9 @@ def roll_out(
     with contextlib.ExitStack() as stack:
         stack.enter_context(phase("rollouts", states, "state"))
         stack.enter_context(unrecorded(env))
-        single = _single(env)
+        single = _env_to_branch(env)
         limit, watcher = first_time_limit(env), policy.time_watcher() or time_watcher(env)
-        stack.enter_context(lengthened(env, 0 if watcher else 2 * _LONGEST))
+        stack.enter_context(lengthened(env, 0 if watcher else 2 * _MAX_ROLLOUT_STEPS))
         # A policy that reads the env has to be reading the one that is stepped.
         options = (
             derive_seed(seed, Purpose.ROLLOUT_BRANCHES),
@@ -144,8 +144,8 @@ def roll_out(
     )
 
 
-def _single(env: Any) -> Any:
-    """What to branch: the env or its first member, or else the whole vector env seen as one."""
+def _env_to_branch(env: Any) -> Any:
+    """The env to branch from: the env or its first member, or a whole vector env seen as one."""
     if isinstance(env, gym.Env):
         return env
     behaviours = [found for found in ask_members(env, behaviour) if found is not None]
@@ -172,12 +172,12 @@ def _returns(
     gamma: float,
     watcher: str | None,
 ) -> Floats:
-    """Rollout i starts from visit i, counting round. Side by side, a network acts on batches."""
+    """The returns from one state, cycling through its visits, and batched where possible."""
     starts = [visits[index % len(visits)] for index in range(rollouts)]
     groups = [starts] if brancher.side_by_side() else [[visit] for visit in starts]
-    found = [_run_branches(brancher, policy, group, gamma, watcher) for group in groups]
+    returns = [_run_branches(brancher, policy, group, gamma, watcher) for group in groups]
     advance()
-    return as_finite("the env's rewards", np.concatenate(found))
+    return as_finite("the env's rewards", np.concatenate(returns))
 
 
 def _run_branches(
@@ -202,10 +202,10 @@ def _run_branches(
                 )
         if not running:
             break
-    if running and gamma**_LONGEST > _NEGLIGIBLE:
+    if running and gamma**_MAX_ROLLOUT_STEPS > _MIN_DISCOUNT:
         raise ValueError(
             f"gamma = {gamma:g} needs episodes that end, but a rollout was still going after "
-            f"{_LONGEST:,} steps: use a smaller gamma"
+            f"{_MAX_ROLLOUT_STEPS:,} steps: use a smaller gamma"
         )
     return returns
 

@@ -35,7 +35,7 @@ def choose_starts(
     rollouts: int,
     rng: np.random.Generator,
 ) -> list[list[Visit]]:
-    """For each of some states, up to ``rollouts`` visits at which it was the observation.
+    """Choose ``states`` observations, and return up to ``rollouts`` visits to each.
 
     A value belongs to the observation, so it averages over whatever else differs between visits.
     """
@@ -71,7 +71,7 @@ def choose_starts(
 
 
 def variance_of_mean(returns: Floats, visits: list[Visit]) -> float:
-    """Rollouts from one visit or one episode may share hidden state, so they count as one."""
+    """The cluster-robust variance, as rollouts of one visit or episode may share hidden state."""
     rollouts = np.arange(len(returns))
     by_visit = rollouts % len(visits)
     by_episode = np.array([visit.episode_number for visit in visits])[by_visit]
@@ -84,10 +84,10 @@ def variance_of_mean(returns: Floats, visits: list[Visit]) -> float:
 def _walk(
     brancher: Brancher, policy: Policy, limit: int | None
 ) -> Iterator[tuple[bytes, Any, Episode, int]]:
-    """Each state before the policy acts in it. The env's own time limit may have been lifted."""
+    """Yield each state before the policy acts. ``limit`` applies even if the env's is lifted."""
     for number in itertools.count():
         arrival, episode, age = brancher.reset(), Episode(), 0
         while not (arrival.terminated or arrival.truncated or age == limit):
-            here, episode.mask = arrival.observation, arrival.mask
-            yield flatten("observation", here).tobytes(), here, episode, number
-            arrival, age = brancher.step(policy.act([here], [episode])[0]), age + 1
+            observation, episode.mask = arrival.observation, arrival.mask
+            yield flatten("observation", observation).tobytes(), observation, episode, number
+            arrival, age = brancher.step(policy.act([observation], [episode])[0]), age + 1

@@ -1,4 +1,4 @@
-"""Read an env's ``P`` table, and show that it describes the env as wrapped and subclassed."""
+"""Read an env's ``P`` table, and check that it describes the env as wrapped and subclassed."""
 
 import contextlib
 import copy
@@ -25,9 +25,9 @@ from kerneltd.experience.inspection.passthrough import (
 )
 from kerneltd.experience.masks import action_masks
 
-_MOST_OUTCOMES = 250_000  # that are checked one by one
-_WALK, _SAMPLES = 3000, 40_000
-_KINDS = int, int, float, int, float, bool  # of a table's columns
+_MAX_OUTCOMES = 250_000  # A larger table is not checked outcome by outcome.
+_WALK_STEPS, _SAMPLES = 3000, 40_000
+_DTYPES = int, int, float, int, float, bool
 _STATE_NAMES = ("s", "_state", "state")
 
 Outcomes = dict[tuple[int, float, bool], float]  # probabilities by successor, reward and end
@@ -78,31 +78,30 @@ def read_table(env: gym.Env[Any, Any], masks: bool) -> TransitionTable:
     first_state, first_action = int(base.observation_space.start), int(base.action_space.start)
     try:
         rows = [
-            (state, action, probability, successor - first_state, reward, done)
-            for state in range(base.observation_space.n)
-            for action in range(base.action_space.n)
-            for probability, successor, reward, done in base.P[state + first_state][
-                action + first_action
-            ]
+            (state - first_state, action - first_action, p, successor - first_state, reward, done)
+            for state in _elements(base.observation_space)
+            for action in _elements(base.action_space)
+            for p, successor, reward, done in base.P[state][action]
         ]
     except (LookupError, TypeError, ValueError):
         raise NoTableError("P is not laid out as P[state][action] = [(p, next, r, done)]") from None
     suspect = altering_layer(env, "P")
-    with rewound(generators_of(env)), lengthened(env, _WALK):
+    with rewound(generators_of(env)), lengthened(env, _WALK_STEPS):
         if suspect or not _has_library_step(base):
-            _Checker(env, suspect).check(len(rows))
+            _TableChecker(env, suspect).check(len(rows))
         legal = _masks(env) if masks else None
     unknown = np.zeros(base.observation_space.n)
     start = unknown if suspect else getattr(base, "initial_state_distrib", unknown)
     columns: list[Any] = [
-        np.array(column, kind) for column, kind in zip(zip(*rows, strict=True), _KINDS, strict=True)
+        np.array(column, kind)
+        for column, kind in zip(zip(*rows, strict=True), _DTYPES, strict=True)
     ]
     columns += np.array(start, float), legal
     return TransitionTable(*columns)
 
 
 def _has_library_step(base: Any) -> bool:
-    """Gymnasium's toy-text envs and ours step by the very table that they show."""
+    """Whether ``step`` is Gymnasium's or ours, which are known to follow their ``P`` table."""
     return any(
         is_library_class(k) and "step" in vars(k) for k in type(base).__mro__ if k is not gym.Env
     )
@@ -116,7 +115,7 @@ def _state_attribute(env: gym.Env[Any, Any]) -> str | None:
     )
 
 
-def _states(space: Any) -> range:
+def _elements(space: Any) -> range:
     return range(int(space.start), int(space.start + space.n))
 
 
@@ -124,13 +123,13 @@ def _masks(env: gym.Env[Any, Any]) -> np.ndarray:
     if (name := _state_attribute(env)) is None:
         raise NoTableError("the env cannot be put in each state to read its action masks")
     found = []
-    for state in _states(env.observation_space):
+    for state in _elements(env.observation_space):
         with patched(env.unwrapped, **{name: state}):
             found += action_masks(env)
     return np.array(found)
 
 
-class _Steered(np.random.Generator):
+class _FixedGenerator(np.random.Generator):
     """A generator whose single uniform draws all give ``value``, and are counted."""
 
     value, draws = 0.5, 0
@@ -142,14 +141,14 @@ class _Steered(np.random.Generator):
         return self.value
 
 
-class _Checker:
-    """Put the env in every state, take every action, and bring about every outcome."""
+class _TableChecker:
+    """Checks ``P`` by putting the env in every state, and forcing each action's every outcome."""
 
     def __init__(self, env: gym.Env[Any, Any], suspect: str | None) -> None:
         self._env, self._suspect = env, suspect
         self._base: Any = env.unwrapped
-        self._name = _state_attribute(env)
-        self._doubted = [
+        self._state_name = _state_attribute(env)
+        self._suspect_layers = [
             (w, {"env", "_cached_spec"}) for w in chain(env)[:-1] if not passes_through(w)
         ]
         if suspect and not runs_as_written(self._base, "P"):
@@ -157,13 +156,14 @@ class _Checker:
                 vars(kind).values() for kind in type(self._base).__mro__ if is_library_class(kind)
             )
             code = (x.__code__ for members in stock for x in members if isinstance(x, FunctionType))
-            self._doubted.append((self._base, {"P", *_STATE_NAMES}.union(*map(mentioned, code))))
+            ignored = {"P", *_STATE_NAMES}.union(*map(mentioned, code))
+            self._suspect_layers.append((self._base, ignored))
 
     def check(self, size: int) -> None:
         self._walk()
         if self._suspect and (watcher := time_watcher(self._env)):
-            raise self._departure(f"{watcher}, and P does not")
-        if self._name is None or size > _MOST_OUTCOMES:
+            raise self._mismatch(f"{watcher}, and P does not")
+        if self._state_name is None or size > _MAX_OUTCOMES:
             if self._suspect:
                 raise NoTableError(
                     f"{self._suspect} may change what P describes, and it cannot be checked state "
@@ -172,104 +172,103 @@ class _Checker:
             return
         pairs = [
             (state, action)
-            for state in _states(self._base.observation_space)
-            for action in _states(self._base.action_space)
+            for state in _elements(self._base.observation_space)
+            for action in _elements(self._base.action_space)
             if any(to != state or not done for _, to, _, done in self._base.P[state][action])
         ]
-        with self._steering() as generator:
+        with self._fixed_generator() as generator:
             others = GeneratorStates(g for g in generators_of(self._env) if g is not generator)
-            obeyed = [self._steer(generator, *pair) for pair in pairs]
-            if all(obeyed) and not others.have_moved():
+            matched = [self._force_outcomes(generator, *pair) for pair in pairs]
+            if all(matched) and not others.have_moved():
                 return
-        if self._suspect and all(obeyed):
-            raise self._departure("it draws random numbers that P does not account for")
-        self._sample(pairs)
+        if self._suspect and all(matched):
+            raise self._mismatch("it draws random numbers that P does not account for")
+        self._test_frequencies(pairs)
 
     @contextlib.contextmanager
-    def _steering(self) -> Iterator[_Steered]:
+    def _fixed_generator(self) -> Iterator[_FixedGenerator]:
         self._env.reset(seed=0)
-        with patched(self._base, _np_random=_Steered(np.random.PCG64(0))):
+        with patched(self._base, _np_random=_FixedGenerator(np.random.PCG64(0))):
             yield self._base._np_random
 
-    def _steer(self, generator: _Steered, state: int, action: int) -> bool:
-        """Whether each end of each outcome's share of [0, 1) gives that outcome, from one draw."""
-        obeyed, below = True, 0.0
+    def _force_outcomes(self, generator: _FixedGenerator, state: int, action: int) -> bool:
+        """Whether one uniform draw at either end of an outcome's range gives that outcome."""
+        matched, cumulative = True, 0.0
         for probability, successor, reward, done in self._base.P[state][action]:
             for share in (1e-6, 1 - 1e-6) if probability > 0 else ():
-                self._place(state)
-                generator.value, generator.draws = below + share * probability, 0
-                before, found = self._memory(), self._step(state, action)
+                self._set_state(state)
+                generator.value, generator.draws = cumulative + share * probability, 0
+                before, outcome = self._snapshot(), self._step(state, action)
                 if changed := [
-                    name for name, value in self._memory().items() if before.get(name) != value
+                    name for name, value in self._snapshot().items() if before.get(name) != value
                 ]:
-                    raise self._departure(f"{changed[0]} remembers earlier steps, and P does not")
-                obeyed &= found == (successor, reward, done) and generator.draws <= 1
-            below += probability
-        return obeyed
+                    raise self._mismatch(f"{changed[0]} remembers earlier steps, and P does not")
+                matched &= outcome == (successor, reward, done) and generator.draws <= 1
+            cumulative += probability
+        return matched
 
-    def _sample(self, pairs: list[tuple[int, int]]) -> None:
-        """For an env that draws its outcomes in another way: a χ² test of their frequencies."""
+    def _test_frequencies(self, pairs: list[tuple[int, int]]) -> None:
+        """Run a χ² test of the outcomes' frequencies, for an env whose draws cannot be forced."""
         self._env.reset(seed=0)
-        statistic, freedom, repeats = 0.0, 0, max(_SAMPLES // len(pairs), 20)
+        statistic, degrees_of_freedom, repeats = 0.0, 0, max(_SAMPLES // len(pairs), 20)
         for state, action in pairs:
             probabilities = self._outcomes(state, action)
             counts = dict.fromkeys(probabilities, 0)
             for _ in range(repeats):
-                self._place(state)
+                self._set_state(state)
                 counts[self._step(state, action)] += 1
             if self._suspect and not all(counts.values()):
-                raise self._departure(f"an outcome of action {action} in state {state} never came")
+                raise self._mismatch(f"an outcome of action {action} in state {state} never came")
             expected = {k: repeats * p for k, p in probabilities.items() if repeats * p >= 2}
             statistic += sum((counts[k] - mean) ** 2 / mean for k, mean in expected.items())
-            freedom += len(expected) - (len(expected) == len(probabilities))
-        if freedom and chdtrc(freedom, statistic) < 1e-7:
-            raise self._departure("outcomes do not come with the probabilities in P")
+            degrees_of_freedom += len(expected) - (len(expected) == len(probabilities))
+        if degrees_of_freedom and chdtrc(degrees_of_freedom, statistic) < 1e-7:
+            raise self._mismatch("outcomes do not come with the probabilities in P")
 
     def _walk(self) -> None:
-        """Whole episodes, for what depends on earlier steps."""
+        """Run whole episodes of random actions, to catch any dependence on earlier steps."""
         actions = copy.deepcopy(self._env.action_space)
         actions.seed(0)
         state = self._env.reset(seed=0)[0]
-        for step in range(_WALK):
+        for step in range(_WALK_STEPS):
             state, _, done = self._step(state, int(actions.sample()))
             if done or step % 500 == 499:
                 state = self._env.reset()[0]
 
-    def _memory(self) -> dict[str, str]:
-        """What the layers that are in doubt keep, beside the state that the table's env has."""
+    def _snapshot(self) -> dict[str, str]:
+        """A snapshot of the suspect layers' attributes, other than those a stock env has too."""
         return {
             f"{type(layer).__name__}.{name}": repr(value)
-            for layer, own in self._doubted
+            for layer, ignored in self._suspect_layers
             for name, value in vars(layer).items()
-            if name not in own
+            if name not in ignored
         }
 
-    def _place(self, state: int) -> None:
+    def _set_state(self, state: int) -> None:
         self._env.reset()
-        vars(self._base)[self._name] = state
+        vars(self._base)[self._state_name] = state
 
     def _step(self, state: int, action: int) -> tuple[int, float, bool]:
-        """The outcome in the table that a step gave."""
-        there, reward, terminated, _, _ = self._env.step(action)
-        for _, successor, paid, done in self._base.P[state][action]:
-            if (there, terminated) == (successor, done) and abs(float(reward) - paid) <= 1e-6 * abs(
-                paid
-            ):
-                return successor, paid, done
-        raise self._departure(
-            f"action {action} in state {state} led to state {there} with reward {reward}, "
+        """Step the env, and return the matching outcome in the table. Raise if none matches."""
+        observation, reward, terminated, _, _ = self._env.step(action)
+        for _, successor, listed_reward, done in self._base.P[state][action]:
+            if (observation, terminated) != (successor, done):
+                continue
+            if abs(float(reward) - listed_reward) <= 1e-6 * abs(listed_reward):
+                return successor, listed_reward, done
+        raise self._mismatch(
+            f"action {action} in state {state} led to state {observation} with reward {reward}, "
             f"{'and ended' if terminated else 'and did not end'} the episode, which P does not list"
         )
 
     def _outcomes(self, state: int, action: int) -> Outcomes:
-        found: Outcomes = {}
+        outcomes: Outcomes = {}
         for probability, successor, reward, done in self._base.P[state][action]:
             if probability > 0:
-                found[successor, reward, done] = (
-                    found.get((successor, reward, done), 0) + probability
-                )
-        return found
+                outcome = successor, reward, done
+                outcomes[outcome] = outcomes.get(outcome, 0) + probability
+        return outcomes
 
-    def _departure(self, how: str) -> NoTableError:
+    def _mismatch(self, how: str) -> NoTableError:
         under = f" under {self._suspect}" if self._suspect else ""
         return NoTableError(f"P does not describe the env{under}: {how}")

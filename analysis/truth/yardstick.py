@@ -23,7 +23,7 @@ from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
-_ENOUGH = 5  # held-out episodes, or horizons of an endless one
+_MIN_EPISODES = 5  # An endless episode counts once for each effective horizon.
 
 SOURCES = {
     "given": "the values that were given",
@@ -83,10 +83,10 @@ class Yardstick:
     @property
     def constant_error(self) -> float:
         """The `error` of the best estimate that gives every state the same value."""
-        own = 1 - (0 * self.weights if self._held_out is None else self._held_out.leftover)
-        level = (self.weights * own) @ self.targets / (self.weights @ own**2 or 1.0)
-        error = float(self.weights @ (own * level - self.targets) ** 2)
-        return error if error > (1e-12 * level) ** 2 else 0.0
+        slope = 1 - (0 * self.weights if self._held_out is None else self._held_out.leftover)
+        constant = (self.weights * slope) @ self.targets / (self.weights @ slope**2 or 1.0)
+        error = float(self.weights @ (slope * constant - self.targets) ** 2)
+        return error if error > (1e-12 * constant) ** 2 else 0.0
 
     def predictions(self, predict: Predict) -> Floats:
         """Evaluate a value function at the yardstick's states.
@@ -132,8 +132,8 @@ class Yardstick:
             ValueError: if ``predict`` does not give one number for each observation.
         """
         with np.errstate(over="ignore", invalid="ignore"):
-            misses = self.predictions(predict) - self.completed_targets(predict)
-            return float((self.weights * misses**2).sum())
+            residuals = self.predictions(predict) - self.completed_targets(predict)
+            return float((self.weights * residuals**2).sum())
 
 
 Truth: TypeAlias = Predict | ArrayLike | Mapping[Any, float] | MonteCarloValues | Yardstick
@@ -152,7 +152,7 @@ def find_yardstick(
     size: int | None,
     doubt: str | None = None,
 ) -> Yardstick | None:
-    """The first that applies: ``truth``, ``true_value``, a ``P`` table, rollouts, returns.
+    """Use the first available of ``truth``, ``true_value``, a ``P`` table, rollouts or returns.
 
     ``size`` is the number of steps to hold out, if any are needed. ``doubt`` is a reason, already
     known, not to use the env's own true values.
@@ -170,9 +170,8 @@ def find_yardstick(
     if stream.observation_space is not None and doubt is None:
         try:
             if (known := known_truth(stream.source, stream.policy, gamma)) is not None:
-                found = _from_function(
-                    stream, gamma, given or known.values, known.distribution, size
-                )
+                function = given or known.values
+                found = _from_function(stream, gamma, function, known.distribution, size)
                 return found if given else replace(found, source=known.source, _table=known.table)
         except UnusableTruth as error:
             doubt = str(error)
@@ -180,12 +179,9 @@ def find_yardstick(
         return _from_function(stream, gamma, given, None, size)
     note = doubt and f"the env's own true values are not used, because {doubt}"
     if rollouts:
-        return replace(
-            _from_rollouts(
-                roll_out(stream, gamma, 100, as_count("rollouts", rollouts, 2, 10**5), stream.seed)
-            ),
-            note=note,
-        )
+        rollouts = as_count("rollouts", rollouts, 2, 10**5)
+        values = roll_out(stream, gamma, 100, rollouts, stream.seed)
+        return replace(_from_rollouts(values), note=note)
     if (sample := held_out(stream, gamma, True, size)) is None:
         return None
     note = "; ".join(filter(None, [note, *_caveats(sample, gamma)])) or None
@@ -196,7 +192,7 @@ def find_yardstick(
 def _caveats(sample: HeldOut, gamma: float) -> Iterator[str]:
     if (share := sample.leftover.mean()) > 0.05:
         yield f"the returns are cut short, and the estimate supplies {share:.0%} of their weight"
-    if (count := max(len(sample.finals), len(sample.returns) // horizon(gamma))) < _ENOUGH:
+    if (count := max(len(sample.finals), len(sample.returns) // horizon(gamma))) < _MIN_EPISODES:
         yield (
             f"the returns come from only {count} {'episode' if count == 1 else 'episodes'}, which "
             "makes the error rough and flatters a constant: hold out more steps"
@@ -204,7 +200,7 @@ def _caveats(sample: HeldOut, gamma: float) -> Iterator[str]:
 
 
 def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:
-    """A transition that shows the table behind a yardstick to be wrong, in words."""
+    """Describe a transition that contradicts the table behind a yardstick, if there is one."""
     return yardstick._table.contradiction(data) if yardstick and yardstick._table else None
 
 
@@ -249,7 +245,7 @@ def _equally_weighted(observations: np.ndarray) -> Distribution:
     return observations, np.full(len(observations), 1 / len(observations))
 
 
-def _from_rollouts(found: MonteCarloValues) -> Yardstick:
+def _from_rollouts(truth: MonteCarloValues) -> Yardstick:
     return Yardstick(
-        "monte_carlo", *_equally_weighted(found.observations), found.values, found.noise
+        "monte_carlo", *_equally_weighted(truth.observations), truth.values, truth.noise
     )
