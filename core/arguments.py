@@ -129,5 +129,5 @@ def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
 
 @functools.lru_cache(maxsize=64)
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    """Cached, since reading a signature takes longer than building an evaluator."""
+    """A function's parameters, cached because `inspect.signature` is slow."""
     return inspect.signature(function).parameters

@@ -14,13 +14,13 @@ def ensure_capacity(array: np.ndarray, rows: int) -> np.ndarray:
         return array
     shape = max(rows, len(array) * 3 // 2), *array.shape[1:]
     size = math.prod(shape) * array.itemsize
-    room = np.zeros(size + _CACHE_LINE, np.uint8)
-    grown = room[-room.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
+    buffer = np.zeros(size + _CACHE_LINE, np.uint8)
+    grown = buffer[-buffer.ctypes.data % _CACHE_LINE :][:size].view(array.dtype).reshape(shape)
     grown[: len(array)] = array
     return grown
 
 
 def rows_of(array: np.ndarray, rows: Any) -> np.ndarray:
-    """``array[rows]``, which for an array of indices `take` gives several times faster."""
+    """``array[rows]``. For an array of indices it uses `take`, which is several times faster."""
     are_indices = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
     return array.take(rows, axis=0) if are_indices else array[rows]

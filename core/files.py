@@ -24,7 +24,7 @@ from kerneltd.core.types import PathLike
 _PAUSES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before each attempt to replace a file
 
 # Everything that zipfile and numpy raise for bytes that are not what they claim to be.
-_DAMAGE = (
+_CORRUPTION_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     tokenize.TokenError,
@@ -61,7 +61,7 @@ def array_names(path: Path) -> list[str]:
 
 
 def read_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-    """These arrays, or all. Sizes are checked before allocating, and nothing is unpickled."""
+    """Read the named arrays, or all. Sizes are checked first, and nothing is unpickled."""
     with _archive(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
     check_size(path, sum(member.file_size for member in members.values()))
@@ -77,7 +77,7 @@ def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
         try:
             with zipfile.ZipFile(file) as archive:
                 yield archive
-        except _DAMAGE as error:
+        except _CORRUPTION_ERRORS as error:
             raise ValueError(
                 f"{path} is cut short, damaged, or not an .npz file of plain arrays ({error}): "
                 "copy or write it again"
@@ -86,10 +86,9 @@ def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as stream:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
+        is_version_1 = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
         if dtype.hasobject:
             raise ValueError(f"{member.filename} is a pickle, which could run code if opened")
         if stream.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
@@ -115,24 +114,24 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {path.parent} first")
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if not _replace_patiently(draft, path):
-            spare = draft.replace(spare_path(path))
+        if not _replace_with_retries(temporary, path):
+            spare = temporary.replace(spare_path(path))
             raise FileHeldError(
                 f"{path} is open in another program, so this was written to {spare} instead: "
                 "close that program"
             )
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def write_or_spare(path: Path, write: Callable[[Path], object]) -> Path:
-    """Call a function that uses `atomic_write`. A held file only warns. Returns where it went."""
+    """Call ``write``, which uses `atomic_write`, and return the path written. A lock only warns."""
     try:
         write(path)
     except FileHeldError as error:
@@ -142,7 +141,7 @@ def write_or_spare(path: Path, write: Callable[[Path], object]) -> Path:
 
 
 def write_bytes(path: Path, content: bytes) -> Path:
-    """`write_or_spare` for content that is ready."""
+    """Write bytes atomically and return the path written, as `write_or_spare` does."""
 
     def write(target: Path) -> None:
         with atomic_write(target) as file:
@@ -151,17 +150,17 @@ def write_bytes(path: Path, content: bytes) -> Path:
     return write_or_spare(path, write)
 
 
-def _replace_patiently(draft: Path, path: Path) -> bool:
+def _replace_with_retries(temporary: Path, path: Path) -> bool:
     for pause in _PAUSES:
         time.sleep(pause)
         with contextlib.suppress(PermissionError):
-            draft.replace(path)
+            temporary.replace(path)
             return True
     return False
 
 
 def writable_folder(path: PathLike) -> Path:
-    """The path, once it is known that the folder can be written to. Nothing is created."""
+    """Check that a folder can be written to, without creating it, and return its path."""
     folder = Path(path)
     try:
         existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())

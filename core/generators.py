@@ -13,7 +13,7 @@ from kerneltd.core.references import reachable
 
 
 def global_generators() -> list[Any]:
-    """Those of Python, of NumPy and, if it is loaded, of torch."""
+    """The global random generators of Python, of NumPy and, if it is loaded, of torch."""
     torch = sys.modules.get("torch")
     return [random, np.random, *([torch.default_generator] if torch else [])]
 
@@ -43,7 +43,7 @@ def reseed(generators: Iterable[Any], seeds: np.random.Generator) -> None:
 
 
 class GeneratorStates:
-    """Where some generators stand now."""
+    """A snapshot of the states of some random generators."""
 
     def __init__(self, generators: Iterable[Any]) -> None:
         self._states = [(generator, _state(generator)) for generator in generators]
@@ -62,11 +62,11 @@ class GeneratorStates:
 @contextlib.contextmanager
 def rewound(generators: Iterable[Any]) -> Iterator[None]:
     """Put the generators back afterwards, as if nothing had been drawn inside."""
-    positions = GeneratorStates(generators)
+    states = GeneratorStates(generators)
     try:
         yield
     finally:
-        positions.restore()
+        states.restore()
 
 
 def _state(generator: Any) -> Any:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def interrupt_deferred() -> Iterator[None]:
-    """Hold Ctrl-C until the block ends, so that its work stays whole. A second one is not held."""
+    """Defer Ctrl-C until the block ends. A second Ctrl-C interrupts at once."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

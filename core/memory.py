@@ -1,20 +1,20 @@
-"""Say at the start that a run will not fit in memory."""
+"""Warn at the start of a run if it may not fit in memory."""
 
 import contextlib
 import os
 import warnings
 from pathlib import Path
 
-_ASSUMED = 16 * 2**30  # bytes, where the system does not tell
+_DEFAULT_MEMORY = 16 * 2**30  # bytes, assumed if the system does not report its memory
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def total_memory() -> int:
-    """In bytes: the machine's, or the container's if that is less."""
+    """The machine's memory in bytes, or the container's limit if that is less."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
-        total = _ASSUMED
+        total = _DEFAULT_MEMORY
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             total = min(total, int(Path(path).read_text()))

@@ -1,4 +1,4 @@
-"""Change other people's objects for a while."""
+"""Patch objects temporarily, and clone them shallowly."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def patched(target: Any, **values: Any) -> Iterator[None]:
-    """Set instance attributes, and afterwards put back what was there, or its absence."""
+    """Set instance attributes for the length of a block, and then restore or remove them."""
     attributes = vars(target)
     before = {name: attributes[name] for name in values if name in attributes}
     attributes.update(values)

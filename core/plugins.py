@@ -15,7 +15,7 @@ from kerneltd.core.references import is_users_file
 
 
 def names_code(value: Any) -> bool:
-    """Whether this is such a name, and not a word or a path such as ``C:/model.zip``."""
+    """Whether a value is a ``module:attribute`` name, and not a path such as ``C:/model.zip``."""
     is_name = isinstance(value, str) and all(
         map(str.isidentifier, value.rpartition(":")[2].split("."))
     )
@@ -23,7 +23,7 @@ def names_code(value: Any) -> bool:
 
 
 def resolve(value: Any) -> Any:
-    """What such a name refers to. Objects that are not text pass through."""
+    """Import the object that ``module:attribute`` names. A non-string is returned unchanged."""
     if not isinstance(value, str):
         return value
     module, _, attribute = value.rpartition(":")
@@ -42,7 +42,7 @@ def resolve(value: Any) -> Any:
 
 @contextlib.contextmanager
 def importable(values: Iterable[Any]) -> Iterator[None]:
-    """Inside, the code that these values name can import its neighbours."""
+    """Temporarily add to `sys.path` the folders of the modules that these values name."""
     modules = (value.rpartition(":")[0] for value in values if isinstance(value, str))
     folders = (Path(m).resolve().parent if _is_file(m) else Path.cwd() for m in modules if m)
     added = [folder for folder in dict.fromkeys(map(str, folders)) if folder not in sys.path]
@@ -54,7 +54,7 @@ def importable(values: Iterable[Any]) -> Iterator[None]:
 
 
 def _import(module: str) -> ModuleType:
-    """The module in this file or folder, even if one of the same name came from another before."""
+    """Import a module or a file, even if one of the same name was imported from elsewhere."""
     name = Path(module).stem if _is_file(module) else module
     file = Path(module if _is_file(module) else f"{module}.py").resolve()
     if _is_file(module) and not file.is_file():
@@ -62,8 +62,8 @@ def _import(module: str) -> ModuleType:
     importlib.invalidate_caches()
     found = importlib.import_module(name)
     origin = getattr(found, "__file__", None)
-    is_meant = file.is_file() and (_is_file(module) or is_users_file(origin))
-    if not is_meant or (origin and Path(origin).resolve() == file):
+    prefers_file = file.is_file() and (_is_file(module) or is_users_file(origin))
+    if not prefers_file or (origin and Path(origin).resolve() == file):
         return found
     name += f"_{zlib.crc32(bytes(file)):08x}"
     if name not in sys.modules:

@@ -41,7 +41,7 @@ def labelled(lines: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> str:
 
 
 def printable(text: str) -> str:
-    """With control characters escaped, so that a user's file cannot write to the terminal."""
+    """Escape control characters, so that text from a user's file cannot control the terminal."""
     return text if text.isprintable() else ascii(text)[1:-1]
 
 
@@ -55,6 +55,6 @@ def shell_word(value: object) -> str:
 
 
 def listed(items: Iterable[Any], most: int = 12) -> str:
-    """The first few, for a message. Text is quoted, which also escapes control characters."""
+    """Join the first few items for a message. Text is quoted, which escapes control characters."""
     texts = [repr(x) if isinstance(x, str) else f"{x:g}" for x in items]
     return ", ".join(texts[:most] + [f"and {len(texts) - most:,} more"] * (len(texts) > most))

@@ -11,26 +11,26 @@ from tqdm import tqdm
 _DELAY, _REFRESH = 1.0, 0.25  # seconds
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
     """``counts`` is a stack, with the work done in each phase under way."""
 
     def __init__(self) -> None:
         self.counts: list[list[int]] = []
 
 
-_own = _Thread()
+_local = _ThreadState()
 
 
 @contextlib.contextmanager
 def progress_bar(total: int, unit: str, shown: bool) -> Iterator[tqdm]:
     """A bar for many runs, if ``shown``. The phases within a run appear below it."""
     hidden = {} if shown and _is_terminal() else {"disable": True}  # else TQDM_DISABLE decides
-    before, _own.counts = _own.counts, _own.counts + [[0]] * shown
+    before, _local.counts = _local.counts, _local.counts + [[0]] * shown
     try:
         with tqdm(total=total, unit=unit, **hidden) as bar:
             yield bar
     finally:
-        _own.counts = before
+        _local.counts = before
 
 
 @contextlib.contextmanager
@@ -39,7 +39,7 @@ def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0
 
     Another thread draws it, so that its clock runs even while one call takes long.
     """
-    count, ended, depth = [done], threading.Event(), len(_own.counts)
+    count, ended, depth = [done], threading.Event(), len(_local.counts)
     is_shown = _is_terminal() and multiprocessing.parent_process() is None
 
     def draw() -> None:
@@ -53,13 +53,13 @@ def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0
                 bar.refresh()
 
     thread = threading.Thread(target=draw, daemon=True)
-    _own.counts.append(count)
+    _local.counts.append(count)
     try:
         if is_shown:
             thread.start()
         yield
     finally:
-        _own.counts.pop()
+        _local.counts.pop()
         if thread.is_alive():
             ended.set()
             thread.join()
@@ -67,7 +67,7 @@ def phase(name: str, total: int | None = None, unit: str = "step", done: int = 0
 
 def advance(count: int = 1) -> None:
     """Count work toward the innermost phase, if there is one."""
-    if counts := _own.counts:
+    if counts := _local.counts:
         counts[-1][0] += count
 
 

@@ -11,8 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-Given = ParamSpec("Given")
-Answer = TypeVar("Answer")
+Params = ParamSpec("Params")
+Result = TypeVar("Result")
 
 _DEPTH = 8
 _LONGEST_CONTAINER = 128  # a longer one is data, such as a table of transitions
@@ -26,7 +26,7 @@ UNKNOWN = object()
 def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
     """Each object within a few references of the roots, once, the nearest first.
 
-    An ``opaque`` one is not looked into. One that resists gives `UNKNOWN`.
+    An ``opaque`` object is not searched. One that raises when inspected yields `UNKNOWN`.
     """
     seen, queue = {}, deque((root, 0) for root in roots)
     while queue:
@@ -34,9 +34,9 @@ def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> I
         if id(value) in seen:
             continue
         try:
-            if _is_inert(value):
+            if _is_ignored(value):
                 continue
-            parts = _parts(value) if depth < _DEPTH and not opaque(value) else []
+            parts = _referents(value) if depth < _DEPTH and not opaque(value) else []
         except Exception:  # A proxy or a lazy object may raise anything when it is touched.
             parts = [UNKNOWN]
         seen[id(value)] = value
@@ -44,16 +44,16 @@ def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> I
         queue.extend((part, depth + 1) for part in parts)
 
 
-def or_else(unknown: Any) -> Callable[[Callable[Given, Answer]], Callable[Given, Answer]]:
-    """Make an inspection of the user's code give the cautious answer if it fails."""
+def or_else(fallback: Any) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
+    """Decorate an inspection of the user's code so that it returns ``fallback`` if it raises."""
 
-    def decorate(inspection: Callable[Given, Answer]) -> Callable[Given, Answer]:
+    def decorate(inspection: Callable[Params, Result]) -> Callable[Params, Result]:
         @functools.wraps(inspection)
-        def guarded(*arguments: Given.args, **options: Given.kwargs) -> Answer:
+        def guarded(*arguments: Params.args, **options: Params.kwargs) -> Result:
             try:
                 return inspection(*arguments, **options)
             except Exception:
-                return unknown
+                return fallback
 
         return guarded
 
@@ -85,13 +85,13 @@ def _with_nested(code: CodeType) -> list[CodeType]:
     return [code, *nested]
 
 
-def _is_inert(value: Any) -> bool:
+def _is_ignored(value: Any) -> bool:
     if isinstance(value, ModuleType):
         return not is_users_file(vars(value).get("__file__"))
     return issubclass(type(value), _PLAIN)
 
 
-def _parts(value: Any) -> list[Any]:
+def _referents(value: Any) -> list[Any]:
     if isinstance(value, ModuleType):  # only what a function names in it counts
         return []
     if isinstance(value, dict | list | tuple | set | frozenset | deque):
@@ -120,8 +120,8 @@ def _captured(function: FunctionType) -> list[Any]:
             continue
     if is_users_file(function.__code__.co_filename):
         found += map(function.__globals__.get, names_in(function.__code__, "LOAD_GLOBAL"))
-        for value in found:  # which grows, to follow package.module.name
-            if isinstance(value, ModuleType) and not _is_inert(value):
+        for value in found:  # The list grows in the loop, to follow package.module.name.
+            if isinstance(value, ModuleType) and not _is_ignored(value):
                 named = map(vars(value).get, sorted(mentioned(function.__code__)))
                 found += [x for x in named if not any(x is known for known in found)]
     return found

@@ -47,5 +47,5 @@ def draw_index(cumulative: Floats, rng: np.random.Generator) -> int:
 
 
 def some_rows(count: int, most: int) -> Indices:
-    """A fixed random sample, in order. Every k-th row could be the same step of each episode."""
+    """Sorted indices of a fixed random sample. A stride could hit the same step of each episode."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])

@@ -1,6 +1,6 @@
 """Share a fit between cores by whole tasks, with one BLAS thread each.
 
-That also covers the compiled loops, and the result does not depend on the number of cores.
+Compiled loops then run in parallel too, and the result does not depend on the number of cores.
 """
 
 import contextlib
@@ -16,13 +16,13 @@ T = TypeVar("T")
 
 _local = threading.local()
 _controller = functools.cache(ThreadpoolController)
-_TURN = threading.RLock()
+_LIMITS_LOCK = threading.RLock()
 
 
 @contextlib.contextmanager
 def thread_limits() -> Iterator[ThreadpoolController]:
-    """The libraries' thread limits. They belong to the whole process, so callers take turns."""
-    with _TURN:
+    """Yield the controller of the libraries' thread limits, under a lock as they are global."""
+    with _LIMITS_LOCK:
         yield _controller()
 
 
