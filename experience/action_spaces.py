@@ -14,7 +14,7 @@ from kerneltd.experience.schema import label_key
 ActionSpace: TypeAlias = Space[Any] | Sequence[str] | Sequence[float]
 """What a user may declare."""
 Declared: TypeAlias = Space[Any] | tuple[Any, ...]
-"""A space of our own, or a tuple of labels or of numbers."""
+"""A private copy of a space, or a tuple of labels or of numbers."""
 
 _ROUNDING = 1e-6  # by which an action may pass a bound: a few units of single precision
 _KINDS = "a Discrete, Box, MultiDiscrete or MultiBinary space, or a list of the actions' labels"
@@ -38,7 +38,7 @@ def as_action_space(given: Any) -> Declared:
 
 
 def copied(space: Space[Any]) -> Space[Any] | None:
-    """A new space with no generator, or None for a kind that a log cannot hold, such as text."""
+    """A copy of a space without its generator, or None if a log cannot hold it, as with text."""
     try:
         return space_from(space_as_json(space))
     except TypeError:
@@ -86,7 +86,7 @@ def space_from(stored: Any) -> Any:
 
 
 def bounds_of(space: Space[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each number of a flattened action: its least, its greatest, and whether it is whole."""
+    """The lower bound, upper bound and integer flag of each dimension of a flattened action."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         parts: Any = space.spaces
         parts = [parts[key] for key in sorted(parts, key=str)] if isinstance(parts, dict) else parts
@@ -117,7 +117,7 @@ def in_space(
         f"actions, row {row}: {problem}"
     ),
 ) -> np.ndarray:
-    """The actions as the space numbers them. With ``labels``, they come as positions among those.
+    """Check actions against a space, and encode them as it does. ``labels`` decodes the input.
 
     ``error(row, dimension, problem)`` makes the exception for an action that is not in the space.
     """
@@ -125,12 +125,13 @@ def in_space(
     names = labels_of(space)
     if labels:
         places = {label_key(name): place for place, name in enumerate(names)}
-        spelt = np.array(list(map(_number, labels)))
-        found = np.array([places.get(label_key(x), np.nan) for x in labels]) if names else spelt
-        if np.isnan(found).all() and not np.isnan(spelt).any():  # numbers that were read as text
-            return in_space(spelt[actions], (), space, error)
-        if (odd := np.isnan(found)[actions]).any():
-            raise error(odd.argmax(), 0, f"{labels[actions[odd.argmax()]]!r} is not in {fix}")
+        numeric = np.array(list(map(_parse_number, labels)))
+        found = np.array([places.get(label_key(x), np.nan) for x in labels]) if names else numeric
+        if np.isnan(found).all() and not np.isnan(numeric).any():  # numbers that were read as text
+            return in_space(numeric[actions], (), space, error)
+        if (invalid := np.isnan(found)[actions]).any():
+            row = invalid.argmax()
+            raise error(row, 0, f"{labels[actions[row]]!r} is not in {fix}")
         actions = found[actions]
         if names:
             return actions.astype(np.int64)
@@ -140,43 +141,44 @@ def in_space(
     if isinstance(space, spaces.Discrete):
         space = range(space.start, space.start + space.n)  # type: ignore[assignment]
     if not isinstance(space, Space):
-        return _among(actions, rows, space, lambda row, text: error(row, 0, f"{text} {fix}"))
+        return _match_choices(actions, rows, space, lambda i, text: error(i, 0, f"{text} {fix}"))
     low, high, whole = bounds_of(space)
     if rows.shape[1] != len(low):
         raise error(0, 0, f"an action has {rows.shape[1]} numbers, which does not fit {fix}")
-    slack = _ROUNDING * np.abs(rows)
-    if (odd := (rows < low - slack) | (rows > high + slack) | (whole & (rows % 1 != 0))).any():
-        row, dimension = np.argwhere(odd)[0]
+    tolerance = _ROUNDING * np.abs(rows)
+    invalid = (rows < low - tolerance) | (rows > high + tolerance) | (whole & (rows % 1 != 0))
+    if invalid.any():
+        row, dimension = np.argwhere(invalid)[0]
         raise error(row, dimension, f"{rows[row, dimension]:g} is not in {fix}")
     if actions.dtype == object or whole.all() == (actions.dtype.kind != "f"):
         return actions
     return actions.astype(np.int64 if whole.all() else np.float64)
 
 
-def _among(
+def _match_choices(
     actions: np.ndarray, rows: np.ndarray, choices: Any, error: Callable[[int, str], Exception]
 ) -> np.ndarray:
-    """Numbers stay as they are. A label's action is its position, unless it spells a number."""
+    """Match numeric actions to listed choices. For labels, return the index of each match."""
     are_labels = isinstance(choices[0], str)
-    values = np.array(list(map(_number, choices)) if are_labels else choices)
+    values = np.array(list(map(_parse_number, choices)) if are_labels else choices)
     if are_labels and np.isnan(values).all():
         values = np.arange(len(values))
-    elif are_labels:  # Those that spell no number match none.
+    elif are_labels:  # Labels that are not numeric must match no action.
         values = np.where(np.isnan(values), np.finfo(float).max / 4, values)
     if rows.shape[1] == len(values) and are_one_hot(rows):
         return rows.argmax(axis=1) if are_labels else values[rows.argmax(axis=1)]
     if rows.shape[1] > 1:
         raise error(0, f"an action has {rows.shape[1]} numbers, and is not one-hot over")
     order = np.argsort(values)
-    middles = values[order][:-1] / 2 + values[order][1:] / 2
-    nearest = order[middles.searchsorted(rows[:, 0])]
-    slack = _ROUNDING * np.abs(values[nearest]) * (values.dtype.kind == "f")
-    if (odd := np.abs(rows[:, 0] - values[nearest]) > slack).any():
-        raise error(odd.argmax(), f"{rows[odd.argmax(), 0]:g} is not in")
+    midpoints = values[order][:-1] / 2 + values[order][1:] / 2
+    nearest = order[midpoints.searchsorted(rows[:, 0])]
+    tolerance = _ROUNDING * np.abs(values[nearest]) * (values.dtype.kind == "f")
+    if (invalid := np.abs(rows[:, 0] - values[nearest]) > tolerance).any():
+        raise error(invalid.argmax(), f"{rows[invalid.argmax(), 0]:g} is not in")
     return (nearest if are_labels else values[nearest]).reshape(actions.shape)
 
 
-def _number(label: str) -> float:
+def _parse_number(label: str) -> float:
     try:
         return float({"true": "1", "false": "0"}.get(label.lower(), label))
     except ValueError:

@@ -62,18 +62,17 @@ def columns_of(layouts: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Arr
 
 
 def read_details(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
-    """Those of the current format, checked against the log's columns."""
+    """Read the `Details` of a file in the current format, and check them against its columns."""
     header, count, positions, last = header_of(arrays), len(columns["rewards"]), None, None
     if "positions/episode" in arrays:
         positions = Positions(*_checked(arrays, "positions", _POSITIONS, count))
     if "last_steps" in header:
-        own = columns_of(header["last_steps"], arrays)
-        last = LastSteps(*_checked(arrays, "last_steps", _PLACES, len(own["rewards"])), own)
-        is_placed = (np.diff(np.r_[0, last.place, count]) >= 0) & np.r_[
-            last.place >= last.continues, True
-        ]
-        for name, column in own.items():
-            fits = len(as_points(name, column)) == len(last) and is_placed.all()
+        stored = columns_of(header["last_steps"], arrays)
+        last = LastSteps(*_checked(arrays, "last_steps", _PLACES, len(stored["rewards"])), stored)
+        in_order = (np.diff(np.r_[0, last.place, count]) >= 0).all()
+        is_placed = in_order and (last.place >= last.continues).all()
+        for name, column in stored.items():
+            fits = len(as_points(name, column)) == len(last) and is_placed
             if not fits or columns[name][:1].size not in (0, column[:1].size):
                 raise ValueError("its last steps do not fit its rows")
     schema, space = schema_from(header["schema"]), space_from(header["action_space"])

@@ -43,7 +43,7 @@ class Arrival(NamedTuple):
 @dataclass(frozen=True)
 class _Replay:
     seed: int
-    positions: GeneratorStates
+    generator_states: GeneratorStates
     actions: list[Any]  # shared with the later bookmarks of the episode
     length: int
     observation: Any
@@ -59,7 +59,7 @@ def branching(env: gym.Env[Any, Any], seed: int, masks: bool, copies: bool) -> I
 
 
 class Brancher:
-    """It walks the env and bookmarks states. After the walk, branches start from the bookmarks."""
+    """Steps an env and bookmarks its states, so that rollouts can later branch from them."""
 
     def __init__(
         self, env: gym.Env[Any, Any], seeds: np.random.Generator, masks: bool, copies: bool
@@ -78,26 +78,24 @@ class Brancher:
 
     def reset(self) -> Arrival:
         if self._copies and self._actions is not None:
-            self._here = snapshot(self._env.reset()[0])
+            self._observation = snapshot(self._env.reset()[0])
         else:
-            self._start = (
-                int(self._seeds.integers(2**31)),
-                GeneratorStates(generators_of(self._env)),
-            )
-            self._here = snapshot(self._env.reset(seed=self._start[0])[0])
+            seed = int(self._seeds.integers(2**31))
+            self._start = seed, GeneratorStates(generators_of(self._env))
+            self._observation = snapshot(self._env.reset(seed=seed)[0])
         self._actions = []
-        return Arrival(self._here, self._mask(self._env))
+        return Arrival(self._observation, self._mask(self._env))
 
     def step(self, action: Any) -> Arrival:
         assert self._actions is not None
         self._actions.append(copy.copy(action))
         arrival = self._step(self._env, action)
-        self._here = arrival.observation
+        self._observation = arrival.observation
         return arrival
 
     def bookmark(self) -> int:
         assert self._actions is not None
-        replay = _Replay(*self._start, self._actions, len(self._actions), self._here)
+        replay = _Replay(*self._start, self._actions, len(self._actions), self._observation)
         self._bookmarks.append(copy_env(self._env)[0] if self._copies else replay)
         return len(self._bookmarks) - 1
 
@@ -113,11 +111,11 @@ class Brancher:
             env, parts = copy_env(bookmark)
             reseed(generators_among(parts), self._seeds)
             return env
-        bookmark.positions.restore()
-        here = self._env.reset(seed=bookmark.seed)[0]
+        bookmark.generator_states.restore()
+        observation = self._env.reset(seed=bookmark.seed)[0]
         for action in bookmark.actions[: bookmark.length]:
-            here = self._env.step(copy.copy(action))[0]
-        if as_step(here) != as_step(bookmark.observation):
+            observation = self._env.step(copy.copy(action))[0]
+        if as_step(observation) != as_step(bookmark.observation):
             raise ValueError(
                 "rollouts cannot return to a state of this env: a copy does not keep its state, "
                 "and the same seed and actions lead elsewhere. Make reset(seed=...) fix all its "
@@ -127,16 +125,16 @@ class Brancher:
         return self._env
 
     def _step(self, env: gym.Env[Any, Any], action: Any) -> Arrival:
-        there, reward, terminated, truncated, _ = env.step(action)
+        state, reward, terminated, truncated, _ = env.step(action)
         mask = None if terminated else self._mask(env)
-        return Arrival(snapshot(there), mask, np.asarray(reward).item(), terminated, truncated)
+        return Arrival(snapshot(state), mask, np.asarray(reward).item(), terminated, truncated)
 
     def _mask(self, env: gym.Env[Any, Any]) -> np.ndarray | None:
         return action_masks(env)[0] if self._masks else None
 
 
 def _copies_are_faithful(env: gym.Env[Any, Any]) -> bool:
-    """Whether a copy taken mid-episode goes on as the env does, without the env moving."""
+    """Whether a mid-episode copy gives the same steps as the env, and leaves the env unchanged."""
     actions = Probe.run(env, 0, _PROBE_STEPS).actions
     env.reset(seed=0)
     for action in actions[: len(actions) // 3]:
@@ -185,8 +183,8 @@ class FirstMember(gym.Wrapper[Any, Any, Any, Any]):
             )
             return unstack(batch)[0], rewards[0], bool(terminated[0]), bool(truncated[0]), {}
         batch, rewards, done, infos = self.env.step(np.array(actions))
-        cut = bool(done[0] and infos[0].get("TimeLimit.truncated"))
-        return unstack(batch)[0], rewards[0], bool(done[0]) and not cut, cut, {}
+        timed_out = bool(done[0] and infos[0].get("TimeLimit.truncated"))
+        return unstack(batch)[0], rewards[0], bool(done[0]) and not timed_out, timed_out, {}
 
     def has_wrapper_attr(self, name: str) -> bool:
         return name == "action_masks" and has_masks(self.env)

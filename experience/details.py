@@ -21,7 +21,7 @@ class Reading:
     filled: dict[str, int] = field(default_factory=dict)
     """The number of gaps that were filled, by column."""
     left_out: dict[str, int] = field(default_factory=dict)
-    """The number of rows that are no steps, by what they are."""
+    """The number of rows that were dropped as not being steps, by reason."""
     doubts: list[str] = field(default_factory=list)
     """Signs that the log was misread, which stand until the user says how to read it."""
     outcomes: dict[str, float | None] = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Reading:
 
     @staticmethod
     def joined(parts: Sequence[Reading]) -> Reading:
-        """Batches from the same source count once."""
+        """Merge the readings of several batches. Batches from the same source count once."""
         distinct = {id(part): part for part in parts}.values()
         filled, left_out = (
             dict(sum((Counter(getattr(part, name)) for part in distinct), Counter[str]()))

@@ -1,4 +1,4 @@
-"""Where each row of a batch stands in its episode, and the last steps that are no rows."""
+"""Each row's position in its episode, and the last steps that have no logged successor."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from kerneltd.core.arrays import rows_of
 from kerneltd.core.types import Flags, Floats, Indices
 
-OF_A_STEP = ("observations", "rewards", "actions", "action_probabilities")
+STEP_COLUMNS = ("observations", "rewards", "actions", "action_probabilities")
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Positions:
 
     @staticmethod
     def of(first: Flags, start_missing: Flags | None = None) -> Positions:
-        """Those of rows in order. ``first`` marks each episode's first, and row 0 is always one."""
+        """The positions of ordered rows. ``first`` marks episode starts, and row 0 is one."""
         firsts = np.flatnonzero(np.r_[True, first[1:]][: len(first)])
         lengths = np.diff(firsts, append=len(first))
         missing = np.zeros(len(firsts), bool) if start_missing is None else start_missing[firsts]
@@ -56,31 +56,31 @@ class Positions:
 
     @staticmethod
     def joined(parts: Sequence[Positions], continued: Flags) -> Positions:
-        """Those of batches in a row. ``continued`` marks each that carries on the one before."""
-        done: list[Positions] = []
-        free = 0
-        for part, carries_on in zip(parts, continued, strict=True):
-            episode, step = part.episode - part.episode.min() + free, part.step
-            missing, free = part.start_missing, int(episode.max()) + 1
-            if carries_on:
-                own, earlier = episode == episode[0], done[-1]
-                episode = np.where(own, earlier.episode[-1], episode)
-                step = step + own * (earlier.step[-1] + 1 - step[0])
-                missing = np.where(own, earlier.start_missing[-1], missing)
-            done.append(Positions(episode, step, missing))
-        return Positions.stacked(done)
+        """Join batches' positions. ``continued`` marks batches that resume the previous episode."""
+        renumbered: list[Positions] = []
+        next_episode = 0
+        for part, resumes in zip(parts, continued, strict=True):
+            episode, step = part.episode - part.episode.min() + next_episode, part.step
+            missing, next_episode = part.start_missing, int(episode.max()) + 1
+            if resumes:
+                resumed, earlier = episode == episode[0], renumbered[-1]
+                episode = np.where(resumed, earlier.episode[-1], episode)
+                step = step + resumed * (earlier.step[-1] + 1 - step[0])
+                missing = np.where(resumed, earlier.start_missing[-1], missing)
+            renumbered.append(Positions(episode, step, missing))
+        return Positions.stacked(renumbered)
 
     @staticmethod
     def stacked(parts: Sequence[Positions]) -> Positions:
-        """Those of batches from one source, which numbers its episodes all through."""
+        """Concatenate the positions of batches whose episodes already share one numbering."""
         return Positions(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
 
 
 @dataclass(frozen=True)
 class LastSteps:
-    """The last steps of cut episodes whose successors were not logged, so they are no transitions.
+    """The last steps of truncated episodes, which are not transitions as they lack a successor.
 
-    Such a step shows what its action paid, and that it did not end the episode.
+    Such a step still shows its action's reward, and that it did not end the episode.
     """
 
     place: Indices
@@ -100,8 +100,8 @@ class LastSteps:
         return LastSteps(self.place[which], self.continues[which], self.begins[which], columns)
 
     def fit(self, columns: dict[str, np.ndarray]) -> bool:
-        """Whether these are whole steps beside a batch's arrays, which may have been replaced."""
-        own, wanted = self.columns, columns.keys() & OF_A_STEP
+        """Whether these steps have every per-step column of a batch, with the same width."""
+        own, wanted = self.columns, columns.keys() & STEP_COLUMNS
         return all(k in own and columns[k][:1].size in (0, own[k][:1].size) for k in wanted)
 
     def rewards_after(self, count: int) -> Floats:
@@ -111,21 +111,21 @@ class LastSteps:
         return rewards
 
     def within(self, start: int, stop: int, count: int) -> LastSteps:
-        """Those that go with a stretch of the ``count`` transitions."""
+        """The last steps that belong to the slice ``start:stop`` of ``count`` transitions."""
         near = self[self.place.searchsorted(start) : self.place.searchsorted(stop, "right")]
         row = np.minimum(near.place - near.continues, count - 1)
         near = near[(start <= row) & (row < stop)]
         return replace(near, place=near.place - start)
 
     def after(self, rows: Indices, count: int) -> LastSteps:
-        """Those that follow some of the ``count`` transitions, which may be in any order."""
-        own = np.full(count, -1)
-        own[self.place[self.continues] - 1] = np.flatnonzero(self.continues)
-        followed = np.flatnonzero(own[rows] >= 0)
-        return replace(self[own[rows][followed]], place=followed + 1)
+        """The last steps that follow ``rows``, which index ``count`` transitions in any order."""
+        step_after = np.full(count, -1)
+        step_after[self.place[self.continues] - 1] = np.flatnonzero(self.continues)
+        followed = np.flatnonzero(step_after[rows] >= 0)
+        return replace(self[step_after[rows][followed]], place=followed + 1)
 
     def among(self, kept: Flags, alone: Flags) -> LastSteps:
-        """Those that follow the kept transitions, and of those that follow none, the marked."""
+        """The last steps that follow a ``kept`` row, or follow none and are marked ``alone``."""
         found = self[np.where(self.continues, np.r_[False, kept][self.place], alone)]
         return replace(found, place=np.r_[0, np.cumsum(kept)][found.place])
 
@@ -143,7 +143,7 @@ class LastSteps:
 
     @staticmethod
     def joined(parts: Sequence[LastSteps]) -> LastSteps | None:
-        """Steps whose places count the same transitions, with the columns that all of them have."""
+        """Merge last steps of the same transitions, keeping the columns that all of them have."""
         if not (parts := [part for part in parts if len(part)]):
             return None
         columns = {}

@@ -63,11 +63,10 @@ def as_batch(name: str, observations: Any) -> np.ndarray:
 
 
 def as_successors(successors: Any, observations: np.ndarray, terminated: Flags) -> np.ndarray:
-    """A new batch. A terminated row's own observation stands in for a successor that is missing."""
+    """Copy next observations, using a terminated row's own observation where one is missing."""
     if len(terminated) == len(observations) and terminated.any():
-        is_listed = isinstance(successors, list | tuple) or getattr(
-            successors, "dtype", None
-        ) == np.dtype(object)
+        holds_objects = getattr(successors, "dtype", None) == np.dtype(object)
+        is_listed = isinstance(successors, list | tuple) or holds_objects
         if is_listed and len(successors) == len(observations):
             rows = zip(successors, observations, terminated, strict=True)
             successors = [own if ended and is_missing(x) else x for x, own, ended in rows]
@@ -118,7 +117,7 @@ def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
 
 
 def distinct(rows: Floats) -> tuple[Floats, np.ndarray]:
-    """The distinct rows in order, and each row's place among them. `np.unique` is far slower."""
+    """The sorted unique rows, and each row's index among them. `np.unique` is far slower."""
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order] + 0.0
     is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)][: len(rows)]

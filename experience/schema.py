@@ -37,7 +37,7 @@ def name_key(name: object) -> str:
 
 
 def label_key(label: object) -> str:
-    """A category's label, without the differences that typing makes."""
+    """A category's label, normalised for letter case, spacing and trailing full stops."""
     text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
     return text.rstrip(".") or text
 
@@ -47,8 +47,14 @@ def natural_key(text: str) -> tuple[str, str]:
     return _DIGITS.sub(lambda digits: digits[0].zfill(40), text), text
 
 
-def successor_keys(name: str) -> list[str]:
-    """The keys that a column of this one's next values may have."""
+def successor_columns(names: Sequence[str], candidates: Sequence[str]) -> list[str]:
+    """For each name, the candidate such as ``next_pulse``. Empty unless every name has one."""
+    by_key = {name_key(name): name for name in candidates}
+    found = [next((by_key[k] for k in _successor_keys(x) if k in by_key), "") for x in names]
+    return found if all(found) else []
+
+
+def _successor_keys(name: str) -> list[str]:
     key = name_key(name)
     head, _, tail = key.partition("_")
     return [f"next_{key}", f"{key}_next", f"new_{key}", f"{head}_next_{tail}"]
@@ -74,7 +80,7 @@ def merged_labels(
 
 
 def recoding(own: Schema, wanted: Schema) -> tuple[Schema, dict[str, Callable[[np.ndarray], Any]]]:
-    """``wanted`` with any new labels, and by column the functions that turn ``own`` into that."""
+    """``wanted`` with any new labels, and a function for each column that recodes it to that."""
     actions, numbers = merged_labels(wanted.actions, own.actions)
     convert: dict[str, Callable[[np.ndarray], Any]] = (
         {"actions": numbers.take} if own.actions else {}

@@ -12,7 +12,7 @@ from kerneltd.experience.inspection.hosting import ask_members
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_vec_env
 from kerneltd.experience.vec_normalize import fixed_normalizer
 
-# These change nothing, or only what a model's own `predict` can do for itself.
+# These wrappers leave observations alone, or do what the policy can do for itself.
 _NOT_NEEDED = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize")
 
 

@@ -17,24 +17,24 @@ from kerneltd.experience.policies.base import Episode, Policy
 
 # The arguments of `update`, then the action and its probability, which is None if it is not known.
 Row = tuple[Any, float, Any, bool, bool, Any, float | None]
-Placed = tuple[
-    Any, float, Any, bool, bool, Any, float | None, int, int
-]  # then its episode and step
+# A `Row`, then its episode and step.
+NumberedRow = tuple[Any, float, Any, bool, bool, Any, float | None, int, int]
 
 _LONGEST_PIECE = 4096
 
 
 def step_single(env: gym.Env[Any, Any], policy: Policy, seed: int | None) -> Iterator[Row]:
-    here, episodes = snapshot(env.reset(seed=seed)[0]), [Episode()]
+    state, episodes = snapshot(env.reset(seed=seed)[0]), [Episode()]
     while True:
-        (action,) = _act(env, policy, [here], episodes)
-        kept = snapshot(action)  # an env may clip it in place
-        there, reward, terminated, truncated, _ = env.step(action)
-        there = snapshot(there)
-        yield here, snapshot(reward), there, terminated, truncated, kept, episodes[0].probability
+        (action,) = _act(env, policy, [state], episodes)
+        logged_action = snapshot(action)  # an env may clip it in place
+        next_state, reward, terminated, truncated, _ = env.step(action)
+        next_state = snapshot(next_state)
+        transition = state, snapshot(reward), next_state, terminated, truncated
+        yield *transition, logged_action, episodes[0].probability
         if terminated or truncated:
-            there, episodes = snapshot(env.reset()[0]), [Episode()]
-        here = there
+            next_state, episodes = snapshot(env.reset()[0]), [Episode()]
+        state = next_state
 
 
 def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
@@ -45,66 +45,46 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
     )
     if (mode := getattr(stated, "value", stated)) not in ("NextStep", "SameStep", "Disabled"):
         raise ValueError(f"the env's autoreset mode is {mode!r}: use one of Gymnasium's three")
-    here = unstack(env.reset(seed=_first_seed(env, seed))[0])
-    episodes, resetting = [Episode() for _ in here], np.zeros(env.num_envs, dtype=bool)
+    states = unstack(env.reset(seed=_first_seed(env, seed))[0])
+    episodes, resetting = [Episode() for _ in states], np.zeros(env.num_envs, dtype=bool)
     while True:
         # An env that is about to reset ignores its action, and the policy never sees its state.
         live = np.flatnonzero(~resetting).tolist()
-        chosen = dict(zip(live, _act(env, policy, here, episodes, live), strict=True))
+        chosen = dict(zip(live, _act(env, policy, states, episodes, live), strict=True))
         actions = batch_actions(env, [chosen.get(i) for i in range(env.num_envs)])
         batch, rewards, terminated, truncated, info = env.step(actions)
-        there, done = unstack(batch), terminated | truncated
+        next_states, done = unstack(batch), terminated | truncated
         for i in live:
             replaced = mode == "SameStep" and done[i]
-            successor = snapshot(_final_observation(info, i)) if replaced else there[i]
-            yield (
-                i,
-                (
-                    here[i],
-                    rewards[i],
-                    successor,
-                    terminated[i],
-                    truncated[i],
-                    chosen[i],
-                    episodes[i].probability,
-                ),
-            )
+            successor = snapshot(_final_observation(info, i)) if replaced else next_states[i]
+            transition = states[i], rewards[i], successor, terminated[i], truncated[i]
+            yield i, (*transition, chosen[i], episodes[i].probability)
             if done[i]:
                 episodes[i] = Episode()
         if mode == "NextStep":
             resetting = done
         elif mode == "Disabled" and done.any():
-            there = unstack(env.reset(options={"reset_mask": done})[0])
-        here = there
+            next_states = unstack(env.reset(options={"reset_mask": done})[0])
+        states = next_states
 
 
 def step_vec_env(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
-    """The same for a Stable-Baselines3 ``VecEnv``."""
+    """Step a Stable-Baselines3 ``VecEnv``, and yield each member's index with its row."""
     env.seed(_first_seed(env, seed))
-    here = unstack(env.reset())
-    episodes = [Episode() for _ in here]
+    states = unstack(env.reset())
+    episodes = [Episode() for _ in states]
     while True:
-        actions = _act(env, policy, here, episodes)
+        actions = _act(env, policy, states, episodes)
         batch, rewards, done, infos = env.step(np.array(actions))
-        there = unstack(batch)
+        next_states = unstack(batch)
         for i, info in enumerate(infos):
             truncated = done[i] and info.get("TimeLimit.truncated", False)
-            successor = snapshot(info["terminal_observation"]) if done[i] else there[i]
-            yield (
-                i,
-                (
-                    here[i],
-                    rewards[i],
-                    successor,
-                    done[i] and not truncated,
-                    truncated,
-                    actions[i],
-                    episodes[i].probability,
-                ),
-            )
+            successor = snapshot(info["terminal_observation"]) if done[i] else next_states[i]
+            transition = states[i], rewards[i], successor, done[i] and not truncated, truncated
+            yield i, (*transition, actions[i], episodes[i].probability)
             if done[i]:
                 episodes[i] = Episode()
-        here = there
+        states = next_states
 
 
 def batch_actions(env: VectorEnv, actions: list[Any]) -> Any:
@@ -130,15 +110,13 @@ def _act(
             episode.mask = mask
     if members is None:
         return policy.act(observations, episodes)
-    return (
-        policy.act([observations[i] for i in members], [episodes[i] for i in members])
-        if members
-        else []
-    )
+    if not members:
+        return []
+    return policy.act([observations[i] for i in members], [episodes[i] for i in members])
 
 
 def _first_seed(env: Any, seed: int | None) -> int:
-    """Member i is seeded with this plus i, so neighbouring seeds would share their streams."""
+    """Member 0's seed. Member i adds i, so it is hashed lest nearby seeds share their streams."""
     return seed if seed is not None and env.num_envs == 1 else derive_seed(seed, Purpose.MEMBERS)
 
 
@@ -146,7 +124,7 @@ def _final_observation(info: Any, member: int) -> Any:
     return info[member]["final_obs"] if isinstance(info, list) else info["final_obs"][member]
 
 
-def numbered(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Placed]]:
+def numbered(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, NumberedRow]]:
     """Add to each member's row its episode, counted over all the members, and its step there."""
     places: dict[int, tuple[int, int]] = {}
     episodes = itertools.count()
@@ -157,12 +135,12 @@ def numbered(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, Placed]]:
         yield member, (*row, episode, step)
 
 
-def by_episode(rows: Iterator[tuple[int, Placed]], steps: int) -> Iterator[Placed]:
+def by_episode(rows: Iterator[tuple[int, NumberedRow]], steps: int) -> Iterator[NumberedRow]:
     """Regroup the interleaved steps of several envs into whole episodes, in each env's order.
 
     Episodes come out as they finish. Long ones come in pieces, which bounds the memory.
     """
-    pending: dict[int, list[Placed]] = {}
+    pending: dict[int, list[NumberedRow]] = {}
     for index, row in itertools.islice(rows, steps):
         episode = pending.setdefault(index, [])
         episode.append(row)

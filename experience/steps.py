@@ -7,43 +7,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.core.types import Flags
-from kerneltd.experience.episodes import OF_A_STEP, LastSteps
+from kerneltd.experience.episodes import STEP_COLUMNS, LastSteps
 from kerneltd.experience.transitions import Transitions, changed, details_of, positions_of, subset
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A row that has no successor is truncated, and its ``next_observations`` mean nothing."""
+    """Every logged step. One with no successor is truncated, with a dummy next observation."""
 
     rows: Transitions
     no_successor: Flags
 
     @staticmethod
     def of(data: Transitions) -> Steps:
-        """Last steps of which only the rewards are known stay with the rows, as they were."""
+        """Insert a batch's last steps as rows, unless some of their columns are not known."""
         last, count = details_of(data).last_steps, len(data)
         if last is None or not last.fit(vars(data)):
             return Steps(data, np.zeros(count, bool))
         before = last.place[last.continues] - 1
-        own = {
+        extra = {
             k: v.reshape(-1, *getattr(data, k).shape[1:])
             for k, v in last.columns.items()
             if k in vars(data)
         }
-        states = own["observations"].astype(
-            np.result_type(own["observations"], data.next_observations)
+        states = extra["observations"].astype(
+            np.result_type(extra["observations"], data.next_observations)
         )
         states[last.continues] = data.next_observations[before].reshape(-1, *states.shape[1:])
-        own |= {"observations": states, "next_observations": states}
-        own |= {"terminated": np.zeros(len(last), bool), "truncated": np.ones(len(last), bool)}
+        extra |= {"observations": states, "next_observations": states}
+        extra |= {"terminated": np.zeros(len(last), bool), "truncated": np.ones(len(last), bool)}
         truncated = data.truncated.copy()
         truncated[before] = False
         no_successor = np.insert(np.zeros(count, bool), last.place, True)
         columns = {}
         for name, column in (vars(data) | {"truncated": truncated}).items():
             shape = len(no_successor), *column.shape[1:]
-            columns[name] = merged = np.empty(shape, np.result_type(column, own[name]))
-            merged[~no_successor], merged[no_successor] = column, own[name].reshape(-1, *shape[1:])
+            columns[name] = merged = np.empty(shape, np.result_type(column, extra[name]))
+            merged[~no_successor] = column
+            merged[no_successor] = extra[name].reshape(-1, *shape[1:])
         positions = last.inserted(positions_of(data))
         return Steps(changed(data, columns, positions=positions, last_steps=None), no_successor)
 
@@ -54,7 +55,7 @@ class Steps:
         return self if kept.all() else Steps(subset(self.rows, kept), self.no_successor[kept])
 
     def cut(self, rows: Flags, no_successor: Flags | bool = False) -> Steps:
-        """These rows end their episodes, which could have gone on."""
+        """Mark these rows as truncated, not terminated, and optionally as lacking a successor."""
         data = self.rows
         flags = {"terminated": data.terminated & ~rows, "truncated": data.truncated | rows}
         return Steps(changed(data, flags), self.no_successor | (rows & no_successor))
@@ -65,12 +66,12 @@ class Steps:
             return self.rows
         data = self.rows
         continues = np.r_[False, ~data.ends()[:-1]][rows]
-        columns = {k: column[rows] for k, column in vars(data).items() if k in OF_A_STEP}
+        columns = {k: column[rows] for k, column in vars(data).items() if k in STEP_COLUMNS}
         last = LastSteps(rows - np.arange(len(rows)), continues, data.starts()[rows], columns)
         truncated = data.truncated.copy()
         truncated[rows[continues] - 1] = True
         data = changed(data, {"truncated": truncated})
-        if rows[0] == len(data) - 1 and details_of(data).last_steps is None:  # which needs no copy
+        if rows[0] == len(data) - 1 and details_of(data).last_steps is None:  # a slice suffices
             return changed(data[:-1], last_steps=last)
         data = subset(data, ~self.no_successor)
         earlier = details_of(data).last_steps

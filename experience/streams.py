@@ -30,7 +30,7 @@ from kerneltd.experience.transitions import Transitions, changed, details_of, wi
 from kerneltd.experience.units import warn_of_units
 from kerneltd.experience.vec_normalize import in_raw_units
 
-_WATCHED_STEPS = 20_000
+_CHECKED_STEPS = 20_000
 
 
 class VecEnv(Protocol):
@@ -110,7 +110,7 @@ class Stream:
         )
 
     def until(self, position: int) -> Iterator[Transitions]:
-        """The transitions before this one, in batches."""
+        """Yield batches until ``position`` transitions have been taken."""
         while self.position < position:
             yield self.take(min(self.batch_size, position - self.position))
 
@@ -163,18 +163,18 @@ class Stream:
             }
         return changed(batch, columns, **self._details)
 
-    def _gather(self, rows: Iterator[stepping.Placed], count: int) -> Transitions:
+    def _gather(self, rows: Iterator[stepping.NumberedRow], count: int) -> Transitions:
         with contextlib.ExitStack() as context:
             context.enter_context(self.actor.acting())
             if not isinstance(self.source, gym.Env):
                 context.enter_context(unshared(self.source))
-            here, rewards, there, ended, cut, actions, chances, episode, step = zip(
-                *map(_counted, islice(rows, count)), strict=True
-            )
+            fields = tuple(zip(*map(_counted, islice(rows, count)), strict=True))
+        states, rewards, next_states, terminated, truncated = fields[:5]
+        actions, probabilities, episode, step = fields[5:]
         columns = {"actions": _stacked_actions(actions)}
-        if columns["actions"] is not None and None not in chances:
-            columns["action_probabilities"] = np.array(chances, dtype=float)
-        batch = Transitions(stack(here), rewards, there, ended, cut)
+        if columns["actions"] is not None and None not in probabilities:
+            columns["action_probabilities"] = np.array(probabilities, dtype=float)
+        batch = Transitions(stack(states), rewards, next_states, terminated, truncated)
         positions = Positions(np.array(episode), np.array(step), np.zeros(len(batch), bool))
         batch = changed(batch, columns, positions=positions, **self._details)
         if self._watched is not None:
@@ -184,7 +184,7 @@ class Stream:
     def _watch(self, batches: list[Transitions], batch: Transitions) -> None:
         batches.append(batch)
         size = sum(part.observations.nbytes for part in batches)
-        if self.position + len(batch) >= min(self.steps, _WATCHED_STEPS) or size > 2**26:
+        if self.position + len(batch) >= min(self.steps, _CHECKED_STEPS) or size > 2**26:
             inspect_live(Transitions.concatenate(batches))
             self._watched = None
 
@@ -200,22 +200,22 @@ class BulkSampler(Protocol):
 
 
 def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
-    """Whether the env is a `BulkSampler` whose promise no wrapper or override has undone."""
+    """Whether the env is a `BulkSampler` whose dynamics no wrapper or override may have changed."""
     base = env.unwrapped
     return (
         isinstance(base, BulkSampler)
         and is_bare(env)
-        and runs_as_written(base, "sample_transitions", notes_allowed=False)
+        and runs_as_written(base, "sample_transitions", allow_recording=False)
     )
 
 
-def _counted(row: stepping.Placed) -> stepping.Placed:
+def _counted(row: stepping.NumberedRow) -> stepping.NumberedRow:
     advance()
     return row
 
 
 def _stacked_actions(actions: tuple[Any, ...]) -> np.ndarray | None:
-    """None for actions that make no array, as those of a Text or a Sequence space."""
+    """The actions as an array, or None if they make none, as with a Text or Sequence space."""
     try:
         stacked = stack(actions)
     except ValueError:
@@ -237,7 +237,7 @@ def collect(
         seed: the seed of the env and of the policy. A function has to seed itself.
 
     Returns:
-        The transitions, with their actions, and their probabilities if the policy tells them.
+        The transitions, with their actions, and their probabilities if the policy gives them.
         A vector env gives whole episodes in the order in which they finish, and
         then the unfinished ones.
 

@@ -8,13 +8,13 @@ from kerneltd.core.printing import brief, labelled, printable
 from kerneltd.core.types import Flags, Floats, Indices
 from kerneltd.experience.details import Details
 
-_PLAINER = {"done": "episode is over", "starts": "episode starts", "slot_end": "time is up"}
+_ROLE_LABELS = {"done": "episode is over", "starts": "episode starts", "slot_end": "time is up"}
 
 
 def facts_of(
     episode: Indices, terminated: Flags, returns: Floats, details: Details
 ) -> dict[str, Any]:
-    """``episode`` and ``terminated`` have an entry for each transition."""
+    """A log's summary as a dict. ``episode`` and ``terminated`` have an entry per transition."""
     last, schema, space = details.last_steps, details.schema, details.action_space
     episodes = len(np.unique(episode)) + (0 if last is None else int(np.sum(~last.continues)))
     return {
@@ -47,7 +47,7 @@ def lines_of(facts: dict[str, Any]) -> dict[str, str]:
         described = (
             f"{name} ({_listed(labels[name])})" if labels.get(name) else name for name in names
         )
-        lines[_PLAINER.get(role, role.replace("_", " "))] = _listed(list(described), 12)
+        lines[_ROLE_LABELS.get(role, role.replace("_", " "))] = _listed(list(described), 12)
     if space := facts["action_space"]:
         lines["action space"] = space if isinstance(space, str) else _listed(list(map(str, space)))
     if facts["unused"]:

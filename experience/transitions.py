@@ -130,7 +130,7 @@ class Transitions:
 
     @property
     def action_space(self) -> Space[Any] | list[Any] | None:
-        """The actions that could have been taken, as a space or a list. None if nothing said."""
+        """The actions that could have been taken, as a space or a list. None if not stated."""
         space = self._details.action_space
         return list(space) if isinstance(space, tuple) else space
 
@@ -221,11 +221,11 @@ class Transitions:
         return changed(joined, **_joined_details(joined, batches), schema=schema)
 
     def split(self, fraction: float = 0.5, seed: int | None = 0) -> tuple[Transitions, Transitions]:
-        """Deal the episodes at random into two logs: to learn a policy on, and to judge it on.
+        """Split the episodes at random into two logs, such as for training and for evaluation.
 
         Args:
             fraction: the share of the episodes that go into the first, in (0, 1).
-            seed: the seed of the deal.
+            seed: the seed of the split.
 
         Returns:
             Two batches of whole episodes, in their own order, with at least one in each.
@@ -267,7 +267,7 @@ class Transitions:
 
         Returns:
             A few lines: the episodes and how they ended, each column's role, the gaps that were
-            filled, and the rows that are no steps.
+            filled, and the rows that were dropped as not being steps.
         """
         return in_words(log_facts(self))
 
@@ -387,7 +387,7 @@ class Notes:
 
 
 def assemble(columns: dict[str, Any], details: Details) -> Transitions:
-    """A batch of arrays that are known to be sound, which are neither checked nor copied."""
+    """Build a batch from arrays that are known to be valid, without checking or copying them."""
     batch = Transitions.__new__(Transitions)
     vars(batch).update({name: column for name, column in columns.items() if column is not None})
     batch._details = details
@@ -401,7 +401,7 @@ def details_of(batch: Transitions) -> Details:
 def changed(
     batch: Transitions, columns: dict[str, Any] | None = None, **details: Any
 ) -> Transitions:
-    """A batch that shares this one's arrays, but for these columns and details."""
+    """A batch with these columns and details replaced, which shares its other arrays."""
     return assemble(_columns(batch) | (columns or {}), replace(batch._details, **details))
 
 
@@ -427,7 +427,7 @@ def subset(batch: Transitions, rows: Flags, alone: Flags | bool = True) -> Trans
 
 
 def positions_of(batch: Transitions) -> Positions:
-    """Those that were stated, or that bare arrays show. A flag that was set later still counts."""
+    """A batch's stated positions, split at any flag set since, or else those its arrays imply."""
     flagged, stated = (batch.terminated | batch.truncated)[:-1], batch._details.positions
     if stated is None:
         first = np.r_[True, flagged | ~follows_on(batch)][: len(batch)]
@@ -439,7 +439,7 @@ def positions_of(batch: Transitions) -> Positions:
 
 
 def with_positions(batch: Transitions, start_missing: Flags | None = None) -> Transitions:
-    """The batch with its positions stated. Marked rows after a flag are no episode's start."""
+    """The batch with its positions stored. ``start_missing`` marks episodes that began earlier."""
     positions = positions_of(batch)
     if start_missing is not None and start_missing.any():
         first = positions.step == 0
@@ -456,7 +456,7 @@ def upgraded(
     vouched: bool = False,
     reported: bool = False,
 ) -> Transitions:
-    """Bare arrays with what the second release stored beside them, under its names."""
+    """Build a batch from its arrays and the fields of the second release's `Notes`."""
     last = LastSteps.of_rewards(final_rewards, lone_rewards, len(batch))
     batch = assemble(
         _columns(batch), Details(schema, None, None, last, Reading(), vouched, reported)
@@ -471,7 +471,7 @@ def log_facts(batch: Transitions) -> dict[str, Any]:
 
 
 def flat_views(batch: Transitions) -> tuple[np.ndarray, np.ndarray]:
-    """As `Transitions.points`, but with no copy where none is needed."""
+    """The observations and next observations as 2-D arrays, which are views where possible."""
     here, there = batch.observations, batch.next_observations
     if object in (here.dtype, there.dtype) or not len(here):
         return batch.points()
@@ -487,7 +487,7 @@ def follows_on(batch: Transitions) -> Flags:
 
 
 def conformed(batch: Transitions, schema: Schema | None) -> Transitions:
-    """The batch with a schema's order of columns and numbers of categories, extended by its own."""
+    """Recode a batch to a schema's column order and category codes, adding any new labels."""
     own = batch.schema
     if own is None or schema is None or own == schema:
         return batch
@@ -511,10 +511,10 @@ def _selected(batch: Transitions, rows: Any, last: LastSteps | None, ordered: bo
 
 
 def _joined_details(joined: Transitions, batches: list[Transitions]) -> dict[str, Any]:
-    details, edges = [x._details for x in batches], np.cumsum([0, *map(len, batches)])
+    details, offsets = [x._details for x in batches], np.cumsum([0, *map(len, batches)])
     last = [
-        replace(own.last_steps, place=own.last_steps.place + edge)
-        for own, edge in zip(details, edges, strict=False)
+        replace(own.last_steps, place=own.last_steps.place + offset)
+        for own, offset in zip(details, offsets, strict=False)
         if own.last_steps is not None
     ]
     space = details[-1].action_space  # whose labels are those of all the batches
@@ -528,8 +528,8 @@ def _joined_details(joined: Transitions, batches: list[Transitions]) -> dict[str
     }
     if len(joined) and any(own.positions is not None for own in details):
         parts = [positions_of(batch) for batch in batches if len(batch)]
-        joints = np.unique(edges)[1:-1]
-        pairs = joined[np.c_[joints - 1, joints].ravel()]
-        goes_on = follows_on(pairs)[::2] & ~(pairs.terminated | pairs.truncated)[::2]
-        found["positions"] = Positions.joined(parts, np.r_[False, goes_on])
+        boundaries = np.unique(offsets)[1:-1]
+        pairs = joined[np.c_[boundaries - 1, boundaries].ravel()]
+        continues = follows_on(pairs)[::2] & ~(pairs.terminated | pairs.truncated)[::2]
+        found["positions"] = Positions.joined(parts, np.r_[False, continues])
     return found

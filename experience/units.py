@@ -8,7 +8,7 @@ from kerneltd.experience.inspection.layers import is_env, is_vec_env, layers
 
 
 def units_of(env: Any) -> str | None:
-    """The units in words, if a wrapper normalises rewards. Otherwise they go without saying."""
+    """Describe the units of the rewards if a wrapper normalises them, or else return None."""
     if not is_env(env):
         return None
     if scales := reward_scales(env):

@@ -11,17 +11,17 @@ from gymnasium import spaces
 
 from kerneltd.core.patching import shallow_clone
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_vec_env
-from kerneltd.experience.policies.adapters import Seeing
+from kerneltd.experience.policies.adapters import WithNormalizer
 from kerneltd.experience.policies.model import ModelPolicy, is_model
 
 
 def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
-    """An env that pays raw rewards, and the policy, seeing on it what it would see on ``env``.
+    """An env with unscaled rewards, and a policy that gets the same inputs on it as on ``env``.
 
     An outermost ``VecNormalize`` moves to the policy, so observations come raw as well. One beneath
     other wrappers, as in RL Zoo, has to stay, and observations come as the env emits them.
     """
-    if not is_vec_env(env) or isinstance(policy, Seeing):
+    if not is_vec_env(env) or isinstance(policy, WithNormalizer):
         return env, policy
     stack = chain(env)
     depth = next((i for i, layer in enumerate(stack) if is_vec_env(layer, "VecNormalize")), None)
@@ -43,7 +43,7 @@ def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
             if isinstance(policy, ModelPolicy) and is_model(policy.model):
                 policy = ModelPolicy(policy.model, statistics, policy.deterministic)
     if all(is_from_library(layer, "VecMonitor", "VecCheckNan") for layer in outside):
-        return beneath, None if policy is None else Seeing(policy, statistics)
+        return beneath, None if policy is None else WithNormalizer(policy, statistics)
     if statistics.norm_reward and not all(map(is_from_library, outside)):
         raise ValueError(
             f"{type(env).__name__} may change rewards that VecNormalize has scaled, so the env's "
@@ -52,7 +52,7 @@ def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
     env = fixed_normalizer(statistics, beneath)
     for wrapper in reversed(outside):
         env = shallow_clone(wrapper, venv=env)
-    return env, Seeing(policy, None)
+    return env, WithNormalizer(policy, None)
 
 
 def fixed_normalizer(statistics: Any, env: Any) -> Any:

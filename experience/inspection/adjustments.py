@@ -23,31 +23,31 @@ _FILE_WRITERS = ("Monitor", "RecordVideo", "DataCollector", "VecMonitor", "VecVi
 
 
 def frozen(env: Any) -> AbstractContextManager[None]:
-    """Gymnasium's normalising wrappers keep the statistics that they have."""
+    """A context in which Gymnasium's normalising wrappers do not update their statistics."""
     return _adjusted(env, _freeze)
 
 
 def unrecorded(env: Any) -> AbstractContextManager[None]:
-    """Monitors and recorders see nothing, since these steps are no part of the user's run."""
+    """A context in which monitors and recorders are bypassed, so our steps are not recorded."""
     return _adjusted(env, _mute)
 
 
 def lengthened(env: Any, steps: int) -> AbstractContextManager[None]:
-    """Every time limit is this much longer."""
+    """A context in which every time limit is ``steps`` longer."""
     return _adjusted(env, _lengthen, steps)
 
 
 def unscaled(env: Any) -> AbstractContextManager[None]:
-    """Rewards skip Gymnasium's ``NormalizeReward``, and any clipping of its output."""
+    """A context in which rewards bypass ``NormalizeReward``, and any clipping of its output."""
     return _adjusted(env, _unscale)
 
 
 def unshared(env: Any) -> AbstractContextManager[Any]:
-    """A member's last observation is copied, in case its reset overwrites the same array."""
-    return on_members(env, _copying_last)
+    """A context in which final observations are copied, as a reset may overwrite their arrays."""
+    return on_members(env, _copying_final_observation)
 
 
-def _copying_last(member: Any) -> AbstractContextManager[None]:
+def _copying_final_observation(member: Any) -> AbstractContextManager[None]:
     step = member.step
 
     def copying(action: Any) -> Any:
@@ -71,7 +71,7 @@ def reward_scales(env: Any) -> list[float]:
 
 @contextlib.contextmanager
 def with_statistics(env: Any, statistics: list[dict[str, Any]]) -> Iterator[None]:
-    """The env's normalising wrappers have the statistics that `statistics_of` read from another."""
+    """Temporarily give the env's normalising wrappers the statistics from `statistics_of`."""
     with contextlib.ExitStack() as stack:
         for layer in filter(_is_normalizer, layers(env)):
             for values in statistics:
@@ -90,7 +90,7 @@ Change = Callable[..., dict[str, Any]]
 
 @contextlib.contextmanager
 def _adjusted(env: Any, change: Change, *arguments: Any) -> Iterator[None]:
-    """``change(layer, outside, *arguments)`` gives the attributes to set on each layer."""
+    """Patch each layer with the attributes that ``change(layer, outside, *arguments)`` returns."""
     with contextlib.ExitStack() as stack:
         if has_workers(env):
             stack.enter_context(on_members(env, _adjusted, change, *arguments))
@@ -112,7 +112,7 @@ def _scales_rewards(layer: Any) -> bool:
 def _unscale(layer: Any, outside: list[Any]) -> dict[str, Any]:
     clips = is_from_library(layer, "TransformReward", "ClipReward")
     skipped = _scales_rewards(layer) or (clips and any(map(_scales_rewards, chain(layer))))
-    return _passing_on(layer) if skipped else {}
+    return _bypass(layer) if skipped else {}
 
 
 def _freeze(layer: Any, outside: list[Any]) -> dict[str, Any]:
@@ -127,16 +127,16 @@ def _mute(layer: Any, outside: list[Any]) -> dict[str, Any]:
     unread = is_from_library(layer, "RecordEpisodeStatistics") and all(
         map(is_from_library, outside)
     )
-    return _passing_on(layer) if unread or writes_files(layer) else {}
+    return _bypass(layer) if unread or writes_files(layer) else {}
 
 
-def _passing_on(layer: Any) -> dict[str, Any]:
+def _bypass(layer: Any) -> dict[str, Any]:
     stepping = "step_wait" if hasattr(type(layer), "step_wait") else "step"
-    return {name: _PassedOn(layer, name) for name in (stepping, "reset")}
+    return {name: _Forwarder(layer, name) for name in (stepping, "reset")}
 
 
-class _PassedOn:
-    """A muted wrapper's method. Unlike a closure, it follows the wrapper into a copy."""
+class _Forwarder:
+    """Forwards a wrapper's method to the inner env. Unlike a closure, it survives a deep copy."""
 
     def __init__(self, wrapper: Any, name: str) -> None:
         self._wrapper, self._name = wrapper, name
@@ -146,7 +146,7 @@ class _PassedOn:
 
 
 def is_muted(layer: Any) -> bool:
-    return isinstance(vars(layer).get("reset"), _PassedOn)
+    return isinstance(vars(layer).get("reset"), _Forwarder)
 
 
 def _lengthen(layer: Any, outside: list[Any], steps: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Whether anything can see the time, in which case an episode must not outlast its time limit."""
+"""Detect whether an env depends on the step count, in which case its time limit must be kept."""
 
 from types import FunctionType, MethodType
 from typing import Any
@@ -15,14 +15,14 @@ from kerneltd.experience.inspection.probing import Attribute, Probe
 from kerneltd.experience.inspection.readers import reads_an_env
 
 _PROBE_STEPS = 24
-_LATE = 10_000  # the step to pretend to be at, where no time limit says when episodes end
+_LATE_STEP = 10_000  # the step to pretend to be at, where no time limit says when episodes end
 
 
 def time_watcher(env: Any) -> str | None:
-    """What in an env or its members can see the time, in words, or None if nothing can."""
+    """Describe what in an env or its members depends on the step count, or return None."""
     if not isinstance(env, gym.Env) and not all(map(is_from_library, chain(env))):
         return "a vector env or wrapper of your own may count the steps"
-    return next(filter(None, ask_members(env, _member_watcher)), None)
+    return next(filter(None, ask_members(env, _member_time_dependence)), None)
 
 
 def first_time_limit(env: Any) -> int | None:
@@ -31,7 +31,7 @@ def first_time_limit(env: Any) -> int | None:
 
 
 @or_else("the env cannot be looked into, so it may count the steps")
-def _member_watcher(env: gym.Env[Any, Any]) -> str | None:
+def _member_time_dependence(env: gym.Env[Any, Any]) -> str | None:
     stack = chain(env)
     for layer in stack:
         if is_from_library(layer, "TimeAwareObservation", "TimeFeatureWrapper"):
@@ -45,30 +45,32 @@ def _member_watcher(env: gym.Env[Any, Any]) -> str | None:
     if all(map(is_from_library, stack)) and not any(map(reads_an_env, code)):
         return None
     with rewound(generators_of(env)):
-        return _probed_watcher(env)
+        return _probed_time_dependence(env)
 
 
-def _probed_watcher(env: gym.Env[Any, Any]) -> str | None:
+def _probed_time_dependence(env: gym.Env[Any, Any]) -> str | None:
     """Run the same episode early, at the limit and past it, and see whether it changes."""
     probes = [Probe.run(env, seed, _PROBE_STEPS) for seed in range(4)]
     probe, limit = max(probes, key=lambda p: len(p.actions)), time_limit(env)
     length = len(probe.actions)
     if not probe.repeats():
         return "its episodes do not repeat under a seed, so it cannot be shown to ignore the time"
-    if _observations_count(probes):
+    if _observations_count_steps(probes):
         return "the observations count the steps"
-    going = length - int(probe.steps[-1][-1])  # at a terminated step, a limit would not show
-    with lengthened(env, going - limit if limit and going else 0):
-        if not probe.repeats(length=going):
+    nonterminal = length - int(probe.steps[-1][-1])  # at a terminated step, a limit would not show
+    with lengthened(env, nonterminal - limit if limit and nonterminal else 0):
+        if not probe.repeats(length=nonterminal):
             return "the last step of an episode is treated differently"
-    shift = max((limit or _LATE) - length // 2, 1)
-    late = {name: probe.attributes[0][name] + shift * by for name, by in _counters(probes).items()}
+    shift = max((limit or _LATE_STEP) - length // 2, 1)
+    late = {
+        name: probe.attributes[0][name] + shift * rate for name, rate in _counters(probes).items()
+    }
     with lengthened(env, shift + length):
         return None if probe.repeats(late) else "the env or a wrapper acts on a count of the steps"
 
 
-def _observations_count(probes: list[Probe]) -> bool:
-    """Whether in every episode, whatever is done, a dimension grows evenly or a one moves along."""
+def _observations_count_steps(probes: list[Probe]) -> bool:
+    """Whether observations hold a counter or a one-hot clock that is the same in all episodes."""
     shortest = min(len(probe.steps) for probe in probes)
     seen = np.array([probe.steps[:shortest] for probe in probes])[..., :-2]
     scheduled = seen[0][:, (seen == seen[0]).all(axis=(0, 1))]
@@ -79,7 +81,7 @@ def _observations_count(probes: list[Probe]) -> bool:
 
 
 def _counters(probes: list[Probe]) -> dict[Attribute, Any]:
-    """The attributes that start alike in every episode and grow steadily, and by how much."""
+    """The attributes that start alike and grow linearly in every episode, with their rates."""
     found = {}
     for name, first in probes[0].attributes[0].items():
         rows: list[list[Any]] = [[step.get(name) for step in probe.attributes] for probe in probes]
@@ -87,8 +89,8 @@ def _counters(probes: list[Probe]) -> dict[Attribute, Any]:
             continue
         if isinstance(first, list) or np.asarray(first).dtype.kind == "b":
             continue
-        by = rows[0][1] - first
-        on_time = (np.allclose(x, first + t * by) for row in rows for t, x in enumerate(row))
-        if np.any(by) and all(on_time):
-            found[name] = by
+        rate = rows[0][1] - first
+        is_linear = (np.allclose(x, first + t * rate) for row in rows for t, x in enumerate(row))
+        if np.any(rate) and all(is_linear):
+            found[name] = rate
     return found

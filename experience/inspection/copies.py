@@ -16,7 +16,7 @@ import gymnasium as gym
 
 from kerneltd.core.references import UNKNOWN, reachable
 from kerneltd.experience.inspection.adjustments import writes_files
-from kerneltd.experience.inspection.hosting import ask_members, remove_guests
+from kerneltd.experience.inspection.hosting import ask_members, remove_dispatchers
 from kerneltd.experience.inspection.layers import has_workers, inner, layers, local_members
 
 _READ_ONLY = ("spec", "_cached_spec", "_saved_kwargs", "P", "class_attributes")
@@ -26,7 +26,7 @@ class CopyError(ValueError):
     """The env cannot be copied faithfully."""
 
 
-class _LeftOut:
+class _Placeholder:
     """Marks an attribute of a copy that is to come from a new instance."""
 
 
@@ -49,7 +49,7 @@ def copy_env(env: Any, leave_out: bool = False) -> tuple[Any, list[Any]]:
         for name, value in vars(layer).items():
             before = dict(memo) if leave_out else memo
             try:
-                own = value if name in _READ_ONLY else copy.deepcopy(value, memo)
+                duplicate = value if name in _READ_ONLY else copy.deepcopy(value, memo)
             except Exception as error:
                 where = f"{type(layer).__name__}.{name}"
                 if not leave_out or fresh() is None:
@@ -57,8 +57,8 @@ def copy_env(env: Any, leave_out: bool = False) -> tuple[Any, list[Any]]:
                 new = getattr(fresh(), name, None)
                 if type(new) is type(value) and _settings(new) != _settings(value):
                     raise CopyError(f"{where} has been edited, and cannot be copied") from None
-                own, memo = _LeftOut(), before
-            vars(memo[id(layer)])[name] = own
+                duplicate, memo = _Placeholder(), before
+            vars(memo[id(layer)])[name] = duplicate
     return memo[id(env)], list(memo.values())
 
 
@@ -77,13 +77,13 @@ def check_detached(clone: Any, env: Any) -> None:
 def copy_of_member(vector: Any) -> gym.Env[Any, Any]:
     """A copy of a vector env's first member, wherever it lives. Reset it before stepping it."""
     if has_workers(vector):
-        clone = _Unpickler(io.BytesIO(ask_members(vector, _packed_copy, count=1)[0])).load()
+        clone = _Unpickler(io.BytesIO(ask_members(vector, _pickled_copy, count=1)[0])).load()
     elif members := local_members(vector):
         clone = _detached_copy(members[0])
     else:
         raise CopyError(f"{type(vector).__name__} has no members to copy")
     for layer in layers(clone):
-        if missing := [name for name, value in vars(layer).items() if type(value) is _LeftOut]:
+        if missing := [name for name, value in vars(layer).items() if type(value) is _Placeholder]:
             fresh = _new_instance(layer)
             vars(layer).update({name: getattr(fresh, name, None) for name in missing})
     return clone
@@ -95,9 +95,9 @@ def _detached_copy(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
     return clone
 
 
-def _packed_copy(env: gym.Env[Any, Any]) -> bytes:
+def _pickled_copy(env: gym.Env[Any, Any]) -> bytes:
     clone, file = _detached_copy(env), io.BytesIO()
-    remove_guests(clone)
+    remove_dispatchers(clone)
     try:
         _Pickler(file).dump(clone)
     except Exception as error:
@@ -106,7 +106,7 @@ def _packed_copy(env: gym.Env[Any, Any]) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Envs go attribute by attribute. Classes go by name, or loading would overwrite the user's."""
+    """Pickles envs by attribute, and a script's classes by name so as not to redefine them."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, gym.Env):
@@ -128,7 +128,7 @@ def _fill(env: Any, attributes: dict[str, Any]) -> None:
 
 
 def _new_instance(layer: Any) -> Any:
-    """What the class's own way of being copied gives, or None if it has none that works."""
+    """A deep copy made by the class's own logic, or None for a wrapper or if copying fails."""
     try:
         return None if isinstance(layer, gym.Wrapper) else copy.deepcopy(layer)
     except Exception:

@@ -1,7 +1,7 @@
-"""Run our code beside an env's members, also where they live in worker processes.
+"""Run our code on each member (sub-env) of a vector env, even in a worker process.
 
-Vector envs can only call a member's methods by name. So a `_Guest` is left on each member for a
-while, as a method that holds an object of ours and passes calls on to it.
+Vector envs can only call a member's methods by name. So a `_Dispatcher` is attached to each
+member for a while: a callable attribute that holds an object of ours and forwards calls to it.
 """
 
 import contextlib
@@ -44,35 +44,35 @@ def ask_members(
     env: Any, function: Callable[..., Any], *arguments: Any, count: int | None = None
 ) -> list[Any]:
     """``function(member, *arguments)`` for each member. In a worker all of it has to pickle."""
-    with on_members(env, _asking, function, count=count) as members:
+    with on_members(env, _bind, function, count=count) as members:
         return [member.ask(*arguments) for member in members]
 
 
-def remove_guests(clone: Any) -> None:
-    """Take the guests off a copy of a member."""
+def remove_dispatchers(clone: Any) -> None:
+    """Remove the dispatchers from a copy of a member."""
     for layer in chain(clone):
-        for name in [name for name, value in vars(layer).items() if type(value) is _Guest]:
+        for name in [name for name, value in vars(layer).items() if type(value) is _Dispatcher]:
             delattr(layer, name)
 
 
-class _Question:
+class _BoundCall:
     def __init__(self, function: Callable[..., Any], member: Any) -> None:
         self.ask = functools.partial(function, member)
 
 
-def _asking(member: Any, function: Callable[..., Any]) -> AbstractContextManager[_Question]:
-    return contextlib.nullcontext(_Question(function, member))
+def _bind(member: Any, function: Callable[..., Any]) -> AbstractContextManager[_BoundCall]:
+    return contextlib.nullcontext(_BoundCall(function, member))
 
 
 class _Workers:
     def __init__(self, vector: Any) -> None:
         self._vector, self._name = vector, f"kerneltd_guest_{uuid.uuid4().hex}"
-        guests = [_Guest(self._name, index) for index in range(vector.num_envs)]
+        dispatchers = [_Dispatcher(self._name, index) for index in range(vector.num_envs)]
         if isinstance(vector, AsyncVectorEnv):
-            vector.set_attr(self._name, guests)
+            vector.set_attr(self._name, dispatchers)
         else:
-            for index, guest in enumerate(guests):
-                vector.set_attr(self._name, guest, index)
+            for index, dispatcher in enumerate(dispatchers):
+                vector.set_attr(self._name, dispatcher, index)
 
     def enter(self, host: Host, arguments: tuple[Any, ...], count: int | None) -> list["_Proxy"]:
         indices = range(self._vector.num_envs)[:count]
@@ -107,15 +107,15 @@ class _Proxy:
         return functools.partial(self._workers.call, self._index, method)
 
 
-class _Guest:
-    """It never raises, because an exception would end the user's worker."""
+class _Dispatcher:
+    """Runs a call in a worker. It returns any error, because raising would end the worker."""
 
-    __slots__ = "_held", "_index", "_name", "_stack"  # so that searches of the env stop here
+    __slots__ = "_index", "_name", "_stack", "_target"  # so that searches of the env stop here
 
     def __init__(self, name: str, index: int) -> None:
         self._name, self._index, self._stack = name, index, contextlib.ExitStack()
 
-    def __deepcopy__(self, memo: Any) -> "_Guest":
+    def __deepcopy__(self, memo: Any) -> "_Dispatcher":
         return self
 
     def __call__(self, index: int, method: str, arguments: tuple[Any, ...]) -> bytes:
@@ -124,16 +124,16 @@ class _Guest:
             if index != self._index:
                 pass
             elif method == "__enter__":
-                # A method that is found by name is not told its env, but its caller holds that.
-                around = sys._getframe(1).f_locals.values()
+                # An instance attribute is not passed its env, so find it in the caller's frame.
+                caller_locals = sys._getframe(1).f_locals.values()
                 member = next(
-                    x for x in around if getattr(x, "__dict__", {}).get(self._name) is self
+                    x for x in caller_locals if getattr(x, "__dict__", {}).get(self._name) is self
                 )
-                self._held = self._stack.enter_context(arguments[0](member, *arguments[1:]))
+                self._target = self._stack.enter_context(arguments[0](member, *arguments[1:]))
             elif method == "__exit__":
                 self._stack.close()
             else:
-                result = getattr(self._held, method)(*arguments)
+                result = getattr(self._target, method)(*arguments)
             return pickle.dumps((result, None))
         except Exception as error:
             kind = type(error) if type(error).__module__.startswith("kerneltd") else ValueError

@@ -25,7 +25,7 @@ def is_library_class(kind: type) -> bool:
 
 
 def is_from_library(layer: Any, *names: str) -> bool:
-    """Whether a layer's very class is from a library that we know, and has one of these names."""
+    """Whether a layer's exact class is from a known library, and has one of ``names`` if given."""
     return is_library_class(type(layer)) and (not names or type(layer).__name__ in names)
 
 

@@ -1,8 +1,8 @@
 """Show that a wrapper or a subclass leaves an env's behaviour as its author wrote it.
 
 No sample of steps can show that, because a change may touch only a rare reward. So a layer counts
-as harmless only if it is a library's recorder or checker, or if its code plainly hands on what it
-gets.
+as harmless only if it is a library's recorder or checker, or if its source plainly forwards its
+arguments and its result.
 """
 
 import ast
@@ -24,8 +24,8 @@ _HARMLESS = (
     *("RenderCollection", "HumanRendering", "DictInfoToList", "DataCollector", "ActionMasker"),
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
 )
-_BEHAVIOUR = ("step", "reset")
-_NO_BEHAVIOUR = ("render", "close", "metadata", "spec", "render_mode", "_abc_impl")
+_DYNAMICS_METHODS = ("step", "reset")
+_SAFE_TO_OVERRIDE = ("render", "close", "metadata", "spec", "render_mode", "_abc_impl")
 
 
 def altering_layer(env: Any, member: str | None = None) -> str | None:
@@ -47,32 +47,32 @@ def defines(layer: Any, member: str) -> bool:
 
 
 @or_else(False)
-def runs_as_written(env: Any, member: str, notes_allowed: bool = True) -> bool:
+def runs_as_written(env: Any, member: str, allow_recording: bool = True) -> bool:
     """Whether the env still behaves as it did for the class that gave it ``member``."""
     if callable(vars(env).get(member)):
         return True  # the user gave this very object its own function
     classes = [kind for kind in type(env).__mro__ if kind not in gym.Wrapper.__mro__]
-    authors = (kind for kind in classes if member in vars(kind) or is_library_class(kind))
-    author = next(authors, [kind for kind in classes if hasattr(kind, "step")][-1])
-    if any(callable(getattr(author, name, None)) for name in vars(env)):
+    definers = (kind for kind in classes if member in vars(kind) or is_library_class(kind))
+    definer = next(definers, [kind for kind in classes if hasattr(kind, "step")][-1])
+    if any(callable(getattr(definer, name, None)) for name in vars(env)):
         return False
-    if author is classes[0]:
+    if definer is classes[0]:
         return True
-    methods = (x for kind in author.__mro__ for x in vars(kind).values() if inspect.isfunction(x))
+    methods = (x for kind in definer.__mro__ for x in vars(kind).values() if inspect.isfunction(x))
     state = frozenset(name for method in methods for name in method.__code__.co_names)
-    for kind in classes[: classes.index(author)]:
+    for kind in classes[: classes.index(definer)]:
         for name, value in vars(kind).items():
-            if name in _BEHAVIOUR:
-                if not (notes_allowed and _hands_on(value, state)):
+            if name in _DYNAMICS_METHODS:
+                if not (allow_recording and _only_forwards(value, state)):
                     return False
-            elif hasattr(author, name) and name not in _NO_BEHAVIOUR and name[:2] != "__":
+            elif hasattr(definer, name) and name not in _SAFE_TO_OVERRIDE and name[:2] != "__":
                 return False
     return True
 
 
 @or_else(False)
 def passes_through(wrapper: Any) -> bool:
-    if any(name in vars(wrapper) for name in _BEHAVIOUR):
+    if any(name in vars(wrapper) for name in _DYNAMICS_METHODS):
         return is_muted(wrapper)
     if is_from_library(wrapper, *_HARMLESS):
         return True
@@ -80,7 +80,7 @@ def passes_through(wrapper: Any) -> bool:
         return bool(wrapper.observation_space == wrapper.env.observation_space)
     if not isinstance(wrapper, gym.Wrapper | VectorWrapper):
         return False
-    written = (vars(kind).get(name) for kind in type(wrapper).__mro__ for name in _BEHAVIOUR)
+    written = (vars(kind).get(name) for kind in type(wrapper).__mro__ for name in _DYNAMICS_METHODS)
     return all(method is None or _is_harmless(method) for method in written)
 
 
@@ -88,14 +88,14 @@ def _is_harmless(method: Any) -> bool:
     owner = getattr(method, "__qualname__", "").partition(".")[0]
     if getattr(method, "__module__", "").startswith("gymnasium."):
         return owner in ("Env", "Wrapper", "VectorEnv", "VectorWrapper", *_HARMLESS)
-    return _hands_on(method)
+    return _only_forwards(method)
 
 
 @functools.cache
-def _hands_on(method: Any, state: frozenset[str] = frozenset()) -> bool:
-    """Whether a method passes its arguments to the one beneath, once, and returns the result.
+def _only_forwards(method: Any, state: frozenset[str] = frozenset()) -> bool:
+    """Whether a method passes its arguments to the inner env or `super`, and returns the result.
 
-    Besides, it may only note things down: it may not call its own methods, reach the env beneath
+    Otherwise it may only record values: it may not call its own methods, access the inner env
     or the attributes in ``state``, or assign to any but its own attributes, new names and ``info``.
     """
     if not isinstance(method, FunctionType) or hasattr(method, "__wrapped__"):
@@ -106,8 +106,8 @@ def _hands_on(method: Any, state: frozenset[str] = frozenset()) -> bool:
         return False
     if not isinstance(node, ast.FunctionDef) or not isinstance(last := node.body[-1], ast.Return):
         return False
-    beneath = f"self.env.{node.name}", f"super().{node.name}"
-    calls = [s for s in node.body if isinstance(s, ast.Assign | ast.Return) and _calls(s, beneath)]
+    callees = f"self.env.{node.name}", f"super().{node.name}"
+    calls = [s for s in node.body if isinstance(s, ast.Assign | ast.Return) and _calls(s, callees)]
     if len(calls) != 1:
         return False
     statement: Any = calls[0]
@@ -115,15 +115,15 @@ def _hands_on(method: Any, state: frozenset[str] = frozenset()) -> bool:
     given = [*statement.value.args, *(keyword.value for keyword in statement.value.keywords)]
     if sorted(ast.unparse(x).lstrip("*") for x in given) != sorted(own - {"self"}):
         return False
-    kept = own - {"self"}
+    fixed = own - {"self"}
     if statement is not last:
         target = statement.targets[0]
         if last.value is None or ast.unparse(target) != ast.unparse(last.value):
             return False
         names = [name.id for name in ast.walk(target) if isinstance(name, ast.Name)]
-        kept |= set(names[:-1] or names)  # the last of several is ``info``
+        fixed |= set(names[:-1] or names)  # the last of several is ``info``
     others = [other for other in node.body if other is not statement and other is not last]
-    return all(_only_notes(other, kept, state) for other in others)
+    return all(_only_records(other, fixed, state) for other in others)
 
 
 def _calls(statement: ast.Assign | ast.Return, names: tuple[str, ...]) -> bool:
@@ -131,7 +131,7 @@ def _calls(statement: ast.Assign | ast.Return, names: tuple[str, ...]) -> bool:
     return isinstance(call, ast.Call) and ast.unparse(call.func) in names
 
 
-def _only_notes(statement: ast.stmt, kept: set[str], state: frozenset[str]) -> bool:
+def _only_records(statement: ast.stmt, fixed: set[str], state: frozenset[str]) -> bool:
     attributes = [node for node in ast.walk(statement) if isinstance(node, ast.Attribute)]
     own = [node for node in attributes if ast.unparse(node.value) == "self"]
     if any(node.attr in state | {"env", "unwrapped"} for node in own):
@@ -142,9 +142,9 @@ def _only_notes(statement: ast.stmt, kept: set[str], state: frozenset[str]) -> b
             return False
         if text == "self" and not any(node is attribute.value for attribute in own):
             return False
-        if isinstance(node, ast.Call) and (node.func in own or _root(node.func) in kept):
+        if isinstance(node, ast.Call) and (node.func in own or _root(node.func) in fixed):
             return False
-        is_foreign = _root(node) in kept or (isinstance(node, ast.Attribute) and node not in own)
+        is_foreign = _root(node) in fixed or (isinstance(node, ast.Attribute) and node not in own)
         if is_foreign and isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
             return False
     return True

@@ -27,19 +27,20 @@ class Probe:
     actions: list[Any]
     steps: list[Step]
     attributes: list[dict[Attribute, Any]]
-    _positions: GeneratorStates
+    _generator_states: GeneratorStates
 
     @staticmethod
     def run(env: gym.Env[Any, Any], seed: int, length: int) -> "Probe":
         space = copy.deepcopy(env.action_space)
         space.seed(seed)
-        positions = GeneratorStates(generators_of(env))
-        probe = Probe(env, seed, [], [as_step(env.reset(seed=seed)[0])], [_numbers(env)], positions)
+        states = GeneratorStates(generators_of(env))
+        start = as_step(env.reset(seed=seed)[0])
+        probe = Probe(env, seed, [], [start], [_numeric_attributes(env)], states)
         for _ in range(length):
             probe.actions.append(_legal_action(env, space))
             observation, reward, terminated, truncated, _ = env.step(probe.actions[-1])
             probe.steps.append(as_step(observation, reward, terminated))
-            probe.attributes.append(_numbers(env))
+            probe.attributes.append(_numeric_attributes(env))
             if terminated or truncated:
                 break
         return probe
@@ -48,7 +49,7 @@ class Probe:
         self, changes: dict[Attribute, Any] | None = None, length: int | None = None
     ) -> bool:
         """Whether the same seed and actions give the same steps, despite these changes."""
-        self._positions.restore()
+        self._generator_states.restore()
         self.env.reset(seed=self.seed)
         try:
             for (depth, *names), value in (changes or {}).items():
@@ -62,7 +63,7 @@ class Probe:
 
 
 def behaviour(env: gym.Env[Any, Any]) -> list[Step] | None:
-    """An episode that is the same for envs that are alike, or None if it is not repeatable."""
+    """A seeded episode that fingerprints the env's dynamics, or None if it is not repeatable."""
     with rewound(generators := generators_of(env)):
         reseed(generators, np.random.default_rng(0))
         probe = Probe.run(env, 0, 30)
@@ -81,7 +82,7 @@ def _legal_action(env: gym.Env[Any, Any], space: Any) -> Any:
     return space.sample()
 
 
-def _numbers(env: gym.Env[Any, Any]) -> dict[Attribute, Any]:
+def _numeric_attributes(env: gym.Env[Any, Any]) -> dict[Attribute, Any]:
     """A copy of each number, or small array or list of them, that a layer holds."""
     found = {}
 

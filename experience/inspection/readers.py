@@ -13,18 +13,13 @@ from kerneltd.experience.inspection.layers import is_env, is_from_library, layer
 
 _CONSTANT = numbers.Number | str | tuple | gym.Space | EnvSpec | FunctionType | None
 _CONSTANT_NAMES = {"P", "metadata", "spec", "_cached_spec", "action_space", "observation_space"}
-_CONSTANT_NAMES |= {
-    "_action_space",
-    "_observation_space",
-    "np_random",
-    "_np_random",
-    "_np_random_seed",
-}
+_CONSTANT_NAMES |= {"_action_space", "_observation_space"}
+_CONSTANT_NAMES |= {"np_random", "_np_random", "_np_random_seed"}
 
 
 @or_else(True)
 def reads_an_env(code: Any) -> bool:
-    """Whether it refers to an env, and names something in it that can change.
+    """Whether a function or object refers to an env, and names mutable state of that env.
 
     An env that a library's object holds, as a model holds its own, does not count. Code that cannot
     be looked into may read one.
@@ -36,24 +31,24 @@ def reads_an_env(code: Any) -> bool:
     if not held:
         return False
     names = {name for x in found if type(x) is FunctionType for name in mentioned(x.__code__)}
-    return any(names & _changing(layer) for layer in held)
+    return any(names & _mutable_names(layer) for layer in held)
 
 
-def _changing(layer: Any) -> set[str]:
+def _mutable_names(layer: Any) -> set[str]:
     """The attributes that may change as the env runs, and the methods that read them."""
     members = ((name, x) for kind in type(layer).__mro__ for name, x in vars(kind).items())
     functions = ((name, getattr(x, "fget", x)) for name, x in members if name != "__init__")
     methods = [(name, x.__code__) for name, x in functions if isinstance(x, FunctionType)]
-    changing = {name for _, code in methods for name in names_in(code, "STORE_ATTR")}
+    mutable = {name for _, code in methods for name in names_in(code, "STORE_ATTR")}
     for name, value in vars(layer).items():
         is_fixed_array = isinstance(value, np.ndarray) and is_from_library(layer)
         if not (isinstance(value, _CONSTANT) or is_env(value) or is_fixed_array):
-            changing.add(name)
-    changing -= _CONSTANT_NAMES
+            mutable.add(name)
+    mutable -= _CONSTANT_NAMES
     while (
-        more := {name for name, code in methods if changing & mentioned(code)}
-        - changing
+        more := {name for name, code in methods if mutable & mentioned(code)}
+        - mutable
         - _CONSTANT_NAMES
     ):
-        changing |= more
-    return changing
+        mutable |= more
+    return mutable

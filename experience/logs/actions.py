@@ -60,16 +60,16 @@ def read_probabilities(
     elif table.shape[1] == actions[0].size:  # of each dimension, as in SCOPE-RL
         probabilities = table.prod(axis=1)
     else:  # of every action
-        places = actions.reshape(len(rows), -1) - getattr(space, "start", 0)
+        indices = actions.reshape(len(rows), -1) - getattr(space, "start", 0)
         if isinstance(space, tuple) and not labels_of(space):
-            places = (places == np.array(space)).argmax(axis=1, keepdims=True)
+            indices = (indices == np.array(space)).argmax(axis=1, keepdims=True)
         if (
-            places.dtype.kind not in "iu"
-            or places.shape[1] > 1
-            or not 0 <= places.min() <= places.max() < table.shape[1]
+            indices.dtype.kind not in "iu"
+            or indices.shape[1] > 1
+            or not 0 <= indices.min() <= indices.max() < table.shape[1]
         ):
             raise cells.error(rows[0], "it must hold the probability of the action that was taken")
-        probabilities = np.take_along_axis(table, places, axis=1)[:, 0]
+        probabilities = np.take_along_axis(table, indices, axis=1)[:, 0]
     if (bad := impossible_probabilities(probabilities, actions) | (table < 0).any(axis=1)).any():
         raise cells.error(
             rows[bad.argmax()],

@@ -1,4 +1,4 @@
-"""Make steps of a table's rows."""
+"""Assemble a table's rows into steps."""
 
 import warnings
 from collections import Counter
@@ -17,7 +17,7 @@ from kerneltd.experience.logs.gaps import carry_forward
 from kerneltd.experience.logs.mending import Draft
 from kerneltd.experience.logs.options import LogOptions
 from kerneltd.experience.logs.ordering import order_rows
-from kerneltd.experience.logs.roles import lacking
+from kerneltd.experience.logs.roles import missing_role_error
 from kerneltd.experience.logs.unfilled import UNFILLED, unfilled_rows
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.steps import Steps
@@ -25,7 +25,7 @@ from kerneltd.experience.tables.cells import missing_rows
 from kerneltd.experience.tables.table import REPEATED, Table
 from kerneltd.experience.transitions import assemble
 
-_GAP = "fill it in, remove its episode, or give missing='carry' (--missing carry)"
+_GAP_FIX = "fill it in, remove its episode, or give missing='carry' (--missing carry)"
 
 
 def draft_of(table: Table, options: LogOptions) -> Draft:
@@ -39,35 +39,35 @@ class _Assembly:
         self._written = ~self._unfilled()
         self._episodes = order_rows(columns, np.flatnonzero(self._written))
         self._is_named = self._episodes.last is not None
-        self._closing = self._closing_rows()
+        self._final_rows = self._split_off_final_rows()
 
     def draft(self) -> Draft:
         columns, episodes, options = self._columns, self._episodes, self._options
         endings = self._endings()
         rows = episodes.rows
-        paid, acted = (self._rows_of(role) for role in ("rewards", "actions"))
-        check_outcomes(columns, episodes, paid, endings.flagged)
-        self._require_rewards(paid)
-        here, there, schema = self._observations(endings)
-        is_shifted = there is None
-        breaks = None if there is None else _differ(there, here)
+        reward_rows, action_rows = (self._rows_of(role) for role in ("rewards", "actions"))
+        check_outcomes(columns, episodes, reward_rows, endings.flagged)
+        self._require_rewards(reward_rows)
+        states, next_states, schema = self._observations(endings)
+        is_shifted = next_states is None
+        breaks = None if next_states is None else _successor_differs(next_states, states)
         limit = settle_ends(columns, episodes.last, endings, breaks)
-        if there is None:
-            there = np.concatenate([here[1:], here[-1:]])
+        if next_states is None:
+            next_states = np.concatenate([states[1:], states[-1:]])
             endings.truncated[-1] |= not endings.terminated[-1]
-        unknown = endings.flagged if is_shifted else missing_rows(there)
+        unknown = endings.flagged if is_shifted else missing_rows(next_states)
         if (unknown & ~endings.flagged).any():
             self._require_successors(unknown & ~endings.flagged)
-        there[unknown] = here[unknown]
+        next_states[unknown] = states[unknown]
 
-        actions, labels, space = read_actions(columns, acted)
+        actions, labels, space = read_actions(columns, action_rows)
         arrays = {
-            "observations": here,
-            "rewards": columns.rewards[paid].astype(float, copy=False),
-            "next_observations": there,
+            "observations": states,
+            "rewards": columns.rewards[reward_rows].astype(float, copy=False),
+            "next_observations": next_states,
             **vars(endings),
             "actions": actions,
-            "action_probabilities": read_probabilities(columns, acted, actions, space),
+            "action_probabilities": read_probabilities(columns, action_rows, actions, space),
         }
         has_names = self._table.is_frame or len(columns.roles.get("observations", ())) > 1
         schema = replace(schema if has_names or schema.categories else Schema(), actions=labels)
@@ -84,7 +84,7 @@ class _Assembly:
         )
 
     def _unfilled(self) -> Flags:
-        """They must go before the rows are sorted, or they would join episode 0."""
+        """Mark a buffer's unwritten rows. If they were sorted, they would join episode 0."""
         columns, led_to = self._columns, None
         blank, at_zero = columns.never_written()
         if blank[-1] and "next_observations" in columns.roles:
@@ -101,42 +101,44 @@ class _Assembly:
         text = text.format(count=f"{count:,}", first=self._table.row_name(int(row)))
         warnings.warn(f"{text}. They are left out", stacklevel=2)
 
-    def _closing_rows(self) -> Indices | None:
-        """If every episode's last row holds only its final state, take those rows out."""
-        columns, episodes, late = self._columns, self._episodes, self._options.stored_on_arrival
+    def _split_off_final_rows(self) -> Indices | None:
+        """If each episode's last row holds only its final state, remove and return those rows."""
+        columns, episodes = self._columns, self._episodes
+        on_arrival = self._options.stored_on_arrival
         if (last := episodes.last) is None:
             last = np.r_[columns.flagged[episodes.rows[:-1]], True]
             if self._flags_are_on_steps(last):
                 last = np.r_[False, last[:-2], True]  # The final state follows the flagged step.
             if limit := self._options.max_episode_steps:
                 last |= (Positions.of(np.r_[True, last[:-1]]).step + 1) % (limit + 1) == 0
-        if not late:
+        if not on_arrival:
             if "next_observations" in columns.roles or last.all():
                 return None
             if not missing_rows(columns.rewards[episodes.rows[last]]).all():
                 return None
-        alone = last & np.r_[True, last[:-1]]
-        if alone.all():
+        first = np.r_[True, last[:-1]]
+        single_row = first & last
+        if single_row.all():
             raise ValueError(
                 f"every episode in {self._table.origin} is one row, so nothing can be on the row "
                 "after its step: leave stored_on_arrival out"
             )
-        if alone.any():
+        if single_row.any():
             text = "{count} episodes, from {first}, have only a final state and no step"
             self._leave_out(
-                "episodes with no step", alone.sum(), text, episodes.rows[alone.argmax()]
+                "episodes with no step", single_row.sum(), text, episodes.rows[single_row.argmax()]
             )
-        idle = episodes.rows[np.r_[True, last[:-1]] if "rewards" in (late or ()) else last]
-        if (paid := np.abs(columns.rewards[idle]) > 0).any():
+        stepless = episodes.rows[first if "rewards" in (on_arrival or ()) else last]
+        if (rewarded := np.abs(columns.rewards[stepless]) > 0).any():
             text = (
                 f"{{count}} rewards, from {{first}}, are on a row where with "
-                f"stored_on_arrival={late} they belong to no step"
+                f"stored_on_arrival={on_arrival} they belong to no step"
             )
-            self._leave_out("rewards of no step", paid.sum(), text, idle[paid.argmax()])
-        closing, episodes.last = episodes.rows[last & ~alone], last
+            self._leave_out("rewards of no step", rewarded.sum(), text, stepless[rewarded.argmax()])
+        final_rows, episodes.last = episodes.rows[last & ~single_row], last
         episodes.keep(~last)
-        self._left_out["final states"] = len(closing)
-        return closing
+        self._left_out["final states"] = len(final_rows)
+        return final_rows
 
     def _flags_are_on_steps(self, last: Flags) -> bool:
         """Whether the row after each flag is a final state, as the rewards there show."""
@@ -144,23 +146,23 @@ class _Assembly:
         if len(last) < 3 or not last[-2] or self._columns.flagged[self._episodes.rows[-1]]:
             return False
         if "rewards" in (self._options.stored_on_arrival or ()):
-            paid = np.abs(rewards) > 0
-            return bool(paid[1:][last[:-1]].any() and not paid[2:][last[:-2]].any())
+            rewarded = np.abs(rewards) > 0
+            return bool(rewarded[1:][last[:-1]].any() and not rewarded[2:][last[:-2]].any())
         return bool(np.isnan(rewards[1:][last[:-1]]).all() and not np.isnan(rewards[0]))
 
     def _following(self) -> Indices:
         """For each step, the row of the state that it led to."""
         following = np.r_[self._episodes.rows[1:], 0]
-        following[self._episodes.last] = self._closing
+        following[self._episodes.last] = self._final_rows
         return following
 
     def _rows_of(self, role: str) -> Indices:
-        is_late = role in (self._options.stored_on_arrival or ())
-        return self._following() if is_late else self._episodes.rows
+        on_arrival = role in (self._options.stored_on_arrival or ())
+        return self._following() if on_arrival else self._episodes.rows
 
     def _endings(self) -> Endings:
-        episodes, closing = self._episodes, self._closing
-        if self._options.max_episode_steps == 1 and closing is None:
+        episodes, final_rows = self._episodes, self._final_rows
+        if self._options.max_episode_steps == 1 and final_rows is None:
             episodes.last = None  # Each row is an episode, whatever its name.
             if (lost := self._columns.lost[episodes.rows]).any():
                 text = "{count} decisions, from {first}, have an outcome that is not known"
@@ -171,13 +173,13 @@ class _Assembly:
                         f"no decision in {self._table.origin} has a known outcome: check outcomes"
                     )
         following = (
-            None if closing is None else dict(zip(episodes.rows, self._following(), strict=True))
+            None if final_rows is None else dict(zip(episodes.rows, self._following(), strict=True))
         )
-        endings, after = read_endings(self._columns, episodes, closing)
+        endings, after = read_endings(self._columns, episodes, final_rows)
         if after:
             self._left_out["after an episode's end"] = after
             if following is not None:
-                self._closing = np.array([following[row] for row in episodes.rows[episodes.last]])
+                self._final_rows = np.array([following[i] for i in episodes.rows[episodes.last]])
         if not self._is_named:  # The part of a buffer that was written ends with a cut episode.
             endings.truncated |= (
                 np.r_[~self._written[1:], False][episodes.rows] & ~endings.terminated
@@ -200,7 +202,7 @@ class _Assembly:
         if (states := columns.states) is None:
             self._require_one_step(ends)
             return np.zeros(len(rows), np.int64), None, Schema()
-        following = None if self._closing is None else self._following()
+        following = None if self._final_rows is None else self._following()
         if extra := len(states.parts[0]) - len(columns):
             if extra != ends.sum() or not np.array_equal(rows, np.arange(len(columns))):
                 raise ValueError(
@@ -215,50 +217,52 @@ class _Assembly:
             successors, schema = columns.successors
             there = successors.take(rows, axis=0).reshape(here.shape)
         if self._options.missing is None:
-            states.require_complete(rows, _GAP)
+            states.require_complete(rows, _GAP_FIX)
             return here, there, schema
-        here, there = self._carried(here, there, ends, schema)
-        if (odd := ~np.isfinite(here.reshape(len(here), -1))).any():
-            row, place = np.argwhere(odd)[0]
-            cause = "the column has no value at all" if odd[:, place].all() else "it is infinite"
-            raise states.cells_of(place).error(rows[row], f"{cause}: fill it in, or leave it out")
+        here, there = self._fill_gaps(here, there, ends, schema)
+        if (invalid := ~np.isfinite(here.reshape(len(here), -1))).any():
+            row, k = np.argwhere(invalid)[0]
+            cause = "the column has no value at all" if invalid[:, k].all() else "it is infinite"
+            raise states.cells_of(k).error(rows[row], f"{cause}: fill it in, or leave it out")
         return here, there, schema
 
-    def _carried(
-        self, here: np.ndarray, there: np.ndarray | None, ends: Flags, schema: Schema
+    def _fill_gaps(
+        self, states: np.ndarray, next_states: np.ndarray | None, ends: Flags, schema: Schema
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        if not any(x is not None and np.isnan(x).any() for x in (here, there)):
-            return here, there
-        kind = np.result_type(here, here if there is None else there)
-        here = np.ascontiguousarray(here, kind)
-        flat, following = here.reshape(len(here), -1), None
-        if there is not None:
-            there = np.ascontiguousarray(there, kind)
-            following = there.reshape(flat.shape)
+        if not any(x is not None and np.isnan(x).any() for x in (states, next_states)):
+            return states, next_states
+        dtype = np.result_type(states, states if next_states is None else next_states)
+        states = np.ascontiguousarray(states, dtype)
+        flat, following = states.reshape(len(states), -1), None
+        if next_states is not None:
+            next_states = np.ascontiguousarray(next_states, dtype)
+            following = next_states.reshape(flat.shape)
         if limit := self._options.max_episode_steps:
             ends = ends | ((Positions.of(np.r_[True, ends[:-1]]).step + 1) % limit == 0)
         gaps = np.isnan(flat).sum(axis=0)
         if following is not None:
-            ends = ends | _differ(following, flat)
+            ends = ends | _successor_differs(following, flat)
             finals = np.isnan(following[ends & ~self._columns.flagged[self._episodes.rows]])
             gaps += finals[~finals.all(axis=1)].sum(axis=0)
         self._filled.update({k: int(v) for k, v in zip(schema.names, gaps, strict=True) if v})
         carry_forward(flat, following, ends, [*map(schema.names.index, schema.categories)])
-        return here, there
+        return states, next_states
 
     def _require_successors(self, wanted: Flags) -> None:
         columns = self._columns
         if "next_observations" in columns.roles:
-            columns.block("next_observations").require_complete(self._episodes.rows[wanted], _GAP)
+            columns.block("next_observations").require_complete(
+                self._episodes.rows[wanted], _GAP_FIX
+            )
         elif columns.states is not None:
-            columns.states.require_complete(slice(None), _GAP)
+            columns.states.require_complete(slice(None), _GAP_FIX)
 
     def _require_one_step(self, ends: Flags) -> None:
-        """Only decisions that stand alone can do without observations."""
-        unused, is_said = self._unused(), not self._columns.is_guess("observations")
-        if self._options.max_episode_steps != 1 and not (ends.all() and (is_said or not unused)):
-            raise lacking(self._table, "observations")
-        if unused and not is_said:
+        """Raise unless every episode is one step, since only then may observations be missing."""
+        unused, is_stated = self._unused(), not self._columns.is_guess("observations")
+        if self._options.max_episode_steps != 1 and not (ends.all() and (is_stated or not unused)):
+            raise missing_role_error(self._table, "observations")
+        if unused and not is_stated:
             warnings.warn(
                 f"no observations are named, so {', '.join(map(repr, unused[:12]))} are not used. "
                 "If the decisions depended on any of them, the values will be wrong: name those "
@@ -283,9 +287,9 @@ class _Assembly:
         )
 
 
-def _differ(there: np.ndarray, here: np.ndarray) -> Flags:
-    """The rows whose successor is not the next row's state. A gap differs from nothing."""
-    apart = (there[:-1] < here[1:]) | (there[:-1] > here[1:])
-    found = np.zeros(len(here), bool)
-    found[np.flatnonzero(apart) // here[0].size] = True
+def _successor_differs(next_states: np.ndarray, states: np.ndarray) -> Flags:
+    """Mark the rows whose successor is not the next row's state. A NaN matches anything."""
+    apart = (next_states[:-1] < states[1:]) | (next_states[:-1] > states[1:])
+    found = np.zeros(len(states), bool)
+    found[np.flatnonzero(apart) // states[0].size] = True
     return found

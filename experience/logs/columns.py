@@ -13,7 +13,7 @@ from kerneltd.core.printing import listed
 from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.action_spaces import labels_of
 from kerneltd.experience.logs.options import LogOptions, Outcomes
-from kerneltd.experience.logs.roles import Roles, assign_roles, find_columns, lacking
+from kerneltd.experience.logs.roles import Roles, assign_roles, find_columns, missing_role_error
 from kerneltd.experience.schema import Schema, label_key
 from kerneltd.experience.tables.cells import BLANKS, Cells
 from kerneltd.experience.tables.named import Block, recoded
@@ -25,14 +25,14 @@ _NAMED_BY = {"done": "terminated", "log_probabilities": "action_probabilities"}
 
 
 class LogColumns:
-    """``lost`` marks the rows whose outcome says that the record was cut there."""
+    """A table's columns by role. ``lost`` marks the rows whose outcome is censored (None)."""
 
     def __init__(self, table: Table, options: LogOptions) -> None:
         self.table, self.options = table, options
         self.roles: Roles = assign_roles(table, options.columns)
         formula = (options.columns or {}).get("rewards")
         if "rewards" not in self.roles and not callable(formula):
-            raise lacking(table, "rewards")
+            raise missing_role_error(table, "rewards")
         self._categories = find_columns(table, options.categories)
         self._values = self._read(every=callable(formula))
         self._cells: dict[str, list[Cells]] = {}
@@ -54,9 +54,9 @@ class LogColumns:
         if role not in self._cells:
             named = _NAMED_BY.get(role, role)
             advice = f". If the column is not the {named}, give columns={{'{named}': None}}"
-            may_go = self.is_guess(role) and role not in ("rewards", "starts", "slot_end")
+            is_optional = self.is_guess(role) and role not in ("rewards", "starts", "slot_end")
             self._cells[role] = [
-                Cells(self.table, name, self._values[name], advice * may_go)
+                Cells(self.table, name, self._values[name], advice * is_optional)
                 for name in self.roles.get(role, ())
             ]
         return self._cells[role]
@@ -77,7 +77,7 @@ class LogColumns:
         return Block(self.table, columns, categories, has_gaps=has_gaps)
 
     def keep(self, role: str, names: list[str]) -> None:
-        """Settle which of the candidates, if any, play a role."""
+        """Assign a role to these of its candidate columns, or drop the role if there are none."""
         self._cells[role] = [cells for cells in self._cells.get(role, ()) if cells.name in names]
         self.roles = {
             k: names if k == role else v for k, v in self.roles.items() if names or k != role
@@ -101,10 +101,10 @@ class LogColumns:
     def never_written(self) -> tuple[Flags, Flags]:
         """The rows that hold only zeros or NaN, and those whose observation does."""
         blank = _is_blank(self.rewards) & ~self.flagged
-        # Where each row is a decision, zeros at the end are what sorting gives.
-        may_be = self.options.max_episode_steps != 1 or "action_probabilities" in self.roles
+        # In a log of one-step episodes, trailing zeros may only mean that it was sorted.
+        may_be_buffer = self.options.max_episode_steps != 1 or "action_probabilities" in self.roles
         if (
-            not (blank[-1] and may_be)
+            not (blank[-1] and may_be_buffer)
             or self.states is None
             or len(self.states.parts[0]) != len(self)
         ):
@@ -119,7 +119,7 @@ class LogColumns:
         return blank & at_zero & (not self.schema.categories), at_zero
 
     def release(self) -> None:
-        """Let go of the table's memory."""
+        """Free the table's memory."""
         self._values.clear()
         self._cells.clear()
         self.states = None
@@ -135,7 +135,7 @@ class LogColumns:
         return table.read(dict.fromkeys(names), [*text, *self._categories])
 
     def _computed(self, formula: Any) -> Cells:
-        """The user's function gets the whole table, with every column of numbers as numbers."""
+        """Call the user's reward function on the whole table, with its numbers parsed."""
         frame = {}
         for name, values in self._values.items():
             with contextlib.suppress(ValueError):
@@ -166,16 +166,16 @@ class LogColumns:
         known: dict[str, float | None] = dict.fromkeys(map(label_key, BLANKS), 0.0)
         known |= {_outcome_key(label): reward for label, reward in outcomes.items()}
         codes, texts = cells.texts
-        if odd := [i for i, text in enumerate(texts) if _outcome_key(text) not in known]:
+        if unlisted := [i for i, text in enumerate(texts) if _outcome_key(text) not in known]:
             raise cells.error(
-                np.argmax(codes == odd[0]),
-                f"{texts[odd[0]]!r} is not among the outcomes {listed(outcomes)}: correct it, or "
-                "add it to outcomes with its reward, or with None if the record was cut there",
+                np.argmax(codes == unlisted[0]),
+                f"{texts[unlisted[0]]!r} is not among the outcomes {listed(outcomes)}: correct it, "
+                "or add it to outcomes with its reward, or with None if the record was cut there",
             )
         if BLANKS.issuperset(texts) and len(codes):
             raise cells.error(0, "the column has no value at all: name the one with the outcomes")
-        paid = np.array([known[_outcome_key(text)] for text in (*texts, "")], float)[codes]
-        return np.nan_to_num(paid), np.isnan(paid)
+        values = np.array([known[_outcome_key(text)] for text in (*texts, "")], float)[codes]
+        return np.nan_to_num(values), np.isnan(values)
 
     def _check_lengths(self) -> None:
         if not (count := len(self)):
@@ -197,7 +197,7 @@ class LogColumns:
 
 
 def _outcome_key(label: Any) -> str:
-    """The same for 1, "1.0" and True."""
+    """A normalised outcome label, which is the same for 1, "1.0" and True."""
     key = label_key(label)
     number = {"true": 1.0, "false": 0.0}.get(key, number_in(key, None))
     return key if number is None else str(number)

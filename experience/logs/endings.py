@@ -8,7 +8,7 @@ import numpy as np
 from kerneltd.core.types import Flags, Indices
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.columns import FLAGS, LogColumns
-from kerneltd.experience.logs.faults import LEAST_ROWS
+from kerneltd.experience.logs.faults import MIN_ROWS
 from kerneltd.experience.logs.ordering import Episodes
 from kerneltd.experience.tables.cells import Cells
 
@@ -29,18 +29,18 @@ class Endings:
 
 
 def read_endings(
-    columns: LogColumns, episodes: Episodes, closing: Indices | None
+    columns: LogColumns, episodes: Episodes, final_rows: Indices | None
 ) -> tuple[Endings, int]:
     """The steps' flags, and the number of rows after an end, which are taken out of ``episodes``.
 
-    ``closing`` holds the rows of the episodes' final states, whose flags are their last steps'.
+    ``final_rows`` holds the rows of the episodes' final states, whose flags are their last steps'.
     """
-    is_cut = _done_means_cut(columns, episodes, closing)
-    endings = _flags_at(columns, episodes.rows, is_cut)
-    if closing is not None:
-        late = _flags_at(columns, closing, is_cut)
-        endings.terminated[episodes.last] |= late.terminated
-        endings.truncated[episodes.last] |= late.truncated
+    done_truncates = _done_means_truncated(columns, episodes, final_rows)
+    endings = _flags_at(columns, episodes.rows, done_truncates)
+    if final_rows is not None:
+        final = _flags_at(columns, final_rows, done_truncates)
+        endings.terminated[episodes.last] |= final.terminated
+        endings.truncated[episodes.last] |= final.truncated
     after = np.zeros(0, bool)
     if episodes.last is not None and (endings.flagged & ~episodes.last).any():
         after = _after_the_end(columns, episodes, endings)
@@ -60,7 +60,7 @@ def settle_ends(
     with no successors. Returns the time limit that is still to be applied.
     """
     roles, ends, limit = columns.roles, columns.options.ends, columns.options.max_episode_steps
-    says_ended, is_named = "terminated" in roles or "done" in roles, last is not None
+    has_terminal_flag, is_named = "terminated" in roles or "done" in roles, last is not None
     has_flags = any(role in roles for role in FLAGS)
     if limit == 1 and "terminated" in roles and endings.terminated.all():
         return None
@@ -69,14 +69,14 @@ def settle_ends(
         return None
     if last is None:
         last = np.zeros(len(endings.terminated), bool)
-        if says_ended and (breaks is None or ends is None):
+        if has_terminal_flag and (breaks is None or ends is None):
             return limit
-        if ends is None and breaks is not None and _is_literal(columns):
+        if ends is None and breaks is not None and _has_transitions_layout(columns):
             return limit
         if breaks is not None:
             last |= breaks
         last[-1] = (breaks is None and "truncated" not in roles) or (
-            ends is not None and not says_ended
+            ends is not None and not has_terminal_flag
         )
     unflagged = last & ~endings.flagged
     if limit is not None:
@@ -94,15 +94,15 @@ def settle_ends(
         elif ends is None:
             endings.truncated |= unflagged & at_limit
             unflagged &= ~at_limit
-    if ends is None and not says_ended and unflagged.any():
+    if ends is None and not has_terminal_flag and unflagged.any():
         raise ValueError(
             f"nothing in {columns.table.origin} says whether its episodes ended or were cut "
             "short. Give ends='terminated' (--ends terminated) if nothing can be earned after "
             "an episode's last row, or ends='truncated' if it would have gone on"
             + (f". {_ONE_STEP}" if not (is_named or has_flags or limit) else "")
         )
-    is_one = not (is_named or has_flags or "time" in roles) and breaks is None
-    if is_one and ends == "terminated" and len(last) >= LEAST_ROWS:
+    is_one_episode = not (is_named or has_flags or "time" in roles) and breaks is None
+    if is_one_episode and ends == "terminated" and len(last) >= MIN_ROWS:
         warnings.warn(
             f"{columns.table.origin} names no episodes, so its {len(last):,} rows are taken as "
             f"one. {_ONE_STEP}, and otherwise name an episode column",
@@ -113,13 +113,11 @@ def settle_ends(
 
 
 def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices, flagged: Flags) -> None:
-    """``rows`` holds each step's outcome. One that is on all of a record's rows would add up."""
+    """Refuse outcomes that repeat on all of an episode's rows, or censor it before its end."""
     if columns.options.outcomes is None or (episodes.last is None and not flagged[:-1].any()):
         return
-    cells, within = (
-        columns.reward_cells,
-        ~(flagged if episodes.last is None else episodes.last)[:-1],
-    )
+    cells = columns.reward_cells
+    within = ~(flagged if episodes.last is None else episodes.last)[:-1]
     codes = cells.texts[0][rows]
     is_repeated = within.any() and (codes[1:] == codes[:-1])[within].all()
     if is_repeated and len(np.unique(columns.rewards[rows][:-1][within])) > 1:
@@ -136,12 +134,12 @@ def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices, flagg
         )
 
 
-def _is_literal(columns: LogColumns) -> bool:
-    """Arrays under the names of Transitions' arguments have its defaults."""
+def _has_transitions_layout(columns: LogColumns) -> bool:
+    """Whether the arrays are named as the arguments of `Transitions`, whose defaults then apply."""
     return not columns.table.is_frame and _ARRAY_NAMES.issuperset(columns.table.names)
 
 
-def _flags_at(columns: LogColumns, rows: Indices, done_is_cut: bool) -> Endings:
+def _flags_at(columns: LogColumns, rows: Indices, done_truncates: bool) -> Endings:
     found = {
         role: columns.cells(role)[0].flags()[rows] == 1 for role in FLAGS if role in columns.roles
     }
@@ -150,7 +148,7 @@ def _flags_at(columns: LogColumns, rows: Indices, done_is_cut: bool) -> Endings:
         _check_slots(columns.cells("slot_end")[0], columns.roles.get("done", ["done"])[0])
         truncated = found["slot_end"]
     if "done" in found:
-        if "terminated" in found or (done_is_cut and len(found) == 1):
+        if "terminated" in found or (done_truncates and len(found) == 1):
             truncated = truncated | (found["done"] & ~terminated)
         else:
             terminated = found["done"] & ~truncated
@@ -158,19 +156,21 @@ def _flags_at(columns: LogColumns, rows: Indices, done_is_cut: bool) -> Endings:
     return Endings(terminated & ~lost, truncated | lost)
 
 
-def _done_means_cut(columns: LogColumns, episodes: Episodes, closing: Indices | None) -> bool:
-    """``ends`` is for rows with no flag. If ``done`` leaves none, it can only describe ``done``."""
+def _done_means_truncated(
+    columns: LogColumns, episodes: Episodes, final_rows: Indices | None
+) -> bool:
+    """Whether ``ends="truncated"`` describes ``done``, as no episode ends without that flag."""
     if columns.options.ends != "truncated" or "done" not in columns.roles:
         return False
     if episodes.last is None:
         return True
     done = columns.cells("done")[0].flags() == 1
-    ended = done[episodes.rows[episodes.last]] | (False if closing is None else done[closing])
+    ended = done[episodes.rows[episodes.last]] | (False if final_rows is None else done[final_rows])
     return bool(ended[:-1].all())
 
 
 def _check_slots(cells: Cells, done: str) -> None:
-    """SCOPE-RL's ``terminal`` marks the end of slots of one length. Others mean other things."""
+    """Raise unless ``terminal`` marks the ends of slots of equal length, as in SCOPE-RL."""
     if len(np.unique(np.diff(np.flatnonzero(np.r_[True, cells.flags() == 1])))) > 1:
         raise ValueError(
             f"{cells.table.origin} has both {done!r} and {cells.name!r}, and programs use those "
@@ -188,8 +188,9 @@ def _after_the_end(columns: LogColumns, episodes: Episodes, endings: Endings) ->
         earlier: np.ndarray = np.cumsum(flags) - flags
         return earlier > earlier[first][numbers]
 
-    unpaid = ~(np.abs(columns.rewards[episodes.rows]) > 0)
-    after = follows(endings.terminated) | (follows(endings.truncated) & endings.truncated & unpaid)
+    no_reward = ~(np.abs(columns.rewards[episodes.rows]) > 0)
+    padding = follows(endings.truncated) & endings.truncated & no_reward
+    after = follows(endings.terminated) | padding
     if after.any():
         row = table.row_name(episodes.rows[after.argmax()])
         if "time" not in columns.roles and np.mean(np.diff(episodes.rows) != 1) > 0.5:

@@ -1,4 +1,4 @@
-"""Whether the rows bear out a role that only a column's name suggests."""
+"""Test whether the data support a role that was guessed from a column's name."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,9 @@ from kerneltd.experience.logs.columns import LogColumns
 
 SAMPLE = 4000  # rows, which show a share to within about a percent
 _NEARLY_ALL = 0.9  # leaves room for a few missing or misplaced rows
-_CHANCE = 1e-4  # a pattern counts if luck would give it this seldom
+_SIGNIFICANCE = 1e-4  # the p-value below which a pattern counts
 _ROUNDING = 0.01  # of a column's spread: how far a successor may be from the next row's state
-_NOISE = 4  # standard errors by which a mean must differ, which is about `_CHANCE` again
+_Z_THRESHOLD = 4  # standard errors between two means, for a p-value near `_SIGNIFICANCE`
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Pairs:
 
     @staticmethod
     def of(rows: Indices, within: Flags) -> "Pairs":
-        """``within`` marks each row that is in the same episode as the next."""
+        """Sample consecutive rows. ``within`` marks each that is in the next one's episode."""
         places = np.flatnonzero(within[: len(rows) - 1])[:SAMPLE]
         return Pairs(rows[places], rows[places + 1])
 
@@ -36,17 +36,18 @@ class Pairs:
 class Evidence:
     def __init__(self, columns: LogColumns) -> None:
         self._columns = columns
-        self._has_states = columns.states is not None and len(columns.states.parts[0]) == len(
-            columns
-        )
+        states = columns.states
+        self._has_states = states is not None and len(states.parts[0]) == len(columns)
 
     @cached_property
     def states_recur(self) -> bool:
         return len(np.unique(self._sample.filled(0), axis=0)) < _NEARLY_ALL * len(self._sample)
 
-    def is_clock(self, times: Floats, are_dates: bool, filed: Pairs, timed: Pairs) -> bool | None:
-        """Whether the order of the times fits the rows better than the file's. None if neither."""
-        orders = filed, timed
+    def is_clock(
+        self, times: Floats, are_dates: bool, by_file: Pairs, by_time: Pairs
+    ) -> bool | None:
+        """Whether time order fits the rows better than file order, or None if that is unclear."""
+        orders = by_file, by_time
         matches = [self.matches(pairs) for pairs in orders]
         if max(matches) >= 0.5 and matches[0] != matches[1]:
             return matches[1] > matches[0]
@@ -54,20 +55,21 @@ class Evidence:
         if min(early_ends) < (1 - _NEARLY_ALL) * max(early_ends):
             return bool(early_ends[1] < early_ends[0])
         steps = [times[pairs.later] - times[pairs.earlier] for pairs in orders]
-        episodes = len(np.setdiff1d(timed.earlier, timed.later))
+        episodes = len(np.setdiff1d(by_time.earlier, by_time.later))
         if are_dates and (np.mean(steps[0] > 0) >= _NEARLY_ALL or np.all(steps[0] < 0)):
             return True  # a few late entries, or the newest first
-        usual = np.median(steps[1])
-        odd = [np.count_nonzero(~np.isclose(x, usual)) for x in steps]
-        counts_on = usual > 0 and odd[1] <= (1 - _NEARLY_ALL) * len(timed)
+        median_step = np.median(steps[1])
+        irregular = [np.count_nonzero(~np.isclose(x, median_step)) for x in steps]
+        is_counter = median_step > 0 and irregular[1] <= (1 - _NEARLY_ALL) * len(by_time)
         # One jump back in each episode is also what an hour of the day does at midnight.
-        if counts_on and odd[0] > odd[1] + episodes and not np.all(steps[0] < 0):
+        if is_counter and irregular[0] > irregular[1] + episodes and not np.all(steps[0] < 0):
             return True
-        moves = [self._distance(self._states(x.earlier), self._states(x.later)) for x in orders]
-        if (nearer := _is_less(*moves[::-1])) or _is_less(*moves):
+        distances = [self._distance(self._states(x.earlier), self._states(x.later)) for x in orders]
+        if (nearer := _is_less(*distances[::-1])) or _is_less(*distances):
             return nearer
-        paid = [np.count_nonzero(self._columns.rewards[pairs.earlier]) for pairs in orders]
-        return paid[1] == 0 if min(paid) == 0 and 0.5 ** max(paid) < _CHANCE else None
+        rewarded = [np.count_nonzero(self._columns.rewards[pairs.earlier]) for pairs in orders]
+        is_decisive = min(rewarded) == 0 and 0.5 ** max(rewarded) < _SIGNIFICANCE
+        return rewarded[1] == 0 if is_decisive else None
 
     def matches(self, pairs: Pairs) -> float:
         """The share of unflagged rows whose candidate successor is the next row's state."""
@@ -75,28 +77,28 @@ class Evidence:
         return float(found.mean()) if len(found) else 0.0
 
     def are_successors(self, pairs: Pairs) -> bool | None:
-        """True if the candidates are the next rows' states, and False if they cannot be."""
+        """Whether the candidate columns hold the next rows' states, or None if that is unclear."""
         if not len(pairs := self._unflagged(pairs)) or self.matches(pairs) >= _NEARLY_ALL:
             return True
-        here, there = self._states(pairs.earlier), self._successors(pairs.earlier)
+        states, candidates = self._states(pairs.earlier), self._successors(pairs.earlier)
         if not self.states_recur:  # Rows that are out of order still lead to some row's state.
             first = self._columns.states.parts[0]  # type: ignore[union-attr]
             logged = first.reshape(len(first), -1)[:, 0]
             if (
-                len(np.unique(there[:, 0])) > len(there) / 2
-                and np.isin(there[:, 0], logged).mean() > 0.5
+                len(np.unique(candidates[:, 0])) > len(candidates) / 2
+                and np.isin(candidates[:, 0], logged).mean() > 0.5
             ):
                 return True
-        moves = self._distance(here, self._states(pairs.later)), self._distance(here, there)
-        return False if _is_less(*moves) else None
+        to_next_row = self._distance(states, self._states(pairs.later))
+        return False if _is_less(to_next_row, self._distance(states, candidates)) else None
 
     def match_often(self, pairs: Pairs) -> bool:
-        """Whether more of the candidates are the next row's state than luck would give."""
+        """Whether the candidates match the next row's state significantly more than by chance."""
         pairs = self._unflagged(pairs)
         others = np.random.default_rng(0).permutation(pairs.later)
-        found, by_luck = (self._matching(pairs, rows) for rows in (pairs.later, others))
-        chance = (by_luck.sum() + 1) / (len(by_luck) + 1)
-        return bool(bdtrc(found.sum() - 1, len(found), chance) < _CHANCE)
+        found, shuffled = (self._matching(pairs, rows) for rows in (pairs.later, others))
+        base_rate = (shuffled.sum() + 1) / (len(shuffled) + 1)
+        return bool(bdtrc(found.sum() - 1, len(found), base_rate) < _SIGNIFICANCE)
 
     @cached_property
     def _sample(self) -> np.ma.MaskedArray:
@@ -109,8 +111,8 @@ class Evidence:
         return np.where(spread > 0, spread, 1.0)
 
     def _unflagged(self, pairs: Pairs) -> Pairs:
-        going = ~self._columns.flagged[pairs.earlier]
-        return Pairs(pairs.earlier[going], pairs.later[going])
+        ongoing = ~self._columns.flagged[pairs.earlier]
+        return Pairs(pairs.earlier[ongoing], pairs.later[ongoing])
 
     def _matching(self, pairs: Pairs, rows: Indices) -> Flags:
         """For each pair with something to compare, whether its successor is that row's state."""
@@ -137,8 +139,8 @@ def _finite(values: Floats) -> Floats:
 
 
 def _is_less(first: Floats, second: Floats) -> bool:
-    """Whether the first sample's mean is below the second's, beyond what luck would give."""
+    """Whether the first sample's mean is significantly below the second's, by a z-test."""
     if min(len(first), len(second)) < 2:
         return False
     error = np.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
-    return bool(second.mean() - first.mean() > _NOISE * error)
+    return bool(second.mean() - first.mean() > _Z_THRESHOLD * error)

@@ -1,6 +1,6 @@
-"""Faults that a log's rows show. Each would give a confident wrong value.
+"""Detect faults in a log's rows, each of which would give a confident but wrong value.
 
-Those with one reading are mended, and all are reported. Every test asks for a pattern across
+All are reported, and unambiguous ones are repaired. Every test looks for a pattern across
 episodes, because a single row can look faulty by chance.
 """
 
@@ -19,19 +19,19 @@ from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import Transitions, flat_views, follows_on
 
 SHUFFLED, FILLER = "shuffled", "filler"
-LEAST_ROWS = 20  # in a batch that is worth searching
+MIN_ROWS = 20  # in a batch that is worth searching
 
 
 _AUTORESET = (
     "{count} rows, from {first}, start where an episode ended and pay nothing, as a vector env's "
     "steps do when it resets"
 )
-_IF_SO = ". If that is what they are, remove them"
+_REMOVE_ADVICE = ". If that is what they are, remove them"
 
 
 @dataclass(frozen=True)
 class Fault:
-    """``text`` has a place for the number of ``rows`` and the name of the first."""
+    """A fault in the marked ``rows``. ``text`` is a template with ``{count}`` and ``{first}``."""
 
     kind: str
     rows: Flags
@@ -41,7 +41,7 @@ class Fault:
 
 
 def inspect_live(data: Transitions) -> None:
-    """We step a live env ourselves, so the only fault that it can have is in its own flags."""
+    """Warn if a live env seems to flag its time limit as termination, its only possible fault."""
     if len(data) > 2 and (fault := time_limit_as_end(Rows(Steps.of(data), False))) is not None:
         text = fault.text.partition(" If it is,")[0] + " If it is, the env should return truncated."
         warnings.warn(
@@ -51,7 +51,7 @@ def inspect_live(data: Transitions) -> None:
 
 
 class Rows:
-    """``shifted`` says that each successor is just the next row's observation."""
+    """Arrays that the checks share. ``shifted`` means that successors come from the next row."""
 
     def __init__(self, steps: Steps, shifted: bool) -> None:
         self.data = data = steps.rows
@@ -61,11 +61,11 @@ class Rows:
 
     @cached_property
     def continued(self) -> Flags:
-        """Whether the next row starts where each one ended, or with no successors, plausibly so."""
+        """Whether the next row starts where each one ended, judged by distance if ``shifted``."""
         continued = np.r_[follows_on(self.data), False]
         if self.shifted:
             rows = np.flatnonzero(self.flagged[:-1])
-            gaps = self.steps(rows)
+            gaps = self.step_sizes(rows)
             near = gaps <= 1.5 * self.long_step
             # Only resets that stand well apart from ordinary steps show which is which.
             apart = (
@@ -81,13 +81,13 @@ class Rows:
 
     @cached_property
     def long_step(self) -> float:
-        """A distance that nine in ten ordinary steps stay within."""
-        rows = _some(np.flatnonzero(~self.flagged))
-        return float(np.quantile(self.steps(rows), 0.9)) if len(rows) else 0.0
+        """The 90th percentile of the distance that an unflagged step moves."""
+        rows = _subsample(np.flatnonzero(~self.flagged))
+        return float(np.quantile(self.step_sizes(rows), 0.9)) if len(rows) else 0.0
 
     @cached_property
     def states_recur(self) -> bool:
-        """If they do not, two equal states in a log are one and the same visit."""
+        """Whether states repeat. If they do not, two equal states in a log are the same visit."""
         sample = self.here[:2000]
         return len(_distinct(sample)) < 0.9 * len(sample)
 
@@ -103,13 +103,10 @@ class Rows:
     def distance(self, start: np.ndarray, end: np.ndarray) -> Floats:
         return np.linalg.norm(np.subtract(end, start, dtype=float) / self.scale, axis=1)
 
-    def steps(self, rows: np.ndarray) -> Floats:
+    def step_sizes(self, rows: np.ndarray) -> Floats:
         """The distance that each of these rows moves."""
-        ends = (
-            self.here[np.minimum(rows + 1, len(self.here) - 1)]
-            if self.shifted
-            else self.there[rows]
-        )
+        following = np.minimum(rows + 1, len(self.here) - 1)
+        ends = self.here[following] if self.shifted else self.there[rows]
         return self.distance(self.here[rows], ends)
 
     def mask(self, rows: np.ndarray) -> Flags:
@@ -126,7 +123,7 @@ def _without_rows(steps: Steps, rows: Flags) -> Steps:
 
 
 def _without_padding(steps: Steps, padding: Flags) -> Steps:
-    """An episode that has not terminated where the padding begins was cut there."""
+    """Drop the padding, and mark the step before it as truncated unless it terminated."""
     last = np.r_[padding[1:], False] & ~padding & ~steps.rows.terminated
     return steps.cut(last).only(~padding)
 
@@ -167,10 +164,10 @@ def _padding(rows: Rows) -> Fault | None:
 
 
 def _autoreset_rows(rows: Rows) -> Fault | None:
-    """A vector env's step from an episode's last state to the next one's first, which pays nothing.
+    """Find a vector env's reset steps: from a final state to the next start, with no reward.
 
-    A log that takes its successors from the next row looks the same if first steps pay nothing.
-    There the jump back to the start is in the flagged row, and here it is in the row after.
+    A log that takes its successors from the next row looks alike if first rewards are zero. In
+    such a log the jump back to the start is in the flagged row, and not in the row after it.
     """
     data, ends = rows.data, np.flatnonzero(rows.flagged[:-1])
     blank = (data.rewards == 0) & ~rows.flagged
@@ -178,43 +175,43 @@ def _autoreset_rows(rows: Rows) -> Fault | None:
     if len(ends) < 2 or fits.mean() < 0.9:
         return None
     ends = ends[fits]
-    fake = ends + 1
-    if len(fake) < 10 and len(_distinct(rows.here[:2000])) < 10:  # it could be chance
+    resets = ends + 1
+    if len(resets) < 10 and len(_distinct(rows.here[:2000])) < 10:  # it could be chance
         return None
-    before, after = (np.median(rows.steps(_some(x))) for x in (ends, fake))
-    starts_there, starts_here = (
-        (x[fake] == rows.here[0]).all(axis=1).any() for x in (rows.there, rows.here)
+    before, after = (np.median(rows.step_sizes(_subsample(x))) for x in (ends, resets))
+    ends_at_start, begins_at_start = (
+        (x[resets] == rows.here[0]).all(axis=1).any() for x in (rows.there, rows.here)
     )
-    mended = Fault("autoreset", rows.mask(fake), _AUTORESET, _without_rows)
+    mended = Fault("autoreset", rows.mask(resets), _AUTORESET, _without_rows)
     if after > 3 * before and after > rows.long_step:
         return mended
-    if before > 3 * after or (rows.shifted and (starts_here or blank[0])):
+    if before > 3 * after or (rows.shifted and (begins_at_start or blank[0])):
         return None
-    one_start = len(_distinct(rows.there[fake])) == 1 < len(_distinct(rows.here[fake]))
-    if not blank[0] or (starts_there and (one_start or not starts_here)):
-        return mended if len(fake) >= 10 or not rows.shifted else None
-    if starts_here and len(_distinct(rows.here[fake])) == 1:
+    one_start = len(_distinct(rows.there[resets])) == 1 < len(_distinct(rows.here[resets]))
+    if not blank[0] or (ends_at_start and (one_start or not begins_at_start)):
+        return mended if len(resets) >= 10 or not rows.shifted else None
+    if begins_at_start and len(_distinct(rows.here[resets])) == 1:
         return None
-    if len(fake) >= 10 and np.delete(blank, fake).mean() < 0.5:
+    if len(resets) >= 10 and np.delete(blank, resets).mean() < 0.5:
         return mended
-    return Fault("autoreset", mended.rows, _AUTORESET + _IF_SO)
+    return Fault("autoreset", mended.rows, _AUTORESET + _REMOVE_ADVICE)
 
 
 def _scattered_autoreset_rows(rows: Rows) -> Fault | None:
-    """The same where episodes are sorted by name, so that each follows one of another env."""
+    """Find reset steps in a log sorted by episode, where neighbours come from different envs."""
     first, blank = rows.first, (rows.data.rewards == 0) & ~rows.flagged
     if rows.shifted or len(first) < 5 or blank[first].mean() < 0.5:
         return None
     if rows.continued[first[1:] - 1].mean() >= 0.9:
         return None
     finals = rows.there[rows.flagged]
-    fake = first[blank[first] & _among(rows.here[first], finals) & (first > 0)]
-    if not rows.states_recur and len(fake) >= len(first) / 2:
-        jumps = np.median(rows.steps(_some(fake))) > rows.long_step
-        return Fault("autoreset", rows.mask(fake), _AUTORESET, _without_rows) if jumps else None
-    is_odd = np.delete(blank, first).mean() < 0.5 and len(_distinct(rows.here[fake])) > 5
-    if is_odd and len(fake) >= max(0.9 * len(first), 20):
-        return Fault("autoreset", rows.mask(fake), _AUTORESET + _IF_SO)
+    resets = first[blank[first] & _is_in(rows.here[first], finals) & (first > 0)]
+    if not rows.states_recur and len(resets) >= len(first) / 2:
+        jumps = np.median(rows.step_sizes(_subsample(resets))) > rows.long_step
+        return Fault("autoreset", rows.mask(resets), _AUTORESET, _without_rows) if jumps else None
+    is_suspicious = np.delete(blank, first).mean() < 0.5 and len(_distinct(rows.here[resets])) > 5
+    if is_suspicious and len(resets) >= max(0.9 * len(first), 20):
+        return Fault("autoreset", rows.mask(resets), _AUTORESET + _REMOVE_ADVICE)
     return None
 
 
@@ -234,11 +231,11 @@ def _rows_after_the_end(rows: Rows) -> Fault | None:
     if rows.flagged[after & ~rows.continued].mean() < 0.6:  # flags along one endless trajectory
         return None
     starts = _distinct(rows.here[first])
-    if np.mean([state in starts for state in _keys(rows.here[_some(begun)])]) > 0.1:
+    if np.mean([state in starts for state in _keys(rows.here[_subsample(begun)])]) > 0.1:
         return None
     revived = np.count_nonzero(after[1:] & ~rows.flagged[1:] & terminated[:-1])
     if revived > 3 * len(begun) or (
-        revived and np.median(rows.steps(_some(begun - 1))) > 2 * rows.long_step
+        revived and np.median(rows.step_sizes(_subsample(begun - 1))) > 2 * rows.long_step
     ):
         return None
     text = "{count} rows, from {first}, carry on after their episode has terminated"
@@ -247,7 +244,7 @@ def _rows_after_the_end(rows: Rows) -> Fault | None:
     return Fault("after the end", after, text, _without_rows)
 
 
-ROWS_THAT_ARE_NO_STEPS = (
+SPURIOUS_ROW_CHECKS = (
     _unfilled,
     _padding,
     _autoreset_rows,
@@ -257,7 +254,7 @@ ROWS_THAT_ARE_NO_STEPS = (
 
 
 def filler_rows(rows: Rows) -> Fault | None:
-    """Episodes that all open with a zero which like steps seldom have."""
+    """Find episodes that all start with a zero reward or action, unlike similar steps."""
     data, first = rows.data, rows.first
     inner = first[~rows.flagged[first]] + 1
     second = inner[(inner < len(data)) & ~rows.flagged[inner.clip(max=len(data) - 1)]]
@@ -266,14 +263,14 @@ def filler_rows(rows: Rows) -> Fault | None:
         columns["actions"] = data.actions  # A discrete action 0 is as real as any other.
     if not (columns := {role: x for role, x in columns.items() if not x[first].any()}):
         return None
-    # Where the first states come again, they show whether a zero is what such a state gives.
-    later = _some(np.flatnonzero(~rows.mask(first)))
-    again = later[_among(rows.here[later], rows.here[_some(first)])]
-    like, late = again if len(again) >= 10 else second, []
+    # Later visits to the initial states show whether those states really give zeros.
+    later = _subsample(np.flatnonzero(~rows.mask(first)))
+    revisits = later[_is_in(rows.here[later], rows.here[_subsample(first)])]
+    similar, late = revisits if len(revisits) >= 10 else second, []
     for role, column in columns.items():
-        zero = ~column[like].reshape(len(like), column[0].size).any(axis=1)
-        share = (zero.sum() + 1) / (len(like) + 2)
-        late += [role] * bool(share < 0.5 and share ** len(first) < 1e-6)
+        zero = ~column[similar].reshape(len(similar), column[0].size).any(axis=1)
+        zero_rate = (zero.sum() + 1) / (len(similar) + 2)
+        late += [role] * bool(zero_rate < 0.5 and zero_rate ** len(first) < 1e-6)
     if not late:
         return None
     text = (
@@ -281,18 +278,18 @@ def filler_rows(rows: Rows) -> Fault | None:
         f"zero, as if each were stored on the row after its step. If so, give "
         f"stored_on_arrival={late}, and otherwise stored_on_arrival=[]"
     )
-    # States that only ever come first, as a stage 0 does, may really pay nothing.
+    # States that only ever come first, as a stage 0 does, may really have no reward.
     is_doubtful = (
-        not _beyond(rows.here[first], rows.here[later])
+        not _are_separated(rows.here[first], rows.here[later])
         and np.ptp(rows.here[first] + 0.0, axis=0).any()
     )
     return Fault(
-        FILLER if is_doubtful or len(again) >= 10 else "first rows", rows.mask(first), text
+        FILLER if is_doubtful or len(revisits) >= 10 else "first rows", rows.mask(first), text
     )
 
 
 def cut_at_next_start(rows: Rows) -> Fault | None:
-    """Cut episodes that end where the next begins, by a move that no ordinary step makes."""
+    """Find truncated episodes whose last successor is really the next episode's initial state."""
     cut = rows.data.truncated & ~rows.data.terminated & ~rows.no_successor
     ends = np.flatnonzero(cut[:-1])
     if len(ends) < 2 or rows.flagged.all():
@@ -301,12 +298,12 @@ def cut_at_next_start(rows: Rows) -> Fault | None:
     if last[ends].mean() < 0.9:  # The next episode of its env may stand anywhere.
         if rows.states_recur:
             return None
-        last[cut] = _among(rows.there[cut], rows.here[rows.first])
+        last[cut] = _is_in(rows.there[cut], rows.here[rows.first])
         if last[cut].mean() < 0.5:
             return None
         ends = np.flatnonzero(last)
-    ends, ordinary = _some(ends), _some(np.flatnonzero(~rows.flagged))
-    far = np.mean(rows.steps(ends) > rows.long_step)
+    ends, ordinary = _subsample(ends), _subsample(np.flatnonzero(~rows.flagged))
+    far = np.mean(rows.step_sizes(ends) > rows.long_step)
     one_start = len(ends) >= 5 and len(_distinct(rows.there[ends])) == 1
     is_rare = (rows.there[ordinary] == rows.there[ends[0]]).all(axis=1).mean() ** len(ends) < 1e-4
     # One in ten ordinary steps goes that far.
@@ -323,7 +320,7 @@ def cut_at_next_start(rows: Rows) -> Fault | None:
 
 
 def time_limit_as_end(rows: Rows) -> Fault | None:
-    """Many terminations at the greatest length, in states that do not show an end coming."""
+    """Find terminations that look like a time limit: at the greatest length, in ordinary states."""
     data = rows.data
     if data.terminated.sum() < 3:
         return None
@@ -337,7 +334,7 @@ def time_limit_as_end(rows: Rows) -> Fault | None:
     nearly = np.count_nonzero(data.terminated & (age > limit - lengths))
     if bdtrc(last.sum() - 1, nearly, 1 / lengths) > 1e-4:
         return None
-    if _stand_apart(rows, last):
+    if _are_distinctive(rows, last):
         return None
     text = (
         f"{{count}} episodes, from {{first}}, terminate at exactly {limit} steps, the greatest "
@@ -347,12 +344,12 @@ def time_limit_as_end(rows: Rows) -> Fault | None:
     return Fault("time limit", last, text)
 
 
-def _stand_apart(rows: Rows, last: Flags) -> bool:
-    """Whether the states of these rows, or their successors, can be told from the other rows'."""
+def _are_distinctive(rows: Rows, last: Flags) -> bool:
+    """Whether these rows' states, or their successors, are separable from the other rows'."""
     from scipy.spatial import KDTree  # slow to load, and seldom needed
 
-    chosen, others = _some(np.flatnonzero(last)), np.flatnonzero(~rows.data.terminated)
-    if any(_beyond(points[last], points[others]) for points in (rows.here, rows.there)):
+    chosen, others = _subsample(np.flatnonzero(last)), np.flatnonzero(~rows.data.terminated)
+    if any(_are_separated(points[last], points[others]) for points in (rows.here, rows.there)):
         return True
     pool = np.r_[chosen, others[:: 1 + (len(others) * len(chosen)) // (20_000 * last.sum())]]
     states = rows.here[pool] / rows.scale
@@ -362,8 +359,8 @@ def _stand_apart(rows: Rows, last: Flags) -> bool:
     )
 
 
-def _beyond(points: np.ndarray, others: np.ndarray) -> bool:
-    """Whether some dimension alone separates them."""
+def _are_separated(points: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a single dimension separates the two sets of points."""
     points, others = points[:, :256], others[:, :256]
     return bool(((points.min(0) > others.max(0)) | (points.max(0) < others.min(0))).any())
 
@@ -391,11 +388,11 @@ def out_of_order(rows: Rows) -> Fault | None:
     return Fault("breaks", breaks, text)
 
 
-def _some(rows: np.ndarray) -> np.ndarray:
-    """A sample, drawn at random so that it cannot fall in step with the episodes."""
-    return (
-        rows if len(rows) <= 2000 else np.sort(np.random.default_rng(0).choice(rows, 2000, False))
-    )
+def _subsample(rows: np.ndarray) -> np.ndarray:
+    """A random sample of at most 2,000 rows. A stride could alias with the episodes' length."""
+    if len(rows) <= 2000:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, 2000, False))
 
 
 def _keys(points: np.ndarray) -> list[bytes]:
@@ -406,6 +403,6 @@ def _distinct(points: np.ndarray) -> set[bytes]:
     return set(_keys(points))
 
 
-def _among(points: np.ndarray, others: np.ndarray) -> Flags:
+def _is_in(points: np.ndarray, others: np.ndarray) -> Flags:
     known = _distinct(others.astype(np.float64))
     return np.array([key in known for key in _keys(points.astype(np.float64))], dtype=bool)

@@ -19,7 +19,7 @@ from kerneltd.experience.tables.table import Table, from_episodes, from_mapping
 from kerneltd.experience.transitions import Transitions, changed, follows_on, with_positions
 
 _ROUNDING = 1e-5  # of single precision, after scaling
-_FILLS = 0.9  # of a range: actions that reach this far toward its ends were drawn from it
+_MIN_COVERAGE = 0.9  # actions that span this share of a range are taken to be drawn from it
 
 
 class MinariDataset(Protocol):
@@ -50,7 +50,7 @@ def is_d3rlpy_dataset(value: Any) -> bool:
 
 
 def from_d3rlpy(dataset: Any, options: LogOptions) -> tuple[Table, LogOptions]:
-    """Its episodes hold no final observation, and say which kind its actions are."""
+    """A d3rlpy data set as a table, which has no final observations, and its action space."""
     if not (episodes := list(dataset.episodes)):
         raise ValueError("the d3rlpy data set has no episodes: add some")
     if isinstance(first := episodes[0].observations, np.ndarray):
@@ -62,11 +62,9 @@ def from_d3rlpy(dataset: Any, options: LogOptions) -> tuple[Table, LogOptions]:
     columns |= {name: [getattr(x, name) for x in episodes] for name in ("actions", "rewards")}
     table = from_episodes(columns, [bool(x.terminated) for x in episodes], "the d3rlpy data set")
     if options.action_space is None:
-        size, is_discrete = (
-            dataset.dataset_info.action_size,
-            dataset.dataset_info.action_space.name == "DISCRETE",
-        )
-        # It calls any whole numbers discrete, also vectors and negative ones.
+        size = dataset.dataset_info.action_size
+        is_discrete = dataset.dataset_info.action_space.name == "DISCRETE"
+        # d3rlpy calls any whole numbers discrete, even vectors and negative ones.
         actions = np.concatenate(columns["actions"])
         if not is_discrete or (actions[0].size == 1 and 0 <= actions.min() <= actions.max() < size):
             space = spaces.Discrete(size) if is_discrete else spaces.Box(-np.inf, np.inf, (size,))
@@ -75,7 +73,7 @@ def from_d3rlpy(dataset: Any, options: LogOptions) -> tuple[Table, LogOptions]:
 
 
 def from_dict(arrays: Mapping[str, Any], options: LogOptions) -> tuple[Table, LogOptions]:
-    """Open Bandit's feedback says how many actions there are. In it, a row is an episode."""
+    """A dict of arrays as a table. Open Bandit's has one-step episodes and an action count."""
     if {CONTEXT, "action", "reward"} <= arrays.keys() and arrays.keys() & {"n_rounds", "n_actions"}:
         if options.action_space is None and "n_actions" in arrays:
             options = replace(options, action_space=spaces.Discrete(int(arrays["n_actions"])))
@@ -105,10 +103,8 @@ def from_episode(episode: Any) -> Transitions:
     lacks_last = len(states) == steps  # as some published sets do
     if lacks_last:
         states = np.concatenate([states, states[-1:]])
-    terminated, truncated = (
-        np.array(episode.terminations, bool),
-        np.array(episode.truncations, bool),
-    )
+    terminated = np.array(episode.terminations, bool)
+    truncated = np.array(episode.truncations, bool)
     truncated[-1:] |= ~terminated[-1:]
     actions = stack(unstack(episode.actions))[:steps]
     data = Transitions(
@@ -132,33 +128,30 @@ def from_replay_buffer(buffer: Any, are_scaled: bool | None) -> Transitions:
         shape = () if space is None else space.shape
         return array[at].swapaxes(0, 1).reshape(-1, *shape)
 
-    observed, acted = buffer.observation_space, buffer.action_space
+    observation_space, action_space = buffer.observation_space, buffer.action_space
     following = (
-        (buffer.observations, observed, (rows + 1) % size)
+        (buffer.observations, observation_space, (rows + 1) % size)
         if shared
-        else (buffer.next_observations, observed)
+        else (buffer.next_observations, observation_space)
     )
-    actions, done, cut = (
-        column(buffer.actions, acted),
-        column(buffer.dones) > 0,
-        column(buffer.timeouts) > 0,
-    )
-    if isinstance(acted, spaces.Box) and (
+    actions = column(buffer.actions, action_space)
+    done, truncated = column(buffer.dones) > 0, column(buffer.timeouts) > 0
+    if isinstance(action_space, spaces.Box) and (
         _are_scaled(actions, buffer) if are_scaled is None else are_scaled
     ):
-        actions = acted.low + (actions + 1) / 2 * (acted.high - acted.low)
+        actions = action_space.low + (actions + 1) / 2 * (action_space.high - action_space.low)
     data = Transitions(
-        column(buffer.observations, observed),
+        column(buffer.observations, observation_space),
         column(buffer.rewards),
         column(*following),
-        done & ~cut,
-        cut,
+        done & ~truncated,
+        truncated,
         actions=actions,
     )
     firsts = np.arange(len(data)) % len(rows) == 0
     lasts = np.roll(firsts, -1)
     if (resets := np.r_[~follows_on(data), False] & ~done & ~lasts).mean() > 0.5:
-        return changed(data, action_space=copied(acted))  # It was not filled in order.
+        return changed(data, action_space=copied(action_space))  # It was not filled in order.
     if resets.any():
         warnings.warn(
             f"{resets.sum():,} steps in the replay buffer, from row {resets.argmax()}, have no "
@@ -166,13 +159,15 @@ def from_replay_buffer(buffer: Any, are_scaled: bool | None) -> Transitions:
             "cut there",
             stacklevel=2,
         )
-    cut = cut | resets | (lasts & ~done & (not buffer.full))
-    positions = Positions.of(firsts | np.r_[True, (done | cut)[:-1]], firsts & buffer.full)
-    return changed(data, {"truncated": cut}, positions=positions, action_space=copied(acted))
+    truncated = truncated | resets | (lasts & ~done & (not buffer.full))
+    positions = Positions.of(firsts | np.r_[True, (done | truncated)[:-1]], firsts & buffer.full)
+    return changed(
+        data, {"truncated": truncated}, positions=positions, action_space=copied(action_space)
+    )
 
 
 def _are_scaled(actions: np.ndarray, buffer: Any) -> bool:
-    """The library's own algorithms store actions scaled to ±1, and CleanRL stores the env's own."""
+    """Whether the actions are scaled to ±1, as SB3 stores them. CleanRL stores them unscaled."""
     space = buffer.action_space
     low, high = (bound.astype(float) for bound in (space.low, space.high))
     if not space.is_bounded() or (np.allclose(low, -1) and np.allclose(high, 1)):
@@ -186,14 +181,16 @@ def _are_scaled(actions: np.ndarray, buffer: Any) -> bool:
     ]
     if len(fitting) < 2:
         return fitting == [True]
-    # The library heeds time limits unless it shares memory, and CleanRL never does.
-    is_own = buffer.handle_timeout_termination or buffer.optimize_memory_usage
-    reach = min(_FILLS, 1 - 10 / len(actions))  # A few draws seldom come near the ends.
+    # SB3 handles time limits unless it shares memory, and CleanRL never does.
+    is_sb3 = buffer.handle_timeout_termination or buffer.optimize_memory_usage
+    coverage = min(_MIN_COVERAGE, 1 - 10 / len(actions))  # A few draws seldom come near the ends.
     differs = ~np.isclose(low, -1) | ~np.isclose(high, 1)
-    filled = {k: ((most - least) >= reach * (b - a))[differs].any() for k, (a, b) in ranges.items()}
-    if filled[True] and is_own:
+    covers = {
+        k: ((most - least) >= coverage * (b - a))[differs].any() for k, (a, b) in ranges.items()
+    }
+    if covers[True] and is_sb3:
         return True
-    if filled[False] and not filled[True]:
+    if covers[False] and not covers[True]:
         return False
     raise ValueError(
         f"the replay buffer's actions, from {actions.min():.3g} to {actions.max():.3g}, could be "

@@ -62,7 +62,7 @@ def load_dataset(
 ) -> Transitions:
     """Read logged episodes, in which a row holds a state, the action taken, and the reward after.
 
-    Faults that the rows show are mended where they have one reading, and always draw a warning.
+    Faults in the rows always raise a warning, and are repaired where the repair is unambiguous.
     The result's `summary` says what was understood. Nothing is ever unpickled.
 
     Args:
@@ -120,7 +120,7 @@ def load_dataset(
 
 
 def is_log(value: Any) -> bool:
-    """Whether `load_dataset` is for this. Text counts only if it names a file of a known kind."""
+    """Whether `load_dataset` can read this. A string must name a file of a known format."""
     if isinstance(value, str):
         return names_a_table(Path(value))
     kinds = is_frame, libraries.is_minari, libraries.is_replay_buffer, libraries.is_d3rlpy_dataset
@@ -165,11 +165,11 @@ def _draft(content: Table | Transitions, options: LogOptions) -> Draft:
     options.refuse_all_but("these are already transitions", "max_episode_steps", "action_space")
     steps, limit = Steps.of(content), options.max_episode_steps
     if options.action_space is not None:
-        steps = replace(steps, rows=_declared(steps.rows, options.action_space))
+        steps = replace(steps, rows=_with_action_space(steps.rows, options.action_space))
     return Draft(steps, limit=limit, ends_are_known=limit is not None)
 
 
-def _declared(data: Transitions, space: Declared) -> Transitions:
+def _with_action_space(data: Transitions, space: Declared) -> Transitions:
     if data.actions is None:
         raise ValueError("action_space is given, but this log has no actions: leave it out")
     schema = data.schema or Schema()

@@ -1,4 +1,4 @@
-"""`mend`: the one way by which rows, from a table or built by hand, become a log."""
+"""Check and repair rows, from a table or built by hand. Every log passes through `mend`."""
 
 import warnings
 from collections import Counter
@@ -10,7 +10,7 @@ import numpy as np
 from kerneltd.core.types import Flags, Indices
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs import faults
-from kerneltd.experience.logs.faults import LEAST_ROWS, Check, Rows
+from kerneltd.experience.logs.faults import MIN_ROWS, Check, Rows
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import Transitions, changed, details_of, positions_of
 
@@ -48,7 +48,7 @@ class Mended:
 
 
 def mend(source: Draft | Transitions, is_used: bool = True) -> Mended:
-    """Search what has not been searched yet, mend it, and state each row's episode and step.
+    """Run the checks that have not run yet, repair faults, and store each row's position.
 
     ``is_used`` says whether the caller is going to use the mended log, or only its warnings.
     """
@@ -65,8 +65,8 @@ def mend(source: Draft | Transitions, is_used: bool = True) -> Mended:
 def mended_batch(
     batch: Transitions, reported: frozenset[str], is_used: bool
 ) -> tuple[Transitions, frozenset[str]]:
-    """`mend` for one of many batches. Gives it, and the kinds of fault that are now reported."""
-    if len(batch) < LEAST_ROWS:
+    """`mend` one batch of a stream. Returns it, and the kinds of fault reported so far."""
+    if len(batch) < MIN_ROWS:
         return batch, reported
     (found := mend(batch, is_used)).warn(except_kinds=reported)
     return found.data, reported.union(found.warnings)
@@ -82,7 +82,7 @@ class _Mending:
     def result(self) -> Mended:
         draft, details = self._draft, details_of(self._steps.rows)
         if not details.flags_checked:
-            self._search(*faults.ROWS_THAT_ARE_NO_STEPS)
+            self._search(*faults.SPURIOUS_ROW_CHECKS)
         if draft.limit is not None:
             self._update(self._cut_at(draft.limit))
         if not details.flags_checked:
@@ -127,7 +127,7 @@ class _Mending:
         self._steps, self._rows = steps, Rows(steps, self._draft.is_shifted)
 
     def _cut_at(self, limit: int) -> Steps:
-        """Episodes that reach this length were cut by a time limit."""
+        """Truncate the episodes that reach this time limit."""
         steps, rows, data = self._steps, self._rows, self._steps.rows
         at_limit = rows.ages % limit == 0
         # Where some episodes reach the limit and do not terminate, the flag is a true end.
@@ -140,11 +140,12 @@ class _Mending:
                 "one begins there each time: correct it if they should stay whole"
             )
             self._report("long episodes", split, text)
-        stays, goes_on = (rows.here == rows.there).all(axis=1), np.r_[rows.continued[:-1], True]
-        # A successor is a stand-in if all are the state itself, or all the next episode's start.
+        is_self_loop = (rows.here == rows.there).all(axis=1)
+        continued = np.r_[rows.continued[:-1], True]
+        # The successors are placeholders if all repeat their state, or all are the next start.
         for cut, is_real in ((ended, False), (unflagged, is_stated)):
-            is_unknown = stays[cut].all() or (not is_real and (rows.shifted or goes_on[cut].all()))
-            steps = steps.cut(cut, bool(is_unknown))
+            is_next_start = not is_real and (rows.shifted or continued[cut].all())
+            steps = steps.cut(cut, bool(is_self_loop[cut].all() or is_next_start))
         if limit == 1 and not self._draft.is_shifted:  # Each is then a decision of its own.
             flags = {"terminated": steps.rows.terminated | steps.no_successor}
             flags["truncated"] = steps.rows.truncated & ~steps.no_successor
@@ -152,17 +153,15 @@ class _Mending:
         return steps
 
     def _positions(self) -> Positions | None:
-        """Shuffled rows get none, so that they can still be sorted."""
+        """Each row's episode and step, or None for shuffled rows, which may still be sorted."""
         data, stated = self._steps.rows, details_of(self._steps.rows).positions
         if stated is not None and self._steps is self._draft.steps:
             return stated
         if stated is None and faults.SHUFFLED in self._warnings:
             return None
         rows = self._rows
-        first, breaks = (
-            np.r_[True, rows.flagged[:-1]],
-            np.r_[False, (~rows.flagged & ~rows.continued)[:-1]],
-        )
+        first = np.r_[True, rows.flagged[:-1]]
+        breaks = np.r_[False, (~rows.flagged & ~rows.continued)[:-1]]
         if stated is not None:
             begins = (stated := positions_of(data)).step == 0
             return Positions.of(

@@ -1,4 +1,4 @@
-"""What a user can say about a log that its rows do not."""
+"""The options with which a user says how to read a log."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ Missing: TypeAlias = Literal["carry"]
 Decimal: TypeAlias = Literal[".", ","]
 Outcomes: TypeAlias = Mapping[str, float | None]
 
-_MAY_BE_LATE = ("rewards", "actions")
+_ARRIVAL_ROLES = ("rewards", "actions")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class LogOptions:
             "categories": lambda x: [x] if isinstance(x, str) else list(x),
             "decimal": as_decimal_mark,
             "action_space": as_action_space,
-            "stored_on_arrival": _as_late_roles,
+            "stored_on_arrival": _as_arrival_roles,
             "missing": lambda x: as_choice("way to fill gaps (missing)", x, get_args(Missing)),
             "outcomes": _as_outcomes,
             "scaled_actions": lambda x: as_flag("scaled_actions", x),
@@ -66,9 +66,9 @@ def as_decimal_mark(mark: Any) -> str:
     return str(mark)
 
 
-def _as_late_roles(roles: Any) -> list[str]:
+def _as_arrival_roles(roles: Any) -> list[str]:
     named = roles if isinstance(roles, list | tuple | set) else [roles]
-    return [as_choice("role in stored_on_arrival", role, _MAY_BE_LATE) for role in named]
+    return [as_choice("role in stored_on_arrival", role, _ARRIVAL_ROLES) for role in named]
 
 
 def _as_outcomes(outcomes: Any) -> Outcomes:

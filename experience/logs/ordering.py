@@ -1,4 +1,4 @@
-"""Put a table's rows in order. A column that the user did not name must first earn its role."""
+"""Sort a table's rows. A column that was guessed from its name is first checked on the data."""
 
 import warnings
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _RARE = 0.1  # a column whose steps are odd more often than this is no regular c
 
 @dataclass
 class Episodes:
-    """The table's ``rows`` in order. ``last`` marks each episode's last, if they show."""
+    """The table's ``rows`` in order. ``last`` marks each episode's last row, or is None."""
 
     rows: Indices
     last: Flags | None
@@ -37,12 +37,12 @@ class Episodes:
 
 
 def order_rows(columns: LogColumns, rows: Indices) -> Episodes:
-    """Whole episodes in time order stay as they are. Otherwise they are sorted by their names."""
+    """Order rows by episode and time. Episodes that are whole and in order stay in place."""
     return _Ordering(columns, rows).episodes()
 
 
 class _Ordering:
-    """Arrays by row are those of the whole table, of which ``rows`` are used."""
+    """Orders the given ``rows``. Its per-row arrays cover the whole table."""
 
     def __init__(self, columns: LogColumns, rows: Indices) -> None:
         self._columns, self._rows, self._evidence = columns, rows, Evidence(columns)
@@ -53,21 +53,20 @@ class _Ordering:
         columns, options = self._columns, self._columns.options
         if not columns.is_guess("time"):
             times = [
-                self._complete(x, read_times(x, options.date_format)) for x in columns.cells("time")
+                self._checked(x, read_times(x, options.date_format)) for x in columns.cells("time")
             ]
             episodes = self._by_times(columns.cells("time"), times)
         else:
-            episodes = self._by_a_candidate() or self._by_times([], [])
+            episodes = self._by_guessed_time() or self._by_times([], [])
         if "next_observations" in columns.roles and columns.is_guess("next_observations"):
-            self._judge_successors(episodes)
+            self._check_successors(episodes)
         self._warn_of_folders(episodes)
         return episodes
 
     def _drop_unreadable_successors(self) -> None:
         columns = self._columns
-        if (names := columns.roles.get("next_observations")) and columns.is_guess(
-            "next_observations"
-        ):
+        names = columns.roles.get("next_observations")
+        if names and columns.is_guess("next_observations"):
             try:
                 _ = columns.successors
             except ValueError:
@@ -77,22 +76,20 @@ class _Ordering:
 
     def _episode_numbers(self) -> Indices | None:
         columns, rows = self._columns, self._rows
-        names = [cells.identities() for cells in columns.cells("episode")]
-        for cells, own in zip(columns.cells("episode"), names, strict=True):
+        ids = [cells.identities() for cells in columns.cells("episode")]
+        for cells, own in zip(columns.cells("episode"), ids, strict=True):
             if own.min() < 0:
-                self._complete(cells, np.where(own < 0, np.nan, 0))
-        if not names:
+                self._checked(cells, np.where(own < 0, np.nan, 0))
+        if not ids:
             return None
-        episode = (
-            names[0]
-            if len(names) == 1
-            else np.unique(np.c_[*names], axis=0, return_inverse=True)[1].ravel()
-        )
+        episode = ids[0]
+        if len(ids) > 1:
+            episode = np.unique(np.c_[*ids], axis=0, return_inverse=True)[1].ravel()
         if columns.is_guess("episode") and "next_observations" in columns.roles:
-            # Rows that lead on to the next one, across the column's values, are of one episode.
-            some = rows[: 10 * SAMPLE]
-            across = Pairs.of(some, np.diff(episode[some]) != 0)
-            is_mixed = len(across) > len(np.unique(episode[some]))
+            # If trajectories run on across changes in the column, it is not an episode id.
+            sample = rows[: 10 * SAMPLE]
+            across = Pairs.of(sample, np.diff(episode[sample]) != 0)
+            is_mixed = len(across) > len(np.unique(episode[sample]))
             if (
                 is_mixed
                 and self._evidence.matches(across) == 1
@@ -102,32 +99,32 @@ class _Ordering:
                 return None
         return episode
 
-    def _by_a_candidate(self) -> Episodes | None:
-        """The order of the first well-known column that is a clock, as far as the rows show."""
+    def _by_guessed_time(self) -> Episodes | None:
+        """Order by the first candidate column that the data show to be the time, if any."""
         columns, date_format = self._columns, self._columns.options.date_format
-        candidates, doubts = columns.cells("time"), list[Cells]()
+        candidates, doubtful = columns.cells("time"), list[Cells]()
         columns.keep("time", [])
         if columns.options.max_episode_steps == 1 or columns.flagged[self._rows].all():
             return None  # No row follows another.
         first = candidates[:1]
-        if date_format:  # It names the time: the column that it fits, if any.
+        if date_format:  # The time is the column that fits the format, if any does.
             candidates = [x for x in candidates if _fits(x, date_format)][:1] or candidates[-1:]
         for cells in candidates:
             if (times := self._times_of(cells)) is None:
                 continue
             if date_format and first[0] is not cells and self._is_counter(first[0]):
                 columns.roles["time"] = [cells.name, first[0].name]  # which orders a day's steps
-                both = [self._complete(cells, times), read_times(first[0], None)]
+                both = [self._checked(cells, times), read_times(first[0], None)]
                 return self._by_times([cells, first[0]], both)
-            is_clock, episodes = (True, None) if date_format else self._tried(cells, times)
+            is_clock, episodes = (True, None) if date_format else self._test_clock(cells, times)
             if is_clock:
                 columns.roles["time"] = [cells.name]
-                return self._by_times([cells], [self._complete(cells, times)], episodes)
-            doubts += [cells] * (is_clock is None)
-        for cells in doubts[:1]:
+                return self._by_times([cells], [self._checked(cells, times)], episodes)
+            doubtful += [cells] * (is_clock is None)
+        for cells in doubtful[:1]:
             warnings.warn(
                 f"the rows of {columns.table.origin} are kept in their own order, which is not "
-                f"that of the column {cells.name!r}. {_time_fix(cells)}",
+                f"that of the column {cells.name!r}. {_time_advice(cells)}",
                 stacklevel=2,
             )
         return None
@@ -139,7 +136,7 @@ class _Ordering:
             return False
 
     def _times_of(self, cells: Cells) -> np.ndarray | None:
-        """None for a column that cannot be read, unless the order may depend on it."""
+        """A column's times, or None if it is unreadable. Raises if the order may depend on it."""
         try:
             times = read_times(cells, self._columns.options.date_format)
             return times.astype(np.int64) if times.dtype.kind in "bu" else times
@@ -153,64 +150,64 @@ class _Ordering:
                 raise
             return None
 
-    def _tried(self, cells: Cells, times: np.ndarray) -> tuple[bool | None, Episodes | None]:
-        """Whether it is the time, or None if that does not show; and its order, if known."""
+    def _test_clock(self, cells: Cells, times: np.ndarray) -> tuple[bool | None, Episodes | None]:
+        """Whether a column is the time (None if unclear), and the order it gives, if computed."""
         if not np.isfinite(times).all() and not np.isfinite(times[self._rows]).all():
             known = self._grouped([]).pairs()
             return None if (times[known.later] < times[known.earlier]).any() else False, None
         if self._episode is None:
-            return self._tried_alone(cells, times), None
-        timed = self._grouped([times])
-        assert timed.last is not None
-        within = ~timed.last[:-1]
-        if not (moved := within & (timed.rows[1:] < timed.rows[:-1])).any():
-            repeats = within & (np.diff(times[timed.rows]) == 0)
+            return self._test_clock_without_ids(cells, times), None
+        by_time = self._grouped([times])
+        assert by_time.last is not None
+        within = ~by_time.last[:-1]
+        if not (moved := within & (by_time.rows[1:] < by_time.rows[:-1])).any():
+            repeats = within & (np.diff(times[by_time.rows]) == 0)
             # A clock that seldom repeats shows a doubled row. One that often does is only coarse.
-            return bool(repeats.sum() <= min(max(1, _RARE * within.sum()), within.sum() - 1)), timed
-        numbers = np.r_[0, np.cumsum(timed.last[:-1][: moved.argmax() + 10 * SAMPLE])]
+            allowed = min(max(1, _RARE * within.sum()), within.sum() - 1)
+            return bool(repeats.sum() <= allowed), by_time
+        numbers = np.r_[0, np.cumsum(by_time.last[:-1][: moved.argmax() + 10 * SAMPLE])]
         chosen = np.isin(numbers, numbers[:-1][moved[: len(numbers) - 1]])
-        rows, numbers = timed.rows[: len(numbers)][chosen], numbers[chosen]
-        filed = rows[np.lexsort((rows, numbers))]
-        pairs = [Pairs.of(order, np.diff(numbers) == 0) for order in (filed, rows)]
+        rows, numbers = by_time.rows[: len(numbers)][chosen], numbers[chosen]
+        file_order = rows[np.lexsort((rows, numbers))]
+        pairs = [Pairs.of(order, np.diff(numbers) == 0) for order in (file_order, rows)]
         is_clock = self._evidence.is_clock(times, dated := are_dates(cells), *pairs)
         if is_clock is None:
             is_mixed = np.mean(pairs[0].later - pairs[0].earlier != 1) > 0.5
             firsts = times[np.setdiff1d(pairs[1].earlier, pairs[1].later)]
-            counts_down = np.all(times[pairs[0].later] < times[pairs[0].earlier]) and not np.ptp(
-                firsts
-            )
+            decreases = np.all(times[pairs[0].later] < times[pairs[0].earlier])
+            counts_down = decreases and not np.ptp(firsts)
             if (is_mixed and not dated) or counts_down:
                 raise ValueError(
                     f"the rows of {cells.table.origin} are not in the order of the column "
-                    f"{cells.name!r}, and nothing shows which is right. {_time_fix(cells)}"
+                    f"{cells.name!r}, and nothing shows which is right. {_time_advice(cells)}"
                 )
             has_late_entries = dated and moved.sum() <= _RARE * within.sum()
             is_clock = bool(is_mixed or has_late_entries) or None
-        return is_clock, timed
+        return is_clock, by_time
 
-    def _tried_alone(self, cells: Cells, times: np.ndarray) -> bool | None:
-        """The same where no column names the episodes."""
+    def _test_clock_without_ids(self, cells: Cells, times: np.ndarray) -> bool | None:
+        """Whether a column is the time (None if unclear), in a table with no episode ids."""
         rows, columns = self._rows, self._columns
-        going = ~columns.flagged[rows[:-1]]
+        ongoing = ~columns.flagged[rows[:-1]]
         steps = np.diff(times[rows])
         if "starts" in columns.roles or not np.ptp(times[rows]):
             return False
-        if (steps[going] > 0).all():
+        if (steps[ongoing] > 0).all():
             return bool((steps > 0).all()) or self._restarts(times[rows]) is not None
         if (steps >= 0).all() or self._restarts(times[rows]) is not None:
             return True  # It may yet show that the rows of several episodes are mixed.
         orders = rows, rows[np.argsort(times[rows], kind="stable")]
         pairs = [Pairs.of(order[: SAMPLE + 1], np.ones(SAMPLE, bool)) for order in orders]
         if len(np.unique(times[rows])) < len(rows):
-            counts_on = np.mean(steps[going] == np.median(steps[going])) > 1 - 2 * _RARE
-            return True if counts_on else self._evidence.is_clock(times, False, *pairs) and None
+            is_counter = np.mean(steps[ongoing] == np.median(steps[ongoing])) > 1 - 2 * _RARE
+            return True if is_counter else self._evidence.is_clock(times, False, *pairs) and None
         return self._evidence.is_clock(times, are_dates(cells), *pairs)
 
     def _by_times(
         self, clocks: list[Cells], times: list[np.ndarray], episodes: Episodes | None = None
     ) -> Episodes:
         if self._episode is None:
-            return self._without_names(clocks, times)
+            return self._without_ids(clocks, times)
         episodes = episodes or self._grouped(times)
         if times and self._columns.options.max_episode_steps != 1:
             assert episodes.last is not None
@@ -252,13 +249,13 @@ class _Ordering:
             changes = episode[1:] != episode[:-1]
         return Episodes(rows, np.r_[changes, True])
 
-    def _without_names(self, clocks: list[Cells], times: list[np.ndarray]) -> Episodes:
-        """Episodes may still show in a column of first or last rows, or in a clock's restarts."""
+    def _without_ids(self, clocks: list[Cells], times: list[np.ndarray]) -> Episodes:
+        """Find episodes with no ids: from flags for first or last rows, or a clock's restarts."""
         rows, columns = self._rows, self._columns
         for cells in columns.cells("starts"):
-            return Episodes(rows, np.r_[self._complete(cells, cells.flags())[rows[1:]] == 1, True])
+            return Episodes(rows, np.r_[self._checked(cells, cells.flags())[rows[1:]] == 1, True])
         for cells in columns.cells("slot_end"):
-            return Episodes(rows, np.r_[self._complete(cells, cells.flags())[rows[:-1]] == 1, True])
+            return Episodes(rows, np.r_[self._checked(cells, cells.flags())[rows[:-1]] == 1, True])
         if len(times) != 1 or not (back := (own := times[0][rows])[1:] <= own[:-1]).any():
             return Episodes(rows, None)
         if len(np.unique(own)) == len(rows):
@@ -286,7 +283,7 @@ class _Ordering:
         is_regular = back.any() and back.mean() <= 0.5 and (times[1:][back] == times.min()).all()
         return np.r_[back, True] if is_regular else None
 
-    def _judge_successors(self, episodes: Episodes) -> None:
+    def _check_successors(self, episodes: Episodes) -> None:
         columns, pairs, is_named = self._columns, episodes.pairs(), episodes.last is not None
         name = columns.roles["next_observations"][0]
         is_usual = is_well_known("next_observations", name)
@@ -296,14 +293,14 @@ class _Ordering:
             if (often := self._evidence.match_often(pairs)) and is_named and not is_usual:
                 raise ValueError(
                     f"in {columns.table.origin}, {name!r} is often the next row's observation, but "
-                    f"not always. {_successor_fix(name)}"
+                    f"not always. {_successor_advice(name)}"
                 )
             # A sample from a replay buffer shows nothing, but there the name leaves no doubt.
             found = often or (found is None and is_usual and not is_named) or found
         if found is None and (self._evidence.states_recur or not is_named):
             warnings.warn(
                 f"in {columns.table.origin}, {name!r} is not the next row's observation, so it is "
-                f"not used. {_successor_fix(name)}",
+                f"not used. {_successor_advice(name)}",
                 stacklevel=2,
             )
         if not found:
@@ -323,7 +320,7 @@ class _Ordering:
                 stacklevel=2,
             )
 
-    def _complete(self, cells: Cells, values: np.ndarray) -> np.ndarray:
+    def _checked(self, cells: Cells, values: np.ndarray) -> np.ndarray:
         cells.require_complete(values, self._rows)
         return values
 
@@ -336,14 +333,14 @@ def _fits(cells: Cells, date_format: str) -> bool:
     return True
 
 
-def _time_fix(cells: Cells) -> str:
+def _time_advice(cells: Cells) -> str:
     return (
         f"If that is the time, give columns={{'time': {cells.name!r}}}, and otherwise "
         "columns={'time': None}"
     )
 
 
-def _successor_fix(name: str) -> str:
+def _successor_advice(name: str) -> str:
     return (
         f"If it is the successor, give columns={{'next_observations': [{name!r}, ...]}}, and "
         "otherwise columns={'next_observations': None}"
@@ -351,7 +348,7 @@ def _successor_fix(name: str) -> str:
 
 
 def _sorted_rows(episode: np.ndarray, times: list[np.ndarray]) -> np.ndarray:
-    """By episode, then time, then row. One packed number sorts much the fastest, if it fits."""
+    """Argsort by episode, time and row. Keys are packed in one int64 if they fit, for speed."""
     count, packed = len(episode), episode.astype(np.int64)
     room = 2.0**62 / count / (int(episode.max()) + 1)
     for key in times:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
-from kerneltd.experience.schema import name_key, positions, successor_keys
+from kerneltd.experience.schema import name_key, positions, successor_columns
 from kerneltd.experience.tables.table import Table, single
 
 Role: TypeAlias = Literal[
@@ -38,8 +38,8 @@ _KNOWN = {
     "starts": "episode_starts episode_start is_first",
     "time": "t step timestep time_step step_id time timestamp datetime date",
 }
-CONTEXT = "context"  # a bandit's observation, which counts where no other name does
-_WIDE = ("observations", "next_observations", "actions")  # roles that several columns may share
+CONTEXT = "context"  # a bandit's observation, used only if no other name matches
+_MULTI_COLUMN = ("observations", "next_observations", "actions")
 _KEYS = {CONTEXT, *(key for names in _KNOWN.values() for key in names.split())}
 
 
@@ -53,15 +53,15 @@ def recognises(columns: ColumnMap | None) -> Callable[[str], bool]:
 def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
     """The columns of each role that the table has. A role that is mapped to None has none.
 
-    Those that the user did not name are only candidates for the time and for the successors.
+    Time and successor columns that the user did not name are only candidates, to be checked later.
     """
     columns = columns or {}
     if unknown := [role for role in columns if role not in get_args(Role)]:
         raise ValueError(
             f"unknown role {unknown[0]!r} in columns: choose from {', '.join(get_args(Role))}"
         )
-    if odd := [role for role, value in columns.items() if callable(value) and role != "rewards"]:
-        raise ValueError(f"only rewards can be computed by a function: give {odd[0]} a column")
+    if computed := [role for role in columns if callable(columns[role]) and role != "rewards"]:
+        raise ValueError(f"only rewards can be computed by a function: give {computed[0]} a column")
     roles = {
         role: find_columns(table, _as_names(value))
         for role, value in columns.items()
@@ -69,8 +69,7 @@ def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
     }
     taken = {name for names in roles.values() for name in names}
     free = [name for name in table.names if name not in taken]
-    # In SCOPE-RL's logs, "terminal" stands beside "done" and marks the last row of the time
-    # allowed.
+    # In SCOPE-RL's logs, "terminal" comes with "done" and marks the time limit.
     keys = {name_key(name): name for name in free}
     if {"done", "terminal"} <= keys.keys() and not {"terminated", "truncated"} & columns.keys():
         roles["slot_end"] = [keys["terminal"]]
@@ -83,11 +82,11 @@ def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
             CONTEXT, free
         )
     if "next_observations" not in columns and len(roles["observations"]):
-        paired = _successors(roles["observations"], free)
+        paired = successor_columns(roles["observations"], free)
         roles["next_observations"] = (
-            paired or roles.get("next_observations") or _same_kind(table, roles, free)
+            paired or roles.get("next_observations") or _well_known_successors(table, roles, free)
         )
-    for role in roles.keys() - {*_WIDE, "episode", "time"}:
+    for role in roles.keys() - {*_MULTI_COLUMN, "episode", "time"}:
         if len(roles[role]) > 1:
             raise ValueError(f"{role} must be one column, but is {', '.join(roles[role])}")
     if roles.get("action_probabilities") or "action_probabilities" in columns:
@@ -97,14 +96,14 @@ def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
     return {role: names for role, names in roles.items() if names}
 
 
-def lacking(table: Table, role: str) -> ValueError:
+def missing_role_error(table: Table, role: str) -> ValueError:
     more = {
         "rewards": "A function can compute them: --reward module:function",
         "observations": "If each row is a decision that has none, give max_episode_steps=1",
     }
     return ValueError(
-        f"{table.origin} has no column of {role}. {_found(table)}. Name the right one with "
-        f"columns={{'{role}': NAME}}, or --column {role}=NAME. {more[role]}"
+        f"{table.origin} has no column of {role}. {_column_listing(table)}. Name the right one "
+        f"with columns={{'{role}': NAME}}, or --column {role}=NAME. {more[role]}"
     )
 
 
@@ -119,7 +118,7 @@ def find_columns(table: Table, wanted: Sequence[str]) -> list[str]:
     for name, place in zip(wanted, positions(wanted, table.names), strict=True):
         group = [other for other in table.names if other.startswith(f"{name}/")]
         if place is None and not group:
-            raise ValueError(f"{table.origin} has no column {name!r}. {_found(table)}")
+            raise ValueError(f"{table.origin} has no column {name!r}. {_column_listing(table)}")
         found += group if place is None else [single(table, place)]
     return found
 
@@ -129,7 +128,7 @@ def _as_names(value: Any) -> list[str]:
     return [] if value is None else [str(name) for name in (value if several else [value])]
 
 
-def _found(table: Table) -> str:
+def _column_listing(table: Table) -> str:
     more = f", and {len(table.names) - 60} more" if len(table.names) > 60 else ""
     return f"Its columns are {', '.join(f'{name!r:.40}' for name in table.names[:60])}{more}"
 
@@ -138,7 +137,7 @@ def _well_known(table: Table, role: str, free: list[str]) -> list[str]:
     candidates = []
     for key in _KNOWN[role].split():
         candidates += [[name] for name in free if name_key(name) == key]
-        if role in _WIDE and (members := _members(key, free)):
+        if role in _MULTI_COLUMN and (members := _members(key, free)):
             candidates.append(members)
     if role == "time":
         return [name for (name,) in candidates]
@@ -159,17 +158,7 @@ def _members(key: str, names: list[str]) -> list[str]:
     return [numbered[number] for number in sorted(numbered)] or sorted(grouped)
 
 
-def _successors(observations: list[str], free: list[str]) -> list[str]:
-    """Columns such as ``next_pulse``, if every observed column has one."""
-    keys = {name_key(name): name for name in free}
-    found = [
-        next((keys[key] for key in successor_keys(name) if key in keys), None)
-        for name in observations
-    ]
-    return [] if None in found else [name for name in found if name]
-
-
-def _same_kind(table: Table, roles: Roles, free: list[str]) -> list[str]:
+def _well_known_successors(table: Table, roles: Roles, free: list[str]) -> list[str]:
     """The well-known successors, which fit only if the observations are the well-known ones too."""
     is_usual = roles["observations"] == _well_known(table, "observations", roles["observations"])
     return _well_known(table, "next_observations", free) if is_usual else []

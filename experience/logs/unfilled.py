@@ -4,7 +4,7 @@ import numpy as np
 
 from kerneltd.core.types import Flags
 
-_CHANCE = 1e-4  # a run of blank rows is not real if real steps would give it this seldom
+_SIGNIFICANCE = 1e-4  # the p-value below which a run of blank rows is taken to be unwritten
 
 UNFILLED = "{count} rows, from {first}, hold only zeros, as the unfilled part of a buffer does"
 
@@ -33,9 +33,10 @@ def unfilled_rows(blank: Flags, at_zero: Flags, led_to: Flags | None) -> Flags:
             found[start:edge] = True
         real, shortest = blank & ~found, (edges - starts[runs]).min()
         if not real.any() and led_to is not None and led_to[starts[runs]].all():
-            break  # The process itself has come to rest there.
+            break  # The zeros are a real absorbing state.
         is_new = not (at_zero & ~found).any() and (shortest > 1 or led_to is not None)
-        stays = (np.count_nonzero(real[1:] & real[:-1]) + 1) / (np.count_nonzero(real) + 2)
-        if is_new or stays**shortest < _CHANCE:
+        repeats = np.count_nonzero(real[1:] & real[:-1])
+        stay_probability = (repeats + 1) / (np.count_nonzero(real) + 2)
+        if is_new or stay_probability**shortest < _SIGNIFICANCE:
             return found
     return np.zeros(count, bool)

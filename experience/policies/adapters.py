@@ -26,22 +26,22 @@ class Predictor(Protocol):
     def predict(self, observations: Any, /) -> Any: ...
 
 
-class TellsProbabilities(Protocol):
+class GivesProbabilities(Protocol):
     def probabilities(self, observations: Any, /) -> ArrayLike: ...
 
 
-class Samples(Protocol):
+class GivesSamples(Protocol):
     def sample(self, observations: Any, rng: np.random.Generator, /) -> ArrayLike: ...
 
 
 PolicyLike: TypeAlias = (
-    Callable[[Any], object] | ArrayLike | Predictor | TellsProbabilities | Samples
+    Callable[[Any], object] | ArrayLike | Predictor | GivesProbabilities | GivesSamples
 )
 """A function of one observation, an (S, A) table, a model, or an object with those methods."""
 
 
 @dataclass(frozen=True)
-class Seeing:
+class WithNormalizer:
     """A policy, and the ``VecNormalize`` for its observations, which replaces any of its own."""
 
     policy: Any
@@ -49,16 +49,16 @@ class Seeing:
 
 
 def as_policy(given: Any, observed: Space[Any], actions: Space[Any], seed: int | None) -> Policy:
-    """The adapter for a `PolicyLike`, a `Seeing`, or None for uniform actions."""
+    """The adapter for a `PolicyLike`, a `WithNormalizer`, or None for uniform actions."""
     seed = derive_seed(seed, Purpose.ACTIONS)
-    policy = given.policy if isinstance(given, Seeing) else given
+    policy = given.policy if isinstance(given, WithNormalizer) else given
     if is_model(policy.model if isinstance(policy, ModelPolicy) else policy):
         policy = as_model_policy(policy)
-        normalizer = given.normalizer if isinstance(given, Seeing) else policy.normalizer
-        policy.check_spaces(_emitted(observed, normalizer), actions)
+        normalizer = given.normalizer if isinstance(given, WithNormalizer) else policy.normalizer
+        policy.check_spaces(_normalized_space(observed, normalizer), actions)
         return SB3Policy(policy.model, normalizer, policy.deterministic, seed)
     adapter = _plain(policy, observed, actions, seed)
-    normalizes = isinstance(given, Seeing) and getattr(given.normalizer, "norm_obs", False)
+    normalizes = isinstance(given, WithNormalizer) and getattr(given.normalizer, "norm_obs", False)
     return _Normalized(adapter, given.normalizer) if normalizes else adapter
 
 
@@ -86,8 +86,8 @@ def require_an_instance(policy: Any) -> None:
         raise TypeError(f"policy is a class: pass an instance, such as {policy.__name__}()")
 
 
-def _emitted(observed: Space[Any], normalizer: Any) -> Space[Any]:
-    """The space of the observations once normalised, which for images is another."""
+def _normalized_space(observed: Space[Any], normalizer: Any) -> Space[Any]:
+    """The observation space after normalisation, which differs for images."""
     if not getattr(normalizer, "norm_obs", False):
         return observed
     if spaces.flatdim(normalizer.observation_space) != spaces.flatdim(observed):

@@ -26,7 +26,7 @@ from kerneltd.experience.schema import Schema
 
 
 class Respondent:
-    """``layout`` is that of the log's observations, which the policy sees in their own form."""
+    """Queries a policy at logged states, which ``layout`` restores to their original form."""
 
     def __init__(self, given: Any, layout: Any, schema: Schema | None, seed: int | None) -> None:
         self._layout, self._seed = layout, seed
@@ -47,7 +47,7 @@ class Respondent:
             self.model = BatchModel(code, *how, schema, own_seed)
 
     def answer(self, points: Floats, discrete: bool, width: int) -> Answer:
-        """For actions that are ``width`` numbers each, and may be ``discrete``."""
+        """The policy's actions or probabilities here. An action has ``width`` dimensions."""
         with evaluation_mode(self._networks):
             if self._names is None:
                 return self._answer(points, discrete, width)
@@ -56,7 +56,7 @@ class Respondent:
     def _answer(self, points: Floats, discrete: bool, width: int) -> Answer:
         code, observations = self._code, self._observations(points)
         if self._policy is not None:
-            return self._acted(self._policy, observations, discrete)
+            return self._query_adapter(self._policy, observations, discrete)
         if gives_probabilities(code) and (discrete or not gives_samples(code)):
             table = self._on_batch(code.probabilities, observations)
             return Answer(None, as_finite("the policy's probabilities", table))
@@ -70,20 +70,20 @@ class Respondent:
             self.model = None
         if hasattr(code, "predict"):
             self._policy = as_policy(code, spaces.Space(), spaces.Space(), self._seed)
-            return self._acted(self._policy, observations, discrete)
+            return self._query_adapter(self._policy, observations, discrete)
         if callable(code):
             return Answer(self._one_by_one(observations))
         return Answer(None, _rows_of_table(code, points) if discrete else np.zeros(0))
 
     def _observations(self, points: Floats) -> np.ndarray:
-        """A new batch, in case the policy works in place."""
+        """The points as observations, copied in case the policy modifies its input."""
         if "shape" not in self._layout:
             return stack(unflatten(points, self._layout))
         is_lossy = np.dtype(self._layout["dtype"]).kind != "f" and (points % 1).any()
         kind = np.float64 if is_lossy else self._layout["dtype"]
         return points.astype(kind).reshape(len(points), *self._layout["shape"])
 
-    def _acted(self, policy: Policy, observations: np.ndarray, discrete: bool) -> Answer:
+    def _query_adapter(self, policy: Policy, observations: np.ndarray, discrete: bool) -> Answer:
         def ask(batch: np.ndarray) -> Answer:
             table = policy.probabilities(list(batch)) if discrete else None
             if table is not None:

@@ -20,7 +20,7 @@ class Episode:
     memory: Any = None
     """Whatever the policy keeps from step to step. It is replaced, and never changed in place."""
     probability: float | None = None
-    """That of the latest action, where the policy knows it."""
+    """The probability of the latest action, if the policy knows it."""
 
 
 class Policy(ABC):
@@ -45,7 +45,7 @@ class Policy(ABC):
         return None
 
     def time_watcher(self) -> str | None:
-        """How the policy could see the time, in words, or None if it cannot."""
+        """Describe how the policy could depend on the step count, or return None."""
         if self.reads_env:
             return "the policy reads the env's state, which may hold a clock"
         return "the policy has a memory" if self.has_memory else None

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -21,9 +21,9 @@ from kerneltd.experience.schema import Schema, positions
 
 Outputs: TypeAlias = Literal["actions", "probabilities", "logits", "q_values"]
 
-_TRIAL = (7, 11, 13)  # sizes for a trial batch, of which one is no dimension of an observation
+_TRIAL_SIZES = (7, 11, 13)  # a trial batch's size must differ from an observation's dimensions
 _ROUNDING = 1e-4  # of single precision, in a sum of probabilities or between batch sizes
-_FOR_ONE = {"state", "episode_start", "deterministic"}  # as in Stable-Baselines3's predict
+_SB3_ARGUMENTS = {"state", "episode_start", "deterministic"}  # as in Stable-Baselines3's predict
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Answer:
 
 def may_take_batches(model: Any) -> bool:
     if hasattr(model, "predict"):
-        return not _FOR_ONE.intersection(argument_names(model, "predict"))
+        return not _SB3_ARGUMENTS.intersection(argument_names(model, "predict"))
     return is_network(model)
 
 
@@ -47,18 +47,17 @@ def _is_from(model: Any, library: str) -> bool:
 
 @or_else((None, None))
 def own_spaces(model: Any) -> tuple[Space[Any] | None, Space[Any] | None]:
-    """The observations and the actions that a model says it was made for."""
+    """The observation and action spaces that a model declares, each of which may be None."""
     if _is_from(model, "d3rlpy") and model.action_size is not None:
         size, is_discrete = model.action_size, model.get_action_type().name == "DISCRETE"
         return None, spaces.Discrete(size) if is_discrete else spaces.Box(-np.inf, np.inf, (size,))
-    observed, acted = (getattr(model, f"{x}_space", None) for x in ("observation", "action"))
-    return observed if isinstance(observed, Space) else None, acted if isinstance(
-        acted, Space
-    ) else None
+    declared = (getattr(model, f"{x}_space", None) for x in ("observation", "action"))
+    observation_space, action_space = (x if isinstance(x, Space) else None for x in declared)
+    return observation_space, action_space
 
 
 class BatchModel:
-    """``schema`` names the observations' columns, if they have names."""
+    """Calls a model on batches, and interprets its outputs. ``schema`` names the inputs."""
 
     def __init__(
         self,
@@ -84,53 +83,54 @@ class BatchModel:
         self._takes_batches: bool | None = True if is_known else None
 
     def takes_batches(self, observations: np.ndarray) -> bool:
-        """Whether it does, by a trial. Otherwise it is a function of one, or has SB3's predict."""
+        """Whether the model accepts batches, and not only single observations, by one trial."""
         if self._takes_batches is None:
-            size = next(n for n in (*_TRIAL, 17) if n not in np.shape(observations[0]))
+            size = next(n for n in (*_TRIAL_SIZES, 17) if n not in np.shape(observations[0]))
+            batch = observations[np.arange(size) % len(observations)]
             with rewound(generators_of(self._model)):
-                self._takes_batches = self._tried(observations[np.arange(size) % len(observations)])
+                self._takes_batches = self._try_batch(batch)
         return self._takes_batches
 
     def answer(self, observations: np.ndarray, discrete: bool, width: int) -> Answer:
-        """For actions that are ``width`` numbers each, and may be ``discrete``."""
+        """The model's actions or probabilities here. An action has ``width`` dimensions."""
         if self.draws_classes:
             table = self._model.predict_proba(self._inputs(observations))
             return Answer(None, np.asarray(table, float), self._model.classes_)
-        found = self._call(observations)
-        if isinstance(found, Answer):
-            return self._likeliest(found)
-        if isinstance(found, tuple | Mapping):
+        result = self._call(observations)
+        if isinstance(result, Answer):
+            return self._greedy_if_deterministic(result)
+        if isinstance(result, tuple | Mapping):
             raise ValueError(
-                f"the model gives {len(found)} results, and a policy gives one: wrap it so that it "
-                "returns only its actions, probabilities, logits or Q-values"
+                f"the model gives {len(result)} results, and a policy gives one: wrap it so that "
+                "it returns only its actions, probabilities, logits or Q-values"
             )
-        if np.shape(found)[:1] != (len(observations),):
+        if np.shape(result)[:1] != (len(observations),):
             raise ValueError(
-                f"the model gave shape {np.shape(found)} for {len(observations)} observations: "
+                f"the model gave shape {np.shape(result)} for {len(observations)} observations: "
                 "give one row for each"
             )
-        outputs = self._outputs or _evident(found, discrete, width)
+        outputs = self._outputs or _infer_outputs(result, discrete, width)
         if outputs == "actions":
-            return Answer(found)
+            return Answer(result)
         if not discrete:
             raise ValueError(
                 f"outputs={outputs!r} is for discrete actions, and these are quantities"
             )
-        scores = found.reshape(len(found), -1).astype(float)
+        scores = result.reshape(len(result), -1).astype(float)
         if scores.shape[1] == 1:  # of the second of two actions
             scores = np.c_[1 - scores if outputs == "probabilities" else 0 * scores, scores]
         if outputs == "q_values":
             return Answer(None, np.eye(scores.shape[1])[scores.argmax(axis=1)])
-        return self._likeliest(
+        return self._greedy_if_deterministic(
             Answer(None, softmax(scores, axis=1) if outputs == "logits" else scores)
         )
 
-    def _likeliest(self, answer: Answer) -> Answer:
+    def _greedy_if_deterministic(self, answer: Answer) -> Answer:
         if not self._deterministic or (table := answer.probabilities) is None:
             return answer
         return Answer(None, np.eye(table.shape[1])[table.argmax(axis=1)])
 
-    def _tried(self, batch: np.ndarray) -> bool:
+    def _try_batch(self, batch: np.ndarray) -> bool:
         try:
             found = self._call(batch)
         except Exception:
@@ -175,19 +175,14 @@ class BatchModel:
             inputs = {key: tensor(np.array([x[key] for x in observations])) for key in first}
         else:
             inputs = tensor(observations)
-        with self._own_generator(weights.device), torch.no_grad():
+        self._generator = self._generator or PrivateGenerator(weights.device, self._seed)
+        with self._generator, torch.no_grad():
             found = self._model(inputs)
             if isinstance(found, torch.distributions.Categorical):
                 return Answer(None, _as_array(found.probs).astype(float))
             if isinstance(found, torch.distributions.Distribution):
                 return Answer(_as_array(found.mode if self._deterministic else found.sample()))
         return _as_array(found)
-
-    @contextlib.contextmanager
-    def _own_generator(self, device: Any) -> Iterator[None]:
-        self._generator = self._generator or PrivateGenerator(device, self._seed)
-        with self._generator:
-            yield
 
     def _inputs(self, observations: np.ndarray) -> Any:
         wanted = getattr(self._model, "feature_names_in_", None)
@@ -238,8 +233,8 @@ class BatchModel:
         return pd.DataFrame(columns)
 
 
-def _evident(found: np.ndarray, discrete: bool, width: int) -> Outputs:
-    """What a model's outputs are, where they can be only one thing."""
+def _infer_outputs(found: np.ndarray, discrete: bool, width: int) -> Outputs:
+    """Infer whether outputs are actions, probabilities or logits, or raise if it is ambiguous."""
     if found.dtype.kind != "f" or not discrete or (found[0].size == width and width == 1):
         return "actions"
     rows = found.reshape(len(found), -1).astype(float)
@@ -252,11 +247,11 @@ def _evident(found: np.ndarray, discrete: bool, width: int) -> Outputs:
     if rows.shape[1] == width:
         return "actions"
     raise ValueError(
-        f"the model gives {rows.shape[1]} numbers for each observation. {STATE_OUTPUTS}"
+        f"the model gives {rows.shape[1]} numbers for each observation. {OUTPUTS_ADVICE}"
     )
 
 
-STATE_OUTPUTS = (
+OUTPUTS_ADVICE = (
     "They could be logits, Q-values or actions, so say which: ktd.ModelPolicy(model, "
     "outputs='logits') draws from their softmax, and outputs='q_values' takes the largest"
 )

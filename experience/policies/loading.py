@@ -22,7 +22,7 @@ from kerneltd.experience.policies.model import ModelPolicy, same_space, was_norm
 # A saved model does not name its algorithm. The first of these that is one of its settings, or one
 # of its policy's classes, tells which it is.
 _CORE, _CONTRIB = "stable_baselines3", "sb3_contrib"
-_TELLTALES = {
+_ALGORITHMS = {
     "MaskableActorCriticPolicy": (_CONTRIB, "MaskablePPO"),
     "RecurrentActorCriticPolicy": (_CONTRIB, "RecurrentPPO"),
     "QRDQNPolicy": (_CONTRIB, "QRDQN"),
@@ -84,19 +84,19 @@ def _load_model(file: Path) -> Any:
         stored = json.dumps({"policy_class": data["policy_class"]})
         if _CONTRIB in stored:
             import_extra(_CONTRIB, "sb3")
-        signs = {*data, *(kind.__name__ for kind in json_to_data(stored)["policy_class"].__mro__)}
-        library, name = next(found for sign, found in _TELLTALES.items() if sign in signs)
+        markers = {*data, *(kind.__name__ for kind in json_to_data(stored)["policy_class"].__mro__)}
+        library, name = next(found for marker, found in _ALGORITHMS.items() if marker in markers)
     except (zipfile.BadZipFile, KeyError, TypeError, ValueError, StopIteration):
         raise ValueError(f"{file} is not a model: give the .zip that model.save wrote") from None
     # HER's buffer cannot be built without an env, and acting needs no buffer.
     is_her = "HerReplayBuffer" in json.dumps(data.get("replay_buffer_class"))
-    plain: dict[str, Any] = {
+    no_buffer: dict[str, Any] = {
         "replay_buffer_class": None,
         "replay_buffer_kwargs": {},
         "buffer_size": 1,
     }
     algorithm = getattr(import_extra(library, "sb3"), name)
-    return algorithm.load(file, device="cpu", custom_objects=plain if is_her else None)
+    return algorithm.load(file, device="cpu", custom_objects=no_buffer if is_her else None)
 
 
 def _find_statistics(file: Path, model: Any) -> Path | None:
@@ -112,7 +112,7 @@ def _find_statistics(file: Path, model: Any) -> Path | None:
     if (found := _first_file(file.parent, ["vecnormalize.pkl", "vec_normalize.pkl"])) is None:
         return None
     normalizer, fix = _load_normalizer(found), "pass the right file as vec_normalize="
-    if not is_on_policy:  # It does not record the need, but both keep the last observation.
+    if not is_on_policy:  # Match the model to the statistics by the last observation of each.
         if data_equivalence(model._last_original_obs, getattr(normalizer, "old_obs", ())):
             return found
         warnings.warn(

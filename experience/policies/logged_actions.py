@@ -18,14 +18,14 @@ from kerneltd.experience.action_spaces import Declared, are_one_hot, bounds_of, 
 from kerneltd.experience.observations import as_batch, as_points, distinct
 from kerneltd.experience.schema import label_key
 
-MISFIT = "use a policy for the task that was logged, or log more of its actions"
+MISMATCH_FIX = "use a policy for the task that was logged, or log more of its actions"
 DECLARE = "load the log with action_space=... (--action-space)"
-_MOST_LISTED = 100_000  # actions of a declared space, for each of which a policy gives a number
+_MAX_ACTIONS = 100_000  # actions of a declared space, for each of which a policy gives a number
 
 
 @dataclass(frozen=True)
 class LoggedActions:
-    """``known`` has a row for each discrete action that was logged, and is None for quantities."""
+    """A log's actions. ``known`` has a row for each distinct one, or is None if continuous."""
 
     rows: Floats
     """The logged actions themselves."""
@@ -35,7 +35,7 @@ class LoggedActions:
 
     @staticmethod
     def of(rows: Floats, labels: tuple[str, ...], space: Declared | None) -> LoggedActions:
-        """With no space, whole numbers are ids, and anything else is a quantity."""
+        """With no declared space, whole numbers count as discrete, and others as continuous."""
         if isinstance(space, Space):
             is_discrete = bounds_of(space)[2].all() and not isinstance(space, spaces.Box)
         else:
@@ -63,7 +63,7 @@ class LoggedActions:
         return self.space is None and self.known is not None and are_one_hot(self.known)
 
     def numbered(self, rows: Floats) -> np.ndarray:
-        """Discrete actions as positions in `known`, with −1 for any other. Quantities stay."""
+        """Discrete actions as indices into `known`, or −1. Continuous ones are unchanged."""
         if self.known is None:
             return rows
         places = {row.tobytes(): place for place, row in enumerate(self.known)}
@@ -71,7 +71,7 @@ class LoggedActions:
         return np.array([places.get(row.tobytes(), -1) for row in found], np.intp)[where]
 
     def name(self, row: Floats) -> str:
-        """A discrete action as its owner calls it."""
+        """The label or number of a discrete action, as the user would write it."""
         if self.labels and row[0] in range(len(self.labels)):
             return self.labels[int(row[0])]
         if self.is_one_hot and are_one_hot(row[None]):
@@ -79,30 +79,30 @@ class LoggedActions:
         numbers = ", ".join(f"{x:.15g}" for x in row)
         return numbers if len(row) == 1 else f"({numbers})"
 
-    def as_rows(self, actions: Any, whose: str) -> Floats:
+    def as_rows(self, actions: Any, subject: str) -> Floats:
         """A user's n actions, which may be labels, as rows like the logged ones."""
-        batch = as_batch(whose, _as_text_or_numbers(actions, self.labels, whose))
+        batch = as_batch(subject, _as_text_or_numbers(actions, self.labels, subject))
         if batch.dtype.kind in "US":
-            return self._by_label(batch.ravel().tolist(), whose)[:, None]
+            return self._by_label(batch.ravel().tolist(), subject)[:, None]
         if any(x.lstrip("-").isdigit() and int(x) != i for i, x in enumerate(self.labels)):
             raise ValueError(
-                f"{whose} are numbers, which could be the log's labels {list(self.labels)} or "
+                f"{subject} are numbers, which could be the log's labels {list(self.labels)} or "
                 "their positions: give them as text, or do not list the action among the categories"
             )
-        rows = as_points(whose, batch)
+        rows = as_points(subject, batch)
         if self.is_one_hot and rows.shape[1] == 1 and np.isin(rows, range(self.width)).all():
             return np.eye(self.width)[rows[:, 0].astype(int)]
         if self.width == 1 and self.known is not None and are_one_hot(rows):
             return self.columns(rows.shape[1])[rows.argmax(axis=1)]
         if rows.shape[1] != self.width:
             raise ValueError(
-                f"{whose} have {rows.shape[1]} dimensions, but the log's have {self.width}: "
-                f"{MISFIT}"
+                f"{subject} have {rows.shape[1]} dimensions, but the log's have {self.width}: "
+                f"{MISMATCH_FIX}"
             )
         return rows
 
     def are_foreign(self, rows: Floats) -> Flags:
-        """Which of these are no discrete action of the task, as far as is known."""
+        """Mark the rows that are not among the task's discrete actions, as far as is known."""
         assert self.known is not None
         if isinstance(self.space, Space):
             low, high, _ = bounds_of(self.space)
@@ -118,15 +118,14 @@ class LoggedActions:
             return np.asarray(self.numbered(rows) < 0)
         return np.asarray(((rows < low) | (rows > high) | (rows % 1 != 0)).any(axis=1))
 
-    def foreign(self, row: Floats, whose: str) -> ValueError:
+    def foreign(self, row: Floats, subject: str) -> ValueError:
         assert self.known is not None
-        odd = f"{whose} include {self.name(row)}, which is not"
+        problem = f"{subject} include {self.name(row)}, which is not"
         if self.space is not None:
             shown = listed(self.space) if isinstance(self.space, tuple) else self.space
-            return ValueError(f"{odd} in the log's action space, {shown}: correct either")
-        names = listed(self.labels) or ", ".join(map(self.name, self.known[:12])) + ", …" * (
-            len(self.known) > 12
-        )
+            return ValueError(f"{problem} in the log's action space, {shown}: correct either")
+        ellipsis = ", …" if len(self.known) > 12 else ""
+        names = listed(self.labels) or ", ".join(map(self.name, self.known[:12])) + ellipsis
         span = (
             ""
             if self.labels
@@ -137,12 +136,14 @@ class LoggedActions:
             if (row % 1).any()
             else f"If it is a real action, {DECLARE}"
         )
-        return ValueError(f"{odd} among the log's {len(self.known)} actions ({names}){span}. {fix}")
+        return ValueError(
+            f"{problem} among the log's {len(self.known)} actions ({names}){span}. {fix}"
+        )
 
     def columns(self, count: int) -> Floats:
         """The action that each of a policy's ``count`` probabilities stands for."""
         assert self.known is not None
-        known, listing = self.known, self._listing()
+        known, listing = self.known, self._all_actions()
         if listing is not None and len(listing) == count:
             return listing
         if listing is None and count == len(known):
@@ -161,28 +162,28 @@ class LoggedActions:
                 f"the policy gives {count} probabilities, but the log has only the actions "
                 f"{listed(self.labels)}: {DECLARE}, as a list in the order of the probabilities"
             )
-        has = len(known if listing is None else listing)
-        raise ValueError(f"the policy has {count} actions, but the log has {has}: {MISFIT}")
+        logged_count = len(known if listing is None else listing)
+        raise ValueError(
+            f"the policy has {count} actions, but the log has {logged_count}: {MISMATCH_FIX}"
+        )
 
-    def _listing(self) -> Floats | None:
+    def _all_actions(self) -> Floats | None:
         """All the actions in their order, where that is known."""
-        if self.labels or self.is_one_hot:
-            return (
-                np.eye(self.width)
-                if self.is_one_hot
-                else np.arange(len(self.labels), dtype=float)[:, None]
-            )
+        if self.is_one_hot:
+            return np.eye(self.width)
+        if self.labels:
+            return np.arange(len(self.labels), dtype=float)[:, None]
         if not isinstance(self.space, Space):
             return None if self.space is None else np.array(self.space, float)[:, None]
         ranges = [range(int(a), int(b) + 1) for a, b, _ in zip(*bounds_of(self.space), strict=True)]
-        if math.prod(map(len, ranges)) > _MOST_LISTED:
+        if math.prod(map(len, ranges)) > _MAX_ACTIONS:
             raise ValueError(
                 f"{self.space} has too many actions for probabilities: give the actions"
             )
         return np.array(list(itertools.product(*ranges)), float)
 
     def _rounded(self, rows: Floats) -> Floats:
-        """A listed number such as 0.1 is the same action in single precision."""
+        """Snap actions to the listed numbers that they equal in single precision, such as 0.1."""
         if not isinstance(self.space, tuple) or labels_of(self.space):
             return rows
         numbers = np.array(self.space, float)
@@ -190,10 +191,10 @@ class LoggedActions:
         close = np.isclose(found, numbers, 1e-7, 0) & (numbers % 1 != 0)
         return np.where(close.any(axis=1), numbers[close.argmax(axis=1)], found[:, 0])[where, None]
 
-    def _by_label(self, texts: list[str], whose: str) -> Floats:
+    def _by_label(self, texts: list[str], subject: str) -> Floats:
         places = {label_key(label): place for place, label in enumerate(self.labels)}
         found = {text: places.get(label_key(text)) for text in dict.fromkeys(texts)}
-        if odd := [text for text, place in found.items() if place is None]:
+        if unknown := [text for text, place in found.items() if place is None]:
             known = listed(self.labels) or (
                 "numbers" if self.known is None else ", ".join(map(self.name, self.known[:12]))
             )
@@ -202,17 +203,17 @@ class LoggedActions:
                 if self.space is not None or not self.labels
                 else f"correct it, or {DECLARE}"
             )
-            raise ValueError(f"{whose} include {odd[0]!r}, but the log's are {known}: {fix}")
+            raise ValueError(f"{subject} include {unknown[0]!r}, but the log's are {known}: {fix}")
         return np.array([found[text] for text in texts], float)
 
 
-def _as_text_or_numbers(actions: Any, labels: tuple[str, ...], whose: str) -> Any:
-    """NumPy would turn a mixture into text, and cannot hold a None."""
+def _as_text_or_numbers(actions: Any, labels: tuple[str, ...], subject: str) -> Any:
+    """Refuse None, and in a mix of labels and indices replace each index by its label."""
     if isinstance(actions, np.ndarray) and actions.dtype != object:
         return actions
     kinds = set(map(type, actions))
     if type(None) in kinds:
-        raise ValueError(f"{whose} include None: return an action in every branch")
+        raise ValueError(f"{subject} include None: return an action in every branch")
     if any(issubclass(kind, str) for kind in kinds):
         is_position = range(len(labels)).__contains__
         return [

@@ -1,4 +1,4 @@
-"""A model, with what must be said of how it acts. This imports none of the models' libraries."""
+"""Wrap a trained model as a policy, without importing the model's library."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def is_model(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class ModelPolicy:
-    """A model, with what must be said of how it acts. Its methods are for Stable-Baselines3's.
+    """A trained model, and how it chooses actions. The methods are only for Stable-Baselines3.
 
     Args:
         model: a Stable-Baselines3 model or its ``policy`` network, a torch module, a scikit-learn
@@ -130,7 +130,7 @@ class ModelPolicy:
         Raises:
             ValueError: if the model needs masks or a memory, which only a run can give it.
         """
-        policy = self._alone()
+        policy = self._standalone_policy()
         with policy.acting():
             return policy.act(observations, [Episode() for _ in observations])
 
@@ -146,15 +146,15 @@ class ModelPolicy:
         Raises:
             ValueError: if the actions are not discrete, or the model needs masks or a memory.
         """
-        policy = self._alone(0)
+        policy = self._standalone_policy(0)
         with policy.acting():
             table = policy.probabilities(observations)
         if table is None:
             raise ValueError("only a stock model with Discrete actions tells its probabilities")
         return table
 
-    def _alone(self, seed: int | None = None) -> SB3Policy:
-        """Outside a run there is no seed, so torch's global generator gives one."""
+    def _standalone_policy(self, seed: int | None = None) -> SB3Policy:
+        """An adapter for use outside a run, seeded by default from torch's global generator."""
         if not is_model(self.model):
             raise ValueError("only a Stable-Baselines3 model acts alone: pass this one as a policy")
         import torch
@@ -170,12 +170,12 @@ class ModelPolicy:
 
 
 def was_normalized(model: Any) -> bool:
-    """Only on-policy models show it: the others keep this attribute either way."""
+    """Whether an on-policy model trained with ``VecNormalize``. Off-policy ones do not show it."""
     return hasattr(model, "gae_lambda") and model._last_original_obs is not None
 
 
 def same_space(own: Space[Any], env: Space[Any]) -> bool:
-    """Whether the spaces are equal, but for images that the library moved the channels of."""
+    """Whether two spaces are equal, allowing for SB3's channels-first transposition of images."""
     if isinstance(own, spaces.Dict) and isinstance(env, spaces.Dict):
         return own.keys() == env.keys() and all(same_space(own[key], env[key]) for key in own)
     boxes, shape = isinstance(own, spaces.Box) and isinstance(env, spaces.Box), env.shape or ()

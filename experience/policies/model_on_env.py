@@ -13,7 +13,7 @@ from kerneltd.experience.action_spaces import bounds_of, copied
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.base import Episode
 from kerneltd.experience.policies.batch_models import (
-    STATE_OUTPUTS,
+    OUTPUTS_ADVICE,
     Answer,
     BatchModel,
     Outputs,
@@ -24,7 +24,7 @@ from kerneltd.experience.policies.plain import FunctionPolicy, PredictorPolicy, 
 
 
 class BatchModelPolicy(UsersCode):
-    """A model that proves to take only one observation is run as a function, or by its predict."""
+    """Runs a model on batches, or on one observation at a time if it takes no batches."""
 
     def __init__(
         self,
@@ -35,13 +35,10 @@ class BatchModelPolicy(UsersCode):
         seed: int,
     ) -> None:
         super().__init__(code, actions)
-        self._model, self._rng = (
-            BatchModel(code, outputs, deterministic, None, seed),
-            np.random.default_rng(seed),
-        )
-        self._single = (PredictorPolicy if hasattr(code, "predict") else FunctionPolicy)(
-            code, actions
-        )
+        self._model = BatchModel(code, outputs, deterministic, None, seed)
+        self._rng = np.random.default_rng(seed)
+        adapter = PredictorPolicy if hasattr(code, "predict") else FunctionPolicy
+        self._single = adapter(code, actions)
         self._known = None
         if isinstance(actions, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
             self._known = LoggedActions.of(bounds_of(actions)[0][None], (), copied(actions))
@@ -57,9 +54,9 @@ class BatchModelPolicy(UsersCode):
         if (table := answer.probabilities) is None:
             return [self._checked(action) for action in answer.actions]
         drawn = [draw_index(row, self._rng) for row in table.cumsum(axis=1)]
-        for episode, row, place in zip(episodes, table, drawn, strict=True):
-            episode.probability = row[place]
-        return [self._checked(answer.classes[place]) for place in drawn]
+        for episode, row, index in zip(episodes, table, drawn, strict=True):
+            episode.probability = row[index]
+        return [self._checked(answer.classes[index]) for index in drawn]
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
         space = self._actions
@@ -84,7 +81,7 @@ class BatchModelPolicy(UsersCode):
                 and (answer.actions % 1).any()
             ):
                 raise ValueError(
-                    f"the model's numbers are not in the env's {self._actions}. {STATE_OUTPUTS}"
+                    f"the model's numbers are not in the env's {self._actions}. {OUTPUTS_ADVICE}"
                 )
             return answer
         if known is None:

@@ -8,13 +8,13 @@ from gymnasium import Space
 from kerneltd.core.printing import brief
 from kerneltd.core.types import Floats
 from kerneltd.experience.action_spaces import bounds_of, copied
-from kerneltd.experience.policies.logged_actions import MISFIT, LoggedActions
+from kerneltd.experience.policies.logged_actions import MISMATCH_FIX, LoggedActions
 
-_STRAYS = 0.1  # Envs overstep their own bounds now and then, so fewer steps than this may.
+_MAX_OUTSIDE = 0.1  # the share of steps allowed out of bounds, since envs do overstep their own
 
 
 def outside(rows: Floats, space: Space[Any] | None, what: str, names: Any) -> list[str]:
-    """A doubt if the log's observations or actions are not on the scale of the model's."""
+    """A warning, in a list, if many observations or actions are outside the model's space."""
     if space is None or (own := copied(space)) is None:
         return []
     low, high, _ = bounds_of(own)
@@ -25,7 +25,7 @@ def outside(rows: Floats, space: Space[Any] | None, what: str, names: Any) -> li
         )
     slack = 1e-6 * np.abs(rows)  # of single precision
     beyond = (rows < low - slack) | (rows > high + slack)
-    if (share := beyond.any(axis=1).mean()) <= _STRAYS:
+    if (share := beyond.any(axis=1).mean()) <= _MAX_OUTSIDE:
         return []
     k = int(beyond.sum(axis=0).argmax())
     return [
@@ -37,7 +37,7 @@ def outside(rows: Floats, space: Space[Any] | None, what: str, names: Any) -> li
 
 
 def with_models_space(actions: LoggedActions, space: Space[Any] | None) -> LoggedActions:
-    """The model's space stands in for one that the log does not declare, if the log fits it."""
+    """Check the logged actions against the model's space, and adopt it if the log has none."""
     if space is None or (own := copied(space)) is None:
         return actions
     low, high, whole = bounds_of(own)
@@ -58,4 +58,4 @@ def with_models_space(actions: LoggedActions, space: Space[Any] | None) -> Logge
     logged = (
         actions.space or actions.labels or f"from {actions.rows.min():g} to {actions.rows.max():g}"
     )
-    raise ValueError(f"the model's actions are {space}, but the log's are {logged}: {MISFIT}")
+    raise ValueError(f"the model's actions are {space}, but the log's are {logged}: {MISMATCH_FIX}")

@@ -37,7 +37,7 @@ class Names:
         self.places = functools.cache(self._places)
 
     def rows(self, observations: np.ndarray) -> list[Any]:
-        """One for each observation. That of a single column is a number."""
+        """A named row for each observation, or a scalar if observations are single numbers."""
         if observations.ndim > 1:
             return [self.batch(row, is_row=True) for row in observations]
         return [self.cell(0, number) for number in observations]
@@ -69,7 +69,7 @@ class Names:
         return ", ".join(f"{k}={own[int(x)]!r}" if own else f"{k}={x:g}" for k, own, x in cells)
 
     def asked(self, ask: Callable[[], Any]) -> Any:
-        """The result of ``ask``, once each category hashes in the form in which it is looked up."""
+        """Call ``ask``, and retry until categories hash as the policy's sets and dicts expect."""
         self.found.clear()
         try:
             answer = ask()
@@ -114,7 +114,7 @@ class Names:
         cell: Any = Label(label) if by_name else _scalar_class(kind, _Position)(number)
         cell._names, cell._place, cell._label = self, place, label
         cell._use = self.schema.names[place], by_name
-        cell._number = _spelt(label) if by_name else kind(number)
+        cell._number = _parse_number(label) if by_name else kind(number)
         return cell
 
 
@@ -152,20 +152,20 @@ class NamedArray(np.ndarray):
         return list(self) if has_labels and self.ndim == 1 else super().tolist()
 
     def __eq__(self, other: Any) -> Any:
-        return np.asarray(self) == _no_text(other)
+        return np.asarray(self) == _refuse_text(other)
 
     def __ne__(self, other: Any) -> Any:
-        return np.asarray(self) != _no_text(other)
+        return np.asarray(self) != _refuse_text(other)
 
     def __contains__(self, other: Any) -> bool:
-        return _no_text(other) in np.asarray(self)
+        return _refuse_text(other) in np.asarray(self)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is np.isin:
-            _no_text(arguments[1] if len(arguments) > 1 else None)
+            _refuse_text(arguments[1] if len(arguments) > 1 else None)
         return super().__array_function__(function, types, arguments, options)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -187,7 +187,7 @@ class _Cell:
         return np.array(self)[()][key]
 
     def __eq__(self, other: Any) -> Any:
-        return np.array(self)[()] == _no_text(other)
+        return np.array(self)[()] == _refuse_text(other)
 
     def __ne__(self, other: Any) -> Any:
         return np.logical_not(self == other)
@@ -272,21 +272,21 @@ def _scalar_class(kind: type, behaviour: type) -> Any:
 
 
 def _number(kind: type, number: Any, names: Names, place: int | None) -> Any:
-    if kind is np.bool_:  # which has no instances but its two
+    if kind is np.bool_:  # which cannot be subclassed
         return number if len(names.categories) > 1 else _number(np.int64, number, names, place)
     cell = _scalar_class(kind, _Cell)(number)
     cell._names, cell._place = names, place
     return cell
 
 
-def _spelt(label: str) -> float | None:
+def _parse_number(label: str) -> float | None:
     try:
         return float(label)
     except ValueError:
         return None
 
 
-def _no_text(other: Any) -> Any:
+def _refuse_text(other: Any) -> Any:
     is_group = isinstance(other, list | tuple | set) or getattr(other, "ndim", 0) > 0
     items = other if is_group else [other]
     if isinstance(text := next(iter(items), None), str):

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,20 +21,20 @@ from kerneltd.experience.policies.networks import evaluation_mode, networks_in
 
 
 class UniformPolicy(Policy):
-    """It samples the action space."""
+    """Samples actions at random from the action space."""
 
     def __init__(self, actions: Space[Any], seed: int) -> None:
         self._count = int(actions.n) if isinstance(actions, spaces.Discrete) else None
         self._actions: Any = (copy.copy if self._count else copy.deepcopy)(actions)
         self._actions.seed(seed)
-        self._chance = self._count and 1 / self._count
+        self._probability = self._count and 1 / self._count
         if isinstance(actions, spaces.Box) and actions.is_bounded() and actions.dtype.kind == "f":
             volume = math.prod((actions.high.astype(float) - actions.low).ravel().tolist())
-            self._chance = 1 / volume if 1e-300 < volume < 1e300 else None
+            self._probability = 1 / volume if 1e-300 < volume < 1e300 else None
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         for episode in episodes:
-            episode.probability = self._chance
+            episode.probability = self._probability
         return [self._actions.sample() for _ in observations]
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
@@ -68,16 +68,14 @@ class TablePolicy(Policy):
 
 
 class UsersCode(Policy):
-    """Its actions are checked, and any torch network that it holds runs in evaluation mode."""
+    """A policy that runs the user's code in torch's evaluation mode, and checks its actions."""
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
         self._code, self._actions, self._networks = code, actions, networks_in(code)
         self.reads_env = reads_an_env(code)
 
-    @contextlib.contextmanager
-    def acting(self) -> Iterator[None]:
-        with evaluation_mode(self._networks):
-            yield
+    def acting(self) -> contextlib.AbstractContextManager[None]:
+        return evaluation_mode(self._networks)
 
     def _checked(self, action: Any) -> Any:
         space = self._actions
@@ -110,13 +108,13 @@ class PredictorPolicy(UsersCode):
 
     def __init__(self, code: Any, actions: Space[Any]) -> None:
         super().__init__(code, actions)
-        self._takes = argument_names(code, "predict")
+        self._argument_names = argument_names(code, "predict")
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         actions = []
         for observation, episode in zip(observations, episodes, strict=True):
             carried = {"state": episode.memory, "episode_start": np.array([episode.memory is None])}
-            options = {name: value for name, value in carried.items() if name in self._takes[1:]}
+            options = {k: v for k, v in carried.items() if k in self._argument_names[1:]}
             answer = called(self._code.predict, snapshot(observation), observation, **options)
             if "state" in options and len(answer) > 1 and answer[1] is not None:
                 episode.memory, self.has_memory = copy.deepcopy(answer[1]), True
@@ -129,9 +127,10 @@ class BatchPolicy(UsersCode):
 
     def __init__(self, code: Any, actions: Space[Any], seed: int) -> None:
         super().__init__(code, actions)
-        self._rng, self._samples = np.random.default_rng(seed), gives_samples(code)
-        self._tells = gives_probabilities(code) and isinstance(actions, spaces.Discrete)
-        if not (self._samples or self._tells):
+        self._rng, self._gives_samples = np.random.default_rng(seed), gives_samples(code)
+        is_discrete = isinstance(actions, spaces.Discrete)
+        self._gives_probabilities = gives_probabilities(code) and is_discrete
+        if not (self._gives_samples or self._gives_probabilities):
             raise ValueError(
                 f"probabilities() is for Discrete actions, and these are {actions}: "
                 "give the policy a method sample(observations, rng)"
@@ -143,7 +142,7 @@ class BatchPolicy(UsersCode):
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         table, first = self.probabilities(observations), int(getattr(self._actions, "start", 0))
-        if self._samples:
+        if self._gives_samples:
             actions = self._sampled(observations)
         else:
             assert table is not None
@@ -159,7 +158,7 @@ class BatchPolicy(UsersCode):
         return actions
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
-        if not self._tells:
+        if not self._gives_probabilities:
             return None
         shape = len(observations), int(getattr(self._actions, "n", 0))
         found = called(self._code.probabilities, stack(observations), observations)
@@ -178,7 +177,7 @@ class BatchPolicy(UsersCode):
 
 
 def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) -> Any:
-    """The user's own error comes through, with a note of what the policy was given."""
+    """Call the user's code. If it raises, add to its error a note of what it was given."""
     try:
         return code(argument, **options)
     except Exception as error:
@@ -188,12 +187,12 @@ def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) 
 
 @or_else(())
 def argument_names(code: Any, method: str) -> Any:
-    """The names of a method's arguments. There are none if it is missing or does not tell."""
+    """The names of a method's arguments, or none if it is missing or has no signature."""
     return list(inspect.signature(getattr(code, method)).parameters)
 
 
 def gives_samples(code: Any) -> bool:
-    """Networks and data frames have other methods called ``sample``."""
+    """Whether it has ``sample(observations, rng)``, and not a network's or DataFrame's method."""
     taken = argument_names(code, "sample")
     is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
     return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)

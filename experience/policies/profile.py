@@ -17,7 +17,7 @@ _SHOWN = 6
 
 
 def shares(rows: Floats, weights: Floats | None, name: Callable[[Floats], str]) -> dict[str, float]:
-    """Those of discrete actions, in their order."""
+    """The share of each discrete action, by name, in the actions' order."""
     found, where = distinct(rows)
     sums = np.bincount(where, weights)
     return {name(row): float(x / sums.sum()) for row, x in zip(found, sums, strict=True) if x > 0}
@@ -53,5 +53,5 @@ def in_words(profile: Mapping[str, Any]) -> str:
 
 
 def percent(share: float) -> str:
-    """Whole percents, in which 0% is never and 100% always."""
+    """A share as a whole percentage, which is 0% or 100% only if that is exact."""
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"

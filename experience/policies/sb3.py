@@ -18,7 +18,7 @@ from kerneltd.experience.policies.networks import PrivateGenerator, evaluation_m
 
 
 class SB3Policy(Policy):
-    """``normalizer`` is the ``VecNormalize`` to put observations through, if any."""
+    """Runs a Stable-Baselines3 model. ``normalizer`` is its ``VecNormalize``, if it has one."""
 
     def __init__(self, model: Any, normalizer: Any, deterministic: bool, seed: int) -> None:
         self._model, self._normalizer, self._deterministic = model, normalizer, deterministic
@@ -32,11 +32,12 @@ class SB3Policy(Policy):
         self._has_noise = getattr(self._actor, "use_sde", False) and not deterministic
         self._rollout, self._noise_period = _noise_schedule(model)
         self.has_memory = self._recurrent or (self._has_noise and self._noise_period > 1)
-        # DQN tosses one coin for each call, which the envs would share, so we toss our own.
+        # DQN's predict makes one ε-greedy draw for the whole batch, so we draw for each env.
         self._exploration = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
-        self._explores = hasattr(model, "exploration_rate") and _is_stock(model, "predict")
-        is_stock = _is_stock(model, "predict") and _is_stock(network, "predict", "_predict")
-        self._tells = is_stock and isinstance(self._actions, spaces.Discrete)
+        is_standard = _not_overridden(model, "predict")
+        self._explores = hasattr(model, "exploration_rate") and is_standard
+        is_standard = is_standard and _not_overridden(network, "predict", "_predict")
+        self._gives_probabilities = is_standard and isinstance(self._actions, spaces.Discrete)
 
     @contextlib.contextmanager
     def acting(self) -> Iterator[None]:
@@ -54,7 +55,7 @@ class SB3Policy(Policy):
         if self.needs_masks:
             options["action_masks"] = np.array([episode.mask for episode in episodes])
         if self._recurrent:
-            options |= self._recall(episodes)
+            options |= self._recurrent_inputs(episodes)
         actions, state, table = self._predict(observations, episodes, options)
         for index, episode in enumerate(episodes):
             if self._explores and self._exploration > self._actions.np_random.random():
@@ -67,11 +68,10 @@ class SB3Policy(Policy):
         return actions
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
-        if self._recurrent or not self._tells or (self.needs_masks and masks is None):
+        if self._recurrent or not self._gives_probabilities or (self.needs_masks and masks is None):
             return None
-        return self._predict(observations, [], {"action_masks": masks} if self.needs_masks else {})[
-            2
-        ]
+        options = {"action_masks": masks} if self.needs_masks else {}
+        return self._predict(observations, [], options)[2]
 
     def time_watcher(self) -> str | None:
         return "the policy is recurrent" if self._recurrent else None
@@ -79,27 +79,22 @@ class SB3Policy(Policy):
     def _predict(
         self, observations: Sequence[Any], episodes: Sequence[Episode], options: dict[str, Any]
     ) -> tuple[list[Any], Any, Floats | None]:
-        """The actions before any ε-greedy coin, the next state, and the probabilities if known."""
+        """The actions before ε-greedy exploration, the LSTM state, and any probabilities."""
         if self._has_noise:
             self._set_noise(episodes)
-        inputs, greedy = (
-            network_inputs(observations, self._normalizer),
-            self._deterministic or self._explores,
-        )
+        inputs = network_inputs(observations, self._normalizer)
+        greedy = self._deterministic or self._explores
         actions, state = self._model.predict(inputs, deterministic=greedy, **options)
-        if not self._tells:
+        if not self._gives_probabilities:
             return list(actions), state, None
         if greedy or not hasattr(self._actor, "action_dist"):
             count, rate = self._actions.n, self._exploration
-            return (
-                list(actions),
-                state,
-                (1 - rate) * np.eye(count)[actions - self._actions.start] + rate / count,
-            )
+            one_hot = np.eye(count)[actions - self._actions.start]
+            return list(actions), state, (1 - rate) * one_hot + rate / count
         table = self._actor.action_dist.distribution.probs.detach().cpu().numpy().astype(np.float64)
         return list(actions), state, table / table.sum(axis=1, keepdims=True)
 
-    def _recall(self, episodes: Sequence[Episode]) -> dict[str, Any]:
+    def _recurrent_inputs(self, episodes: Sequence[Episode]) -> dict[str, Any]:
         blank = (np.zeros(self._network.lstm_hidden_state_shape, np.float32),) * 2
         states = [(episode.memory or {}).get("state", blank) for episode in episodes]
         return {
@@ -108,7 +103,7 @@ class SB3Policy(Policy):
         }
 
     def _set_noise(self, episodes: Sequence[Episode]) -> None:
-        """``predict`` never redraws gSDE's noise. We do, on training's schedule from each reset."""
+        """Redraw gSDE's noise on training's schedule, since ``predict`` never does."""
         import torch
 
         distribution = self._actor.action_dist
@@ -144,7 +139,7 @@ def _noise_schedule(model: Any) -> tuple[float, float]:
     return rollout, min(period, rollout) if period > 0 else rollout
 
 
-def _is_stock(value: Any, *methods: str) -> bool:
+def _not_overridden(value: Any, *methods: str) -> bool:
     """Whether these methods are the library's own, whose probabilities we know how to read."""
     owners = (next(k for k in type(value).__mro__ if name in vars(k)) for name in methods)
     return all(map(is_library_class, owners)) and not vars(value).keys() & set(methods)

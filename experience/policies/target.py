@@ -10,25 +10,25 @@ from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.types import Floats
 from kerneltd.experience.policies import profile
 from kerneltd.experience.policies.asking import Respondent
-from kerneltd.experience.policies.batch_models import STATE_OUTPUTS, Answer
+from kerneltd.experience.policies.batch_models import OUTPUTS_ADVICE, Answer
 from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
 from kerneltd.experience.policies.model_spaces import outside, with_models_space
 from kerneltd.experience.policies.quantities import act_smoothly
 from kerneltd.experience.transitions import Transitions, details_of
 
-_WHOSE = "the policy's actions"
-_FOREIGN = 0.1  # a policy that takes more actions beyond an undeclared set is for another task
-_DRAWS = 8  # at each logged step, which adds an eighth to the variance that the logger's draw gave
-_MOST_IDS = 100  # whole numbers with more values are tested for being a quantity
+_SUBJECT = "the policy's actions"
+_MAX_UNKNOWN_SHARE = 0.1  # the share of actions allowed outside an undeclared action set
+_DRAWS = 8  # per logged step, which adds an eighth to the variance of the behaviour policy's draw
+_MAX_IDS = 100  # whole numbers with more values are tested for being a quantity
 _BATCH = 65_536
 
 
 class TargetPolicy:
-    """Its *choices* at n states are (n, A) probabilities of the logged actions.
+    """The policy to evaluate. Its *choices* at n states are (n, A) probabilities of actions.
 
-    A row lacks the share of any other actions. For quantities, choices are (draws, n, width)
-    samples. ``choices`` holds those at the log's steps, and ``draws`` the number of draws behind
-    each, or None if they are exact. Any ``doubts`` make its value unreliable.
+    Only logged actions have a column, so a row may sum to less than one. Continuous choices are
+    (draws, n, width) samples. ``choices`` holds those at the log's steps, and ``draws`` the number
+    of samples behind each, or None if they are exact. Any ``doubts`` make its value unreliable.
     """
 
     def __init__(
@@ -36,15 +36,15 @@ class TargetPolicy:
     ) -> None:
         self._data, self._respondent = data, Respondent(given, layout, data.schema, seed)
         self.notes: list[str] = []
-        points, (observed, acted) = data.points()[0], self._respondent.spaces
-        self.actions = with_models_space(actions, acted)
+        points, (observation_space, action_space) = data.points()[0], self._respondent.spaces
+        self.actions = with_models_space(actions, action_space)
         names = data.schema.names if data.schema else ()
-        self.doubts = outside(points, observed, "observations", names)
+        self.doubts = outside(points, observation_space, "observations", names)
         if self.actions.known is None:
-            self.doubts += outside(actions.rows, acted, "actions", self._action_names)
+            self.doubts += outside(actions.rows, action_space, "actions", self._action_names)
         answers = self._answers(points)
-        self._settle_kind(answers)
-        self.choices, self.draws, self.profile = self._chosen(points, answers)
+        self._detect_continuous(answers)
+        self.choices, self.draws, self.profile = self._choices_from(points, answers)
         model = self._respondent.model
         if model is not None and model.draws_classes and self.choices.max(axis=1).mean() < 0.99:
             self.notes.append(
@@ -54,7 +54,7 @@ class TargetPolicy:
 
     def __call__(self, points: Floats) -> Floats:
         """The choices at other states."""
-        return self._chosen(points, self._answers(points))[0]
+        return self._choices_from(points, self._answers(points))[0]
 
     @cached_property
     def logged_profile(self) -> profile.Profile:
@@ -66,9 +66,8 @@ class TargetPolicy:
         taken = self.actions.taken
         if self.actions.known is not None:
             return float(self.choices[np.arange(len(taken)), taken].mean())
-        near = np.abs(self.choices - taken) <= profile.NEAR * np.ptp(taken, axis=0) + 1e-6 * np.abs(
-            taken
-        )
+        tolerance = profile.NEAR * np.ptp(taken, axis=0) + 1e-6 * np.abs(taken)
+        near = np.abs(self.choices - taken) <= tolerance
         return float(near.all(axis=2).mean())
 
     @property
@@ -76,13 +75,13 @@ class TargetPolicy:
         return details_of(self._data).reading.columns.get("actions", [])
 
     def _answers(self, points: Floats) -> list[Answer]:
-        """One for each batch of the points."""
+        """The policy's checked answer for each batch of the points."""
         kind = self.actions.known is not None, self.actions.width
         batches = (points[start : start + _BATCH] for start in range(0, len(points), _BATCH))
         return [self._checked(self._respondent.answer(x, *kind), len(x)) for x in batches]
 
     def _checked(self, answer: Answer, count: int) -> Answer:
-        """With actions and classes as rows of numbers."""
+        """Validate an answer, and convert its actions or classes to rows of numbers."""
         if (table := answer.probabilities) is None:
             if not hasattr(answer.actions, "__len__") or len(answer.actions) != count:
                 raise ValueError(
@@ -117,10 +116,10 @@ class TargetPolicy:
             if text not in self.notes:
                 self.notes.append(text)
                 warnings.warn(text, stacklevel=2)
-        return self.actions.as_rows(actions, _WHOSE)
+        return self.actions.as_rows(actions, _SUBJECT)
 
-    def _settle_kind(self, answers: list[Answer]) -> None:
-        """Undeclared whole numbers are a quantity only if that is needed, and the log shows it."""
+    def _detect_continuous(self, answers: list[Answer]) -> None:
+        """Treat undeclared integer actions as continuous if needed, and if outcomes are smooth."""
         actions, data = self.actions, self._data
         if (
             actions.known is None
@@ -129,7 +128,7 @@ class TargetPolicy:
             or answers[0].actions is None
         ):
             return
-        if len(actions.known) > _MOST_IDS or any((x.actions % 1).any() for x in answers):
+        if len(actions.known) > _MAX_IDS or any((x.actions % 1).any() for x in answers):
             here, there = data.points()
             if act_smoothly(
                 actions.rows, np.c_[data.rewards, (there - here) * ~data.ends()[:, None]]
@@ -140,7 +139,7 @@ class TargetPolicy:
                     f"outcomes. If they are ids, {DECLARE}"
                 )
 
-    def _chosen(
+    def _choices_from(
         self, points: Floats, answers: list[Answer]
     ) -> tuple[Floats, int | None, profile.Profile]:
         """The choices, the draws behind them, and their profile."""
@@ -168,12 +167,13 @@ class TargetPolicy:
         return choices[:, :-1], count, profile.shares(rows, None, actions.name)
 
     def _refuse_foreign(self, rows: Floats, shares: Floats) -> None:
-        odd = self.actions.are_foreign(rows) & (shares > 0)
-        is_closed = self.actions.space is not None or self.actions.labels or (rows[odd] % 1).any()
-        if shares[odd].sum() > (0 if is_closed else _FOREIGN):
-            error = self.actions.foreign(rows[odd.argmax()], _WHOSE)
-            if self._respondent.model is not None and (rows[odd] % 1).any():
-                raise ValueError(f"{error}. Or are the model's numbers scores? {STATE_OUTPUTS}")
+        unknown = self.actions.are_foreign(rows) & (shares > 0)
+        has_fractions = (rows[unknown] % 1).any()
+        is_closed = self.actions.space is not None or self.actions.labels or has_fractions
+        if shares[unknown].sum() > (0 if is_closed else _MAX_UNKNOWN_SHARE):
+            error = self.actions.foreign(rows[unknown.argmax()], _SUBJECT)
+            if self._respondent.model is not None and has_fractions:
+                raise ValueError(f"{error}. Or are the model's numbers scores? {OUTPUTS_ADVICE}")
             raise error
 
 

@@ -15,7 +15,7 @@ from kerneltd.core.files import array_names, check_size, read_arrays
 from kerneltd.experience.schema import natural_key
 from kerneltd.experience.tables.table import Columns, Table, from_episodes, from_frame, from_mapping
 
-_DAMAGE = (
+_CORRUPTION_ERRORS = (
     OSError,
     EOFError,
     KeyError,
@@ -32,14 +32,14 @@ def read_npz(path: Path) -> Table:
 
 
 def read_npy(path: Path) -> Table:
-    """One array of observations. It is mapped, so its header cannot claim too much."""
+    """Read one array of observations. It is memory-mapped, so a false header allocates nothing."""
     with readable(path, "an .npy file of plain numbers"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     return from_mapping({"observations": np.array(array)}, str(path))
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """Those of a partitioned data set, with part 9 before part 10."""
+    """The files of a partitioned Parquet data set, with part 9 before part 10."""
     found = (x for pattern in ("*.parquet", "*.pq") for x in folder.rglob(pattern) if x.is_file())
     shown = (x for x in found if not any(p[0] in "._" for p in x.relative_to(folder).parts))
     return sorted(shown, key=lambda file: natural_key(file.as_posix()))
@@ -71,7 +71,7 @@ def read_parquet(path: Path) -> Table:
         frame = joined.to_pandas(ignore_metadata=True, integer_object_nulls=True)
     pandas_types = (joined.schema.pandas_metadata or {}).get("columns", ())
     categories = {x["field_name"] for x in pandas_types if x["pandas_type"] == "categorical"}
-    for name in set(frame.select_dtypes("category")) - categories:  # which is only how it is held
+    for name in set(frame.select_dtypes("category")) - categories:  # only dictionary-encoded
         frame[name] = frame[name].astype(object)
     plain = [name for name in categories & set(frame) if frame[name].dtype != "category"]
     frame = frame.astype(dict.fromkeys(plain, "category"))
@@ -172,7 +172,7 @@ def _shared_group(names: list[str]) -> str:
 def readable(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except _CORRUPTION_ERRORS as error:
         raise ValueError(
             f"{path} is cut short, damaged, or not {kind} ({error}): write it again"
         ) from None

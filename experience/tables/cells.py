@@ -34,7 +34,7 @@ _WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s?-?[\d.,]+|[-+]?[\d.,]*\d\s?[%$€£�
 BLANKS = {"", "NA", "N/A", "#N/A", "NULL", "<NA>", "NaN", "nan"}
 """How programs write an empty cell."""
 _NEVER_LABELS = BLANKS - {"NA", "N/A"}  # which may be a place, or "not applicable"
-_DEBRIS = re.compile(r"\x00|\x1b\[[\d;]*m")  # padding, and a terminal's colour codes
+_INVISIBLE = re.compile(r"\x00|\x1b\[[\d;]*m")  # padding, and a terminal's colour codes
 # Base64 of the magic numbers of an LZ4 frame and of a pickle, as RLlib packs observations.
 _PACKED = ("BCJNG", "gASV", "gAWV")
 
@@ -103,12 +103,12 @@ class Cells:
         return self._labels() if found is None else (found, ())
 
     def flags(self) -> Floats:
-        """Ones and zeros."""
+        """The column as ones and zeros, which may be written as words such as "true" or "no"."""
         if isinstance(self.values, pd.Series) and not self._holds_lists():
             words = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
             codes, texts = self.texts
-            spelt = np.array([*(words.get(text.casefold(), text) for text in texts), ""], object)
-            return Cells(self.table, self.name, pd.Series(spelt[codes]))._checked_flags()
+            digits = np.array([*(words.get(text.casefold(), text) for text in texts), ""], object)
+            return Cells(self.table, self.name, pd.Series(digits[codes]))._checked_flags()
         return self._checked_flags()
 
     def identities(self) -> np.ndarray:
@@ -118,12 +118,11 @@ class Cells:
         codes, texts = self.texts
         keys = list(map(natural_key, texts))
         ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-        return np.array([*(-1 if key[1] in BLANKS else ranks[key] for key in keys), -1], np.int32)[
-            codes
-        ]
+        ids = [-1 if key[1] in BLANKS else ranks[key] for key in keys]
+        return np.array([*ids, -1], np.int32)[codes]
 
     def scalars(self) -> np.ndarray:
-        """Numbers, of which each cell must hold one."""
+        """The column as a vector. Raises if a cell holds several numbers."""
         found = self.numbers()
         if found[:1].size > 1:
             raise self.error(0, f"it holds {found[0].size} numbers, and must hold one")
@@ -133,16 +132,16 @@ class Cells:
         found = self.scalars()
         if (
             found.dtype.kind != "b"
-            and (odd := (found != 0) & (found != 1) & (found == found)).any()
+            and (invalid := (found != 0) & (found != 1) & (found == found)).any()
         ):
             raise self.error(
-                odd.argmax(), f"{found[odd.argmax()]:g} is not true or false, or 1 or 0"
+                invalid.argmax(), f"{found[invalid.argmax()]:g} is not true or false, or 1 or 0"
             )
         return found
 
     @cached_property
     def texts(self) -> tuple[np.ndarray, list[str]]:
-        """Each row's place among the distinct cells, or −1 if empty, and those as tidy text."""
+        """Each row's index among the distinct cells (−1 if empty), and those cells as text."""
         codes, cells = self._distinct
         if isinstance(self.values, np.ndarray):
             return codes, [str(int(x) if x % 1 == 0 and type(x) is float else x) for x in cells]
@@ -196,28 +195,28 @@ class Cells:
                 [*({"t": 1, "f": 0}.get(x[:1].lower(), np.nan) for x in texts), np.nan]
             )[codes]
         numbers, unclear = self._parsed(texts)
-        odd = [i for i, x in enumerate(numbers) if x is None and texts[i].casefold() not in MISSING]
-        if odd:
+        bad = [i for i, x in enumerate(numbers) if x is None and texts[i].casefold() not in MISSING]
+        if bad:
             is_number = np.array([*(x is not None for x in numbers), False])
-            is_number[odd] = [looks_numeric(texts[i]) for i in odd]  # with some decimal mark
+            is_number[bad] = [looks_numeric(texts[i]) for i in bad]  # with some decimal mark
             if may_be_text and is_number[codes].sum() < 0.5 * np.sum(codes >= 0):
                 self._check_categories(codes, texts)
                 return None
-            text = texts[odd[0]]
+            text = texts[bad[0]]
             fix = ", or list the column in categories if it is one" if may_be_text else ""
             problem = f"{text!r} is not a number: correct it{fix}"
-            if odd[0] in unclear:
+            if bad[0] in unclear:
                 problem = (
                     f"the {'comma' if ',' in text else 'point'} in {text!r} may mark decimals or "
                     "thousands: give decimal=',' or decimal='.' (--decimal), or write it plainly"
                 )
-            raise self.error(np.argmax(codes == odd[0]), problem)
+            raise self.error(np.argmax(codes == bad[0]), problem)
         if may_be_text and all(x is None for x in numbers) and not BLANKS.issuperset(texts):
             return None  # such as a column of "none"
         return np.array([*numbers, None], dtype=float)[codes]
 
     def _parsed(self, texts: list[str]) -> tuple[list[float | None], list[int]]:
-        """Each distinct cell's number or None, and which of them have two readings."""
+        """Each distinct cell's number or None, and the indices of the ambiguous ones."""
         are_text = [isinstance(cell, str | bytes) for cell in self._distinct[1]]
         mark = decimal_mark_in(itertools.compress(texts, are_text)) or self.table.decimal_mark
         if self.table.is_mark_stated:
@@ -237,7 +236,7 @@ class Cells:
         return numbers, unclear
 
     def _check_categories(self, codes: np.ndarray, texts: list[str]) -> None:
-        """Text is taken to be categories, unless it is more likely to be something else."""
+        """Raise if the text looks like missing values, numbers with units, or free text."""
         fix = "or list the column in categories if it is one"
         for index, text in enumerate(texts):
             if text and text in _NEVER_LABELS and not self.has_gaps:
@@ -311,7 +310,7 @@ class Cells:
 
 def _tidy(text: str) -> str:
     is_plain = text.isascii() and text.isprintable()
-    return (text if is_plain else _DEBRIS.sub("", unicodedata.normalize("NFKC", text))).strip()
+    return (text if is_plain else _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))).strip()
 
 
 def missing_rows(values: np.ndarray) -> Flags:

@@ -19,7 +19,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\b\.?)?(?: ?([+-]\d\d):?(\d\d)\b)?", re.I
 )
 _DAYS_AS_YEARS = 20  # days of the month that are taken for years span at least this many
-_CENTURY = 68  # later two-digit years are 19xx, as in POSIX
+_PIVOT_YEAR = 68  # later two-digit years are 19xx, as in POSIX
 _FIX = "give date_format, such as '%d/%m/%Y', or write 2024-01-31"
 
 
@@ -34,7 +34,7 @@ def are_dates(cells: Cells, date_format: str | None = None) -> bool:
 
 
 def read_times(cells: Cells, date_format: str | None) -> np.ndarray:
-    """Numbers in the order of the times, which are NaN where one is missing. Dates are seconds."""
+    """The times as sortable numbers, with NaN where one is missing. Dates become seconds."""
     if cells.values.dtype.kind in "mM":
         return _seconds(pd.Index(cells.values))
     if not are_dates(cells, date_format):
@@ -67,18 +67,18 @@ def read_times(cells: Cells, date_format: str | None) -> np.ndarray:
 
 
 def _by_fields(texts: list[str], error: Any) -> Floats:
-    """Try each order of day, month and year on the whole column, and ask if they disagree."""
+    """Parse dates in each order of day, month and year, and raise if they sort differently."""
     fields_of, rows, layout = functools.cache(_fields), [], None
     for index, text in enumerate(texts):
         clock = _CLOCK.search(text)
-        own, numbers = fields_of(
+        text_layout, numbers = fields_of(
             f"{text[: clock.start()]} {text[clock.end() :]}" if clock else text
         )
-        if own is None:
+        if text_layout is None:
             raise error(index, "{} is not a number or a date: correct it, or give date_format")
-        if len(own) < 3:
+        if len(text_layout) < 3:
             raise error(index, f"{{}} does not show its year, month and day: {_FIX}")
-        if own != (layout := layout or own):
+        if text_layout != (layout := layout or text_layout):
             raise error(index, "{} is not written as the dates above it are: give them one format")
         rows.append((*numbers, _seconds_of_day(clock) if clock else 0.0))
     assert layout is not None
@@ -93,14 +93,14 @@ def _by_fields(texts: list[str], error: Any) -> Floats:
         for order in orders
         if all(kind in ("?", role) for kind, role in zip(layout, order, strict=True))
     }
-    whole = {order: x for order, x in readings.items() if not np.isnan(x).any()}
-    if not whole:
+    valid = {order: x for order, x in readings.items() if not np.isnan(x).any()}
+    if not valid:
         best = max((np.isnan(x).argmax() for x in readings.values()), default=0)
         raise error(best, "{} is no date in the format of those above it: correct it")
-    spans = {order: np.ptp(x) / (365 * 86_400) for order, x in whole.items()}
+    spans = {order: np.ptp(x) / (365 * 86_400) for order, x in valid.items()}
     if spans.get("ymd", 0) >= _DAYS_AS_YEARS > min(spans.values()):
-        del whole["ymd"]
-    first, *others = whole.values()
+        del valid["ymd"]
+    first, *others = valid.values()
     for other in others:
         if not np.array_equal(first.argsort(kind="stable"), other.argsort(kind="stable")):
             raise error(
@@ -112,16 +112,16 @@ def _by_fields(texts: list[str], error: Any) -> Floats:
 
 
 def _fields(text: str) -> tuple[str | None, tuple[int, ...]]:
-    """What each field must be, as in "?my", then the fields and the weekday, which may be −1."""
+    """A date's layout, such as "?my" (? is unknown), and its numbers, then its weekday or −1."""
     layout, numbers, weekday = "", [], -1
     for token in _TOKEN.findall(text.casefold()):
         if token.isdecimal() and len(token) in (1, 2, 4):
             layout += "y" if len(token) == 4 else "?"
             numbers.append(int(token))
-        elif (month := _named(token, _MONTHS)) is not None:
+        elif (month := _index_of_name(token, _MONTHS)) is not None:
             layout += "m"
             numbers.append(month + 1)
-        elif (day := _named(token, _WEEKDAYS)) is not None:
+        elif (day := _index_of_name(token, _WEEKDAYS)) is not None:
             weekday = day
         elif token not in _FILLERS:
             return None, ()
@@ -130,7 +130,7 @@ def _fields(text: str) -> tuple[str | None, tuple[int, ...]]:
     return layout if len(layout) <= 3 else None, (*numbers, weekday)
 
 
-def _named(token: str, names: str) -> int | None:
+def _index_of_name(token: str, names: str) -> int | None:
     places = (
         i for i, name in enumerate(names.split()) if len(token) > 2 and name.startswith(token)
     )
@@ -147,7 +147,7 @@ def _seconds_of_day(clock: re.Match[str]) -> float:
 def _reading(table: Floats, order: str) -> Floats:
     """The seconds of each row of fields, or NaN where they make no date on the weekday given."""
     year, month, day = (table[:, order.index(role)].astype(int) for role in "ymd")
-    year = np.where(year >= 100, year, year + np.where(year > _CENTURY, 1900, 2000))
+    year = np.where(year >= 100, year, year + np.where(year > _PIVOT_YEAR, 1900, 2000))
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     dates = months.astype("M8[D]") + (day - 1)
     days, weekday = dates.astype(np.int64), table[:, 3]
@@ -157,7 +157,7 @@ def _reading(table: Floats, order: str) -> Floats:
 
 
 def _with_zeros(text: str, date_format: str) -> str:
-    """A date that was taken for a number, as 01022024 or 10.2020 may be, has lost its zeros."""
+    """Restore the zeros that a date such as 01022024 or 10.2020 lost when read as a number."""
     if re.fullmatch(r"(%[YymdHMS])+", date_format) and (m := re.fullmatch(r"(\d+)(\.0)?", text)):
         return m[1].zfill(len(date_format) + 2 * date_format.count("%Y"))
     if (m := re.fullmatch(r"%\w\.%(\w)", date_format)) and re.fullmatch(r"\d+\.\d+", text):
@@ -171,7 +171,7 @@ def _parsed(texts: list[str], date_format: str) -> Floats:
 
 
 def _seconds(times: Any) -> Floats:
-    """From the earliest, which keeps the finest differences."""
+    """Seconds since the earliest time, an origin that keeps the finest differences."""
     return ((times - times.min()) / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
 
 

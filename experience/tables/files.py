@@ -22,7 +22,7 @@ PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
 def names_a_table(path: Path) -> bool:
-    """Whether it has the suffix of a known kind, or is a folder of Parquet files."""
+    """Whether the path has the suffix of a known format, or is a folder of Parquet files."""
     if is_compressed(path) or path.suffix.lower() in (*_DELIMITED, *_JSON, *_WORKBOOKS, *_BINARY):
         return True
     return bool(path.name) and os.path.isdir(path) and bool(binary_files.parquet_files(path))

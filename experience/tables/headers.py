@@ -6,27 +6,27 @@ import numpy as np
 
 from kerneltd.experience.tables.numerals import looks_numeric
 
-TITLE = 40  # rows in which to find the header
+HEADER_SEARCH_ROWS = 40
 
 
 def find_header(
     rows: list[list[str]], is_known: Callable[[str], bool]
 ) -> tuple[tuple[int, int], int]:
-    """How good the best row is, as its known names and its cells, and which row that is."""
+    """The likeliest header row's score (known names, then filled cells), and its index."""
     filled = [sum(map(bool, row)) for row in rows]
     if not any(filled):
         return (-1, 0), 0
-    usual = int(np.median([count for count in filled if count]))
+    width = int(np.median([count for count in filled if count]))
     # A header may leave the row names' cell empty, or have none for them.
     scores = [
         (
             len(set(filter(is_known, row))),
-            count >= usual or (count == usual - 1 and _fits(row, usual)),
+            count >= width or (count == width - 1 and _omits_index_name(row, width)),
         )
-        for row, count in zip(rows[:TITLE], filled, strict=False)
+        for row, count in zip(rows[:HEADER_SEARCH_ROWS], filled, strict=False)
     ]
     header = scores.index(max(scores))
-    return (scores[header][0], min(filled[header], usual)), header
+    return (scores[header][0], min(filled[header], width)), header
 
 
 def lacks_header(rows: list[list[str]], is_known: Callable[[str], bool], origin: str) -> bool:
@@ -44,5 +44,5 @@ def lacks_header(rows: list[list[str]], is_known: Callable[[str], bool], origin:
     return False
 
 
-def _fits(row: list[str], usual: int) -> bool:
-    return bool(row) and (not row[0] or len(row) == usual - 1) and usual > 2
+def _omits_index_name(row: list[str], width: int) -> bool:
+    return bool(row) and (not row[0] or len(row) == width - 1) and width > 2

@@ -14,7 +14,7 @@ _BATCH = {"type": "SampleBatch"}
 
 
 def read_json_lines(path: Path, encoding: str | None) -> Table:
-    """One object a step. One array of such objects, and RLlib's batches of steps, also do."""
+    """Read one JSON object per step, one array of such objects, or RLlib's batches of steps."""
     records: list[Any] = []
     lines: list[int] = []
     policies: set[str] = set()

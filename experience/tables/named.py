@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.arrays import rows_of
-from kerneltd.experience.schema import Schema, merged_labels, name_key, positions, successor_keys
+from kerneltd.experience.schema import Schema, merged_labels, positions, successor_columns
 from kerneltd.experience.tables.table import (
     REPEATED,
     Table,
@@ -25,11 +25,9 @@ def named_table(value: Any, schema: Schema | None = None) -> Table | None:
     """The table of a DataFrame whose columns have names, or of a dict with a schema's columns."""
     pandas = sys.modules.get("pandas")
     if is_frame(value):
-        return (
-            from_frame(value.rename_axis(index=[None] * value.index.nlevels))
-            if any(isinstance(name, str) for name in value.columns)
-            else None
-        )
+        if not any(isinstance(name, str) for name in value.columns):
+            return None
+        return from_frame(value.rename_axis(index=[None] * value.index.nlevels))
     if schema is None or not schema.names:
         return None
     if pandas is not None and isinstance(value, pandas.Series) and value.name in schema.names:
@@ -120,10 +118,8 @@ def read_as(table: Table, schema: Schema) -> np.ndarray:
     for name, labels in extended.categories.items():
         known, place = schema.categories.get(name, ()), schema.names.index(name)
         if (new := values[:, place] >= len(known)).any():
-            label, listed = (
-                labels[int(values[new.argmax(), place])],
-                ", ".join(map(repr, known[:20])),
-            )
+            label = labels[int(values[new.argmax(), place])]
+            listed = ", ".join(map(repr, known[:20]))
             raise block.cells_of(place).error(
                 new.argmax(), f"{label!r} was not in the data, which had {listed}"
             )
@@ -131,7 +127,7 @@ def read_as(table: Table, schema: Schema) -> np.ndarray:
 
 
 def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
-    """A block's values with a schema's numbers of categories, and that schema with any new ones."""
+    """A block's values in a schema's category codes, and that schema with any new labels."""
     if len(block.schema.names) != len(schema.names):
         raise block.cells[0].error(
             0,
@@ -151,11 +147,8 @@ def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
 
 
 def _block(table: Table, names: Sequence[str], schema: Schema) -> Block:
-    wanted = (
-        dict(zip(_columns(schema), names, strict=True))
-        if len(names) == len(_columns(schema))
-        else {}
-    )
+    expected = _columns(schema)
+    wanted = dict(zip(expected, names, strict=True)) if len(names) == len(expected) else {}
     text = [wanted[name] for name in schema.categories if name in wanted]
     return Block(table, table.read(names, text), text)
 
@@ -167,17 +160,12 @@ def _columns(schema: Schema) -> list[str]:
 
 def _matching(table: Table, schema: Schema) -> Sequence[str]:
     """The table's columns for a schema's, or those of their next values."""
-    keys = {name_key(name): name for name in table.names}
     for wanted in (_columns(schema), schema.names):
         places = positions(wanted, table.names)
         if None not in places:
             return [single(table, place) for place in places if place is not None]
-    following = [
-        next((keys[k] for k in successor_keys(name) if k in keys), None)
-        for name in _columns(schema)
-    ]
-    if None not in following:
-        return [name for name in following if name]
+    if following := successor_columns(_columns(schema), table.names):
+        return following
     places = positions(_columns(schema), table.names)
     named = [name for name in table.names if name.strip(REPEATED)]
     if len(named) == len(schema.names) and set(places) == {None}:

@@ -11,7 +11,7 @@ UNCLEAR = "?"
 """In place of a decimal mark: even a number such as 1.234 has two readings."""
 
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
-_HOPELESS = re.compile(r"(?i)^(?![+-]?inf)[^\W\d]|[:/]")  # a word or a date
+_NOT_NUMERIC = re.compile(r"(?i)^(?![+-]?inf)[^\W\d]|[:/]")  # a word or a date
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _DECIMAL = {
     mark: re.compile(rf"[(+−-]?(\d[\d\s'\{other}]*)?\{mark}\d+([eE][+-]?\d+)?[)-]?")
@@ -39,7 +39,7 @@ def is_grouped(text: str, mark: str) -> bool:
 def looks_numeric(text: str) -> bool:
     if _PLAIN.fullmatch(text):
         return True
-    return not _HOPELESS.search(text) and any(number_in(text, mark) is not None for mark in ",.")
+    return not _NOT_NUMERIC.search(text) and any(number_in(text, mark) is not None for mark in ",.")
 
 
 def number_in(text: str, mark: str | None) -> float | None:

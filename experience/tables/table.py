@@ -15,7 +15,7 @@ REPEATED = "\u2060"
 
 @dataclass
 class Table:
-    """``read(names, text)`` gives columns, with those in ``text`` left as they were written."""
+    """Lazily read columns. ``read(names, text)`` leaves those in ``text`` unparsed."""
 
     origin: str
     names: list[str]
@@ -24,7 +24,7 @@ class Table:
     is_frame: bool = False
     """Whether its columns are a table's, whose names mean something, and not whole arrays."""
     decimal_mark: str | None = None
-    """That of columns which do not show their own. It may be `numerals.UNCLEAR`."""
+    """The decimal mark of columns that do not show their own. It may be `numerals.UNCLEAR`."""
     check_text: Callable[[], None] = lambda: None
     """Warns if text outside ASCII may have been decoded wrongly."""
     whole_numbers: Collection[str] = ()
@@ -122,7 +122,7 @@ def unique_name(name: str, taken: Collection[str]) -> str:
 
 
 def single(table: Table, place: int) -> str:
-    """The name at this place, which no other column may have."""
+    """The column name at this index. Raises if another column has the same name."""
     if (name := table.names[place]) + REPEATED in table.names:
         raise ValueError(f"{table.origin} has two columns named {name!r}: rename one")
     return name

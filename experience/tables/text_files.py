@@ -19,18 +19,17 @@ from kerneltd.experience.tables.headers import find_header, lacks_header
 from kerneltd.experience.tables.numerals import MISSING, UNCLEAR, decimal_mark_in, looks_numeric
 from kerneltd.experience.tables.table import Columns, Table, unique_name
 
-_HEAD = 200  # lines in which to find the separator and the decimal mark
+_HEAD_LINES = 200  # lines in which to find the separator and the decimal mark
 _WHOLE = re.compile(r"0|[1-9]\d{0,14}|")
 _WORD = re.compile(r"(?i)(?!(true|false|inf|infinity)$)[^\W\d].*")
-# Before 3.1, pandas may get a number's last bit wrong unless it parses slowly, as it may up to this
-# size.
-_SLOWLY_BELOW = 2**23 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
+# Before 3.1, pandas' fast parser may get a float's last bit wrong, so small files use the slow one.
+_EXACT_PARSE_BYTES = 2**23 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 
 
 def read_delimited(
     path: Path, encoding: str | None, decimal: str | None, is_known: Callable[[str], bool]
 ) -> Table:
-    """The header is the row with the most names that ``is_known`` accepts."""
+    """Read delimited text. The header is the row with the most names that ``is_known`` accepts."""
     return _Delimited(path, encoding, decimal, is_known).table
 
 
@@ -40,24 +39,25 @@ class _Delimited:
     ) -> None:
         self._path, self._encoding, self._decimal = path, encoding, decimal
         with opened_text(path, encoding) as file:
-            head = list(itertools.islice(file, _HEAD))
+            head = list(itertools.islice(file, _HEAD_LINES))
         self._separator, rows, header = _layout(head, is_known)
         if not rows:
             raise ValueError(f"{path} is empty: export it again")
         self._spaced = self._separator == " " or any(f"{self._separator} " in x for x in head)
         is_padded = self._separator == " " or f"{self._separator} " in head[header]
-        titles, self._above = rows[header], header + 1
+        titles, self._skipped_rows = rows[header], header + 1
         if not (has_header := not lacks_header(rows[header:], is_known, str(path))):
-            titles, self._above = [f"column {k + 1}" for k in range(len(titles))], header
+            titles, self._skipped_rows = [f"column {k + 1}" for k in range(len(titles))], header
         elif _has_row_names(rows[header:], head[header:], self._separator):
             titles = ["", *titles]
         elif titles[0].startswith("#") and self._separator == " ":  # as numpy.savetxt writes
             titles = [*filter(None, [titles[0][1:]]), *titles[1:]]
-        self._titles, self._width = len(titles), max(map(len, [titles, *rows[self._above :][:1]]))
-        body = [row for row in rows[self._above :] if len(row) >= len(titles)]
+        self._title_count = len(titles)
+        self._width = max(map(len, [titles, *rows[self._skipped_rows :][:1]]))
+        body = [row for row in rows[self._skipped_rows :] if len(row) >= len(titles)]
         self._places: dict[str, int] = {}
         for place, cell in enumerate(titles):
-            if cell or len(head) == _HEAD or any(row[place] for row in body):
+            if cell or len(head) == _HEAD_LINES or any(row[place] for row in body):
                 self._places[unique_name(cell, self._places)] = place
         self._heads = {k: [row[place] for row in body] for k, place in self._places.items()}
         self._lines = np.zeros(0, int)
@@ -76,33 +76,33 @@ class _Delimited:
         )
 
     def _read(self, wanted: Collection[str], text: Collection[str]) -> Columns:
-        """pandas parses a column only if the result cannot depend on a guessed decimal mark."""
-        shown = {name: _mark_of(self._heads[name]) for name in wanted if name not in text}
-        marks = list(shown.values())
-        mark = self._decimal or ("," if marks.count(",") > marks.count(".") else ".")
+        """Read columns. pandas parses one only if a guessed decimal mark cannot change it."""
+        marks = {name: _mark_of(self._heads[name]) for name in wanted if name not in text}
+        votes = list(marks.values())
+        mark = self._decimal or ("," if votes.count(",") > votes.count(".") else ".")
         columns = self._columns(wanted, text, "." if self._separator == "," else mark)
         if self._decimal is not None:
             mistaken = [
-                k for k in shown if mark == self._separator and columns[k].dtype.kind == "f"
+                k for k in marks if mark == self._separator and columns[k].dtype.kind == "f"
             ]
             return columns | (self._columns(mistaken, mistaken, ".") if mistaken else {})
         unsure = []
-        for name, own in shown.items():
+        for name, own in marks.items():
             if own is None and (cells := columns[name]).dtype.kind not in "biu":
                 if not _may_be_numbers(self._heads[name]):
                     continue
                 if cells.dtype.kind != "f":
-                    shown[name] = _mark_of([x for x in cells.unique() if isinstance(x, str)])
+                    marks[name] = _mark_of([x for x in cells.unique() if isinstance(x, str)])
                 if cells.dtype == object or (cells.dtype.kind == "f" and _may_be_grouped(cells)):
                     unsure.append(name)
-        if unsure and (self._separator != "," or {*shown.values()} - {None, "."}):
+        if unsure and (self._separator != "," or {*marks.values()} - {None, "."}):
             columns |= self._columns(unsure, unsure, ".")
-            shown |= {name: _mark_of(columns[name].dropna().unique().tolist()) for name in unsure}
-        self.table.decimal_mark = self._shared_mark(set(shown.values()) - {None})
+            marks |= {name: _mark_of(columns[name].dropna().unique().tolist()) for name in unsure}
+        self.table.decimal_mark = self._shared_mark(set(marks.values()) - {None})
         return columns
 
     def _shared_mark(self, used: set[str | None]) -> str | None:
-        """Columns that are not used can only raise a doubt. Semicolons suggest a decimal comma."""
+        """The file's decimal mark. Unused columns and semicolons can only make it unclear."""
         if self._separator == ",":  # where a quoted "3,7" says little about the other columns
             return UNCLEAR if used - {"."} else next(iter(used), None)
         if used:
@@ -121,9 +121,9 @@ class _Delimited:
             "skipinitialspace": self._spaced and may_trim,
         }
         options |= {"names": range(self._width + 1), "dtype": as_text}
-        frame = _parse(self._path, self._encoding, self._above, options)
-        self._lines = frame.index.to_numpy() + self._above + 1
-        for place in range(self._titles, self._width + 1):
+        frame = _parse(self._path, self._encoding, self._skipped_rows, options)
+        self._lines = frame.index.to_numpy() + self._skipped_rows + 1
+        for place in range(self._title_count, self._width + 1):
             if (extra := frame[place].notna().to_numpy()).any():
                 raise ValueError(
                     f"{self._path}, row {self._lines[extra.argmax()]} has more cells than the "
@@ -138,7 +138,7 @@ def _mark_of(cells: list[str]) -> str | None:
 
 
 def _may_be_numbers(cells: list[str]) -> bool:
-    some = [cell for cell in cells[:_HEAD] if cell.casefold() not in MISSING]
+    some = [cell for cell in cells[:_HEAD_LINES] if cell.casefold() not in MISSING]
     return not some or 2 * sum(map(looks_numeric, some)) > len(some)
 
 
@@ -149,7 +149,7 @@ def _may_be_grouped(numbers: Any) -> bool:
 
 
 def _has_row_names(rows: list[list[str]], lines: list[str], separator: str) -> bool:
-    """R's ``write.table`` gives the header one cell fewer than the rows, which open with a name."""
+    """Whether rows start with a name that has no header cell, as R's ``write.table`` writes."""
     body = [row for row in rows[1:] if any(row)]
     if not body or any(len(row) != len(rows[0]) + 1 for row in body[:-1] or body):
         return False
@@ -203,7 +203,7 @@ def _parse(path: Path, encoding: str | None, above: int, options: dict[str, Any]
     """The rows under the header that are not blank, with a column more than there should be."""
     options |= {"header": None, "index_col": False, "skip_blank_lines": False}
     options |= {"keep_default_na": False, "na_values": [""]}
-    if path.stat().st_size < _SLOWLY_BELOW:
+    if path.stat().st_size < _EXACT_PARSE_BYTES:
         options["float_precision"] = "round_trip"
     frame = None
     try:

@@ -13,7 +13,7 @@ from kerneltd.core.extras import import_extra
 from kerneltd.core.files import check_size
 from kerneltd.core.printing import listed
 from kerneltd.experience.tables.binary_files import readable
-from kerneltd.experience.tables.headers import TITLE, find_header, lacks_header
+from kerneltd.experience.tables.headers import HEADER_SEARCH_ROWS, find_header, lacks_header
 from kerneltd.experience.tables.table import Columns, Table, exact_column, picker, unique_name
 
 
@@ -29,7 +29,7 @@ def read_workbook(path: Path, is_known: Callable[[str], bool]) -> Table:
             for sheet in book:
                 sheet.reset_dimensions()
             sheets = {x.title: pd.DataFrame(list(x.values), dtype=object) for x in book}
-    heads = {name: _texts(sheet.head(5 * TITLE)) for name, sheet in sheets.items()}
+    heads = {name: _texts(sheet.head(5 * HEADER_SEARCH_ROWS)) for name, sheet in sheets.items()}
     found = {name: find_header(rows, is_known) for name, rows in heads.items()}
     if (most := max(score[0] for score, _ in found.values())) < 0:
         raise ValueError(f"{path} is empty: export it again")
