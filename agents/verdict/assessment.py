@@ -14,7 +14,7 @@ from kerneltd.agents.verdict.history import (
     MATTERS,
     History,
     has_fixed_length,
-    suspected,
+    screened,
     with_history,
 )
 from kerneltd.agents.verdict.overlap import Overlap, overlap_of
@@ -39,13 +39,20 @@ class Assessment:
 
 
 def within(interval: Interval[float], problem: Problem) -> Interval[float]:
-    """The interval, less what the logged rewards rule out."""
-    return Interval(*np.clip(interval, *problem.episodes.bounds(problem.horizon)).tolist())
+    """The interval, less what the logged rewards rule out.
+
+    An estimate beyond a bound moves to it with its interval, which would otherwise shrink to a
+    point. It is then known to have been off by at least that move.
+    """
+    bounds = problem.episodes.bounds(problem.horizon)
+    estimate = float(np.clip(interval.estimate, *bounds))
+    half = max(interval.high - interval.estimate, abs(interval.estimate - estimate))
+    return Interval(estimate, *np.clip([estimate - half, estimate + half], *bounds).tolist())
 
 
 @dataclass
 class Assessor:
-    """It holds the work that policies share."""
+    """Assesses policies on one log, and shares the work between them."""
 
     problem: Problem
     _longer: dict[tuple[History, int | None], Problem] = field(default_factory=dict)
@@ -55,7 +62,7 @@ class Assessor:
         if target.policy is not None:
             verdict.doubts, verdict.notes = list(target.policy.doubts), list(target.policy.notes)
         checks.check_log(verdict, problem.episodes, problem.horizon)
-        case, unsettled = self._with_enough_history(target, verdict)
+        case, history_bias = self._with_enough_history(target, verdict)
         model, method = by_default(case)
         estimate, is_users = model, isinstance(estimator, UsersEstimator)
         if estimator is not by_default:  # A user's own gets the log as it is.
@@ -63,12 +70,12 @@ class Assessor:
         overlap = overlap_of(case)
         checks.check_overlap(verdict, overlap)
         # What a guessed step leads to may differ by as much as the logged returns do.
-        bias = np.hypot(unsettled, overlap.guessed * problem.episodes.spread(problem.horizon))
+        bias = np.hypot(history_bias, overlap.guessed * problem.episodes.spread(problem.horizon))
         if problem.episodes.per_step:
             checks.check_mixing(verdict, case)
         else:
             checks.check_length(verdict, case)
-            checks.check_logger(verdict, case.problem, model.widened(bias))
+            checks.check_behavior_value(verdict, case.problem, model.widened(bias))
         checks.check_precision(verdict, problem, estimate, model)
         if case.logged_probabilities is None and problem.data.action_probabilities is not None:
             verdict.notes.append(
@@ -84,8 +91,13 @@ class Assessor:
         is_stale = bool(details_of(episodes.data).reading.filled and episodes.ages.any())
         history = History(has_fixed_length(episodes), int(is_stale and self._fits(target, 1)))
         known = history
-        case, moved, unsettled, doubt = self._case(target, history), 0.0, 0.0, None
-        while episodes.ages.any() and (more := suspected(case, self.problem, history)) != history:
+        case, moved, history_bias, doubt = self._case(target, history), 0.0, 0.0, None
+        if is_stale and not history.lags:
+            doubt = (
+                "gaps were filled with earlier readings, and there are too many columns to add the "
+                "previous step, which shows how old a reading is. Use fewer columns"
+            )
+        while episodes.ages.any() and (more := screened(case, self.problem, history)) != history:
             if not self._fits(target, more.lags):
                 doubt = (
                     f"what happens depends on {more}, which are too many numbers to add. "
@@ -95,7 +107,7 @@ class Assessor:
             other, estimate = self._case(target, more), case.fit.estimate
             gap = other.fit.estimate.minus(estimate)
             if abs(gap.value) <= max(_MOVED * gap.standard_error, MATTERS * estimate.error):
-                moved, unsettled = moved or gap.value, beyond_noise(gap)
+                moved, history_bias = moved or gap.value, beyond_noise(gap)
                 break
             case, history, moved = other, more, moved + gap.value
             if history.lags > 1:
@@ -110,7 +122,7 @@ class Assessor:
             )
         meaning = "how far the estimate moves when the step number or earlier steps are added"
         verdict.record("history", moved, meaning, doubt)
-        return case, unsettled
+        return case, history_bias
 
     def _fits(self, target: Target, lags: int) -> bool:
         return self.problem.width * (1 + lags) + 1 + target.actions.width * lags <= MAX_LSTD_WIDTH

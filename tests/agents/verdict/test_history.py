@@ -59,6 +59,14 @@ def test_history_that_is_too_wide_to_add_is_not_trusted():
     assert "too many numbers to add" in doubts(log, lambda _: 1, 1, 10)
 
 
+def test_filled_gaps_whose_previous_step_is_too_wide_to_add_are_not_trusted():
+    rng = np.random.default_rng(0)
+    log = {"obs": rng.normal(size=(300, 70)), "action": rng.integers(2, size=300)}
+    log |= {"reward": rng.normal(size=300), "done": rng.random(300) < 0.3}
+    log["obs"][::3, 0] = np.nan
+    assert "gaps were filled" in doubts(ktd.load_dataset(log, missing="carry"), lambda _: 1, 0.9)
+
+
 @pytest.mark.parametrize("kind", [int, float])
 def test_episodes_of_a_fixed_length_with_an_outcome_at_the_end(kind):
     rng = np.random.default_rng(0)

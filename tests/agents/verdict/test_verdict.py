@@ -7,7 +7,8 @@ from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, ep
 import kerneltd as ktd
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.problem import Problem
-from kerneltd.agents.verdict.checks import check_logger, check_precision
+from kerneltd.agents.verdict.assessment import within
+from kerneltd.agents.verdict.checks import check_behavior_value, check_precision
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.experience.steps import Steps
 
@@ -69,7 +70,7 @@ def test_a_model_that_misses_the_loggers_own_return():
         np.zeros((200, 5), int), np.zeros((200, 4)), rng.normal([0, 0, 0, 1], 0.1, (200, 4))
     )
     verdict, estimate = Verdict(), Estimate(0, np.resize([0.001, -0.001], 200))
-    check_logger(verdict, Problem(Steps.of(log), 0.5, None), estimate)
+    check_behavior_value(verdict, Problem(Steps.of(log), 0.5, None), estimate)
     assert verdict.diagnostics["logger"]["figure"] == pytest.approx(
         0.25 / (1 - 0.375) - 0.125, abs=0.02
     )
@@ -85,6 +86,20 @@ def test_a_fit_that_the_rewards_rule_out_or_that_says_nothing(value, error, reas
     estimate = Estimate(value, np.resize([error, -error], 100) / 10)
     check_precision(verdict, Problem(Steps.of(log), 1, None), estimate, estimate)
     assert [reason in doubt for doubt in verdict.doubts] == [True] * bool(reason)
+
+
+@pytest.mark.parametrize(
+    ("found", "expected"),
+    [
+        ((0.9, 0.7, 1.1), (0.9, 0.7, 1)),
+        ((1.05, 0.95, 1.15), (1, 0.9, 1)),
+        ((1.3, 1.29, 1.31), (1, 0.7, 1)),
+        ((-50, -51, -49), (0, 0, 1)),
+    ],
+)
+def test_an_estimate_beyond_what_the_rewards_allow_does_not_become_certain(found, expected):
+    log = bandit(np.zeros(100), np.zeros(100), np.arange(100) % 2)
+    assert within(ktd.Interval(*found), Problem(Steps.of(log), 1, None)) == pytest.approx(expected)
 
 
 def test_an_action_that_was_often_logged_and_never_ended_an_episode():
