@@ -77,7 +77,7 @@ def warnings_of(ranking: Ranking) -> dict[str, str]:
     names: dict[str, list[str]] = {}
     for name, value in (values := named_values(ranking)):
         for text in value.warnings:
-            names.setdefault(text, []).append(name)
+            names.setdefault(text, []).append(str(name))
     return {k: "all" if len(v) == len(values) > 1 else ", ".join(v) for k, v in names.items()}
 
 
