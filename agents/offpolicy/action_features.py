@@ -16,8 +16,8 @@ _KERNEL, _CENTRES = MaternKernel(2.0, 2.5), 48
 class DiscreteContrasts:
     """Orthogonal contrasts with mean zero over the log. ``ranks`` groups those that are alike.
 
-    Those of numbers run from a trend to the finest wiggle, so that the data can show an order to
-    matter. Together they span every difference between actions, so none is assumed.
+    For numeric actions they run from a trend to the highest frequency, so the fit can use their
+    order. Together they span every difference between actions, so none is assumed.
     """
 
     def __init__(self, taken: np.ndarray, numbers: Floats | None = None) -> None:

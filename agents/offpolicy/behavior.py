@@ -9,7 +9,7 @@ from kerneltd.core.types import Floats, Indices
 
 _FITTED = 20_000  # the most steps from which the models learn
 _FOLDS, _TREES, _ROUNDS = 3, 48, 40
-_PENALTIES = (0.01, 1.0)  # scikit-learn's C: for a logger that the state hardly moves, or does
+_PENALTIES = (0.01, 1.0)  # scikit-learn's C, for a weak and for a strong dependence on the state
 _MOST_CELLS = 2_000_000  # steps times actions
 _CHUNK = 16_384
 

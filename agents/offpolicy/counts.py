@@ -17,7 +17,7 @@ from kerneltd.experience.observations import distinct
 # thinly logged action that only ever led back to its own state would otherwise never end.
 _PRIORS = (1e-6, 0.3)
 _FEW_STATES = 200  # for which a direct solve is always quick
-_LEAK = 1e-10  # keeps the equations solvable where even that leaves no way out
+_LEAK = 1e-10  # a slight discount, which keeps the equations solvable even then
 
 
 class States:
@@ -34,13 +34,13 @@ class States:
         return len(self.points)
 
     def numbers(self, points: Floats) -> np.ndarray:
-        """Those of other points. A state that was never seen has the number ``len(self)``."""
+        """The states' numbers. A state that was never seen has the number ``len(self)``."""
         known = {row.tobytes(): number for number, row in enumerate(self.points)}
         return np.array([known.get(row.tobytes(), len(self)) for row in points + 0.0], np.intp)
 
 
 class _Successors:
-    """``moves`` holds each step's discounted chances of going on to each state.
+    """``moves`` holds each step's discounted probabilities of going on to each state.
 
     A step with no successor did not terminate. So it moves as the steps of its pair that went on,
     or else as those of its state, or else to the last state, which stands for all others.
@@ -65,7 +65,7 @@ class _Successors:
         own = sparse.csr_array((fit.discounts * ~borrows, places), (len(used), size))
         self.moves = own + self._borrows @ (self._means @ own)
 
-    def effects(self, weights: Floats, onward: Floats) -> Floats:
+    def imputation_errors(self, weights: Floats, onward: Floats) -> Floats:
         """By step, the error that its successor's noise causes through those that borrow it."""
         return (weights @ self._borrows @ self._means) * (
             onward - (self._means @ onward)[self._pairs]
@@ -125,8 +125,10 @@ class _Chain:
         )
 
     def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats, Floats]:
-        """The first values; for each stretch of time, the next step's values and the visits; and
-        the visits of the horizon's last step.
+        """Backward induction over the horizon, and the policy's visits going forward.
+
+        It gives the first values, then for each stretch of time the next step's values and the
+        visits, and last the visits of the final step.
         """
         if horizon is None:
             return (
@@ -221,9 +223,9 @@ class CountsFit(Fit):
             onward, share = chain.successors.moves @ following, present @ chain.mix
             self.occupancy_ratios += share
             self.td_errors += (
-                (errors := self._noise(self.rewards + onward)) * present.sum() / visits.sum()
+                (errors := self._residuals(self.rewards + onward)) * present.sum() / visits.sum()
             )
-            influence += share * errors + chain.successors.effects(share, onward)
+            influence += share * errors + chain.successors.imputation_errors(share, onward)
         self.first_values = chain.first_values(self._values, self.states.here[episodes.first])
         value, influence = episodes.start_value(self.first_values, influence)
         others, _, other_visits, other_final = self._chains[1].unrolled(horizon)
@@ -240,7 +242,7 @@ class CountsFit(Fit):
             episodes.spread(horizon) / len(outcomes)
             if episodes.per_step
             else episodes.returns(horizon)[0].std() / len(episodes),
-            self._surprise(outcomes, self.occupancy_ratios),
+            self._unseen_outcome(outcomes, self.occupancy_ratios),
         )
         bias = float(np.linalg.norm([*rare, self._error_of_draws(later, visits)]))
         self.estimate = Estimate(value, influence, np.array([0, other - value]), bias)
@@ -271,8 +273,8 @@ class CountsFit(Fit):
         ) ** 2
         return float(np.sqrt(np.sum(spread.clip(0) / self._draws)))
 
-    def _noise(self, outcomes: Floats) -> Floats:
-        """Their deviations from their pair's mean. A pair logged only once gets a typical one."""
+    def _residuals(self, outcomes: Floats) -> Floats:
+        """Each outcome less its pair's mean. A pair logged only once gets a typical residual."""
         counts = self._chains[0].counts[self.pairs]
         noise = outcomes - np.bincount(self.pairs, outcomes)[self.pairs] / counts
         noise *= np.sqrt(counts / np.maximum(counts - 1, 1))
@@ -280,7 +282,7 @@ class CountsFit(Fit):
         signs = np.random.default_rng(0).choice([-1, 1], len(noise))
         return np.where(counts > 1, noise, typical * signs)
 
-    def _surprise(self, outcomes: Floats, weights: Floats) -> float:
+    def _unseen_outcome(self, outcomes: Floats, weights: Floats) -> float:
         """Pairs whose steps all came out alike show no noise, though the next one may differ.
 
         It may do so by as much as any step in the log differs from its pair's mean.
@@ -292,28 +294,28 @@ class CountsFit(Fit):
         return float(np.linalg.norm(shares) * gaps.max())
 
     def _unseen_share(self, visits: Floats, final: Floats) -> float:
-        """The share of the policy's steps that were never logged, beyond the logger's own.
+        """The share of the policy's steps whose state and action were never logged.
 
-        A new step of the logger itself is unlogged about as often as a logged step is the only one
-        of its kind (Good and Turing), and for those the average step is the right stand-in. It is
-        not for a policy that prefers other actions, so the excuse fades as the two differ.
+        Gaps that the logging policy would also meet are not counted, since the average step is the
+        right stand-in there. Their share is that of the pairs logged once (Good and Turing). This
+        allowance shrinks to zero as the two policies differ.
 
         A pair that was logged only with no successor is known just for the ``final`` visits.
         """
         counts, here = self._chains[0].counts.reshape(self.probabilities.shape), self.states.here
         unseen = np.r_[1 - (self.probabilities * (counts > 0)).sum(axis=1), 1]
-        lone = (counts.ravel()[self.pairs] == 1) & (counts.sum(axis=1)[here] > 1)
-        excused = np.bincount(here, lone, len(visits)) / np.bincount(here, None, len(visits)).clip(
-            1
-        )
-        likeness = self.probabilities.ravel()[self.pairs].sum() / np.square(
+        singletons = (counts.ravel()[self.pairs] == 1) & (counts.sum(axis=1)[here] > 1)
+        allowance = np.bincount(here, singletons, len(visits)) / np.bincount(
+            here, None, len(visits)
+        ).clip(1)
+        similarity = self.probabilities.ravel()[self.pairs].sum() / np.square(
             self.probabilities[here]
         ).sum().clip(1e-9)
-        excused = excused * np.clip(2 * likeness - 1, 0, 1)
+        allowance = allowance * np.clip(2 * similarity - 1, 0, 1)
         whole = np.bincount(self.pairs, ~self.states.episodes.no_successor, counts.size)
-        stranded = np.r_[
+        dead_ends = np.r_[
             (self.probabilities * ((counts > 0) & (whole.reshape(counts.shape) == 0))).sum(axis=1),
             0,
         ]
-        share = (visits @ (unseen - excused) + (visits - final) @ stranded) / visits.sum()
+        share = (visits @ (unseen - allowance) + (visits - final) @ dead_ends) / visits.sum()
         return float(np.clip(share, 0, 1))

@@ -1,6 +1,7 @@
 """A log's episodes: which steps belong together, and what they earned."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class LoggedEpisodes:
         return np.bincount(owners, weighted)[owners[self.first]].astype(float)
 
     def returns(self, horizon: int | None) -> tuple[Floats, Floats]:
-        """Each one's return within the horizon, and the share of the discount that was cut off."""
+        """Each episode's return within the horizon, and the share of the discount that was cut off."""
         data, gamma, lengths = self.data, self.gamma, self.lengths
         if self.per_step:  # Each group's mean reward stands in.
             means = np.bincount(self.groups, data.rewards) / np.bincount(self.groups)
@@ -81,15 +82,16 @@ class LoggedEpisodes:
         return returns, share_beyond(lengths, gamma, horizon) * ~data.terminated[self.last]
 
     def spread(self, horizon: int | None) -> float:
-        """The standard deviation of the returns. A few long runs have too few to show it, so there
-        it is that of the rewards, for each step that the value looks ahead.
+        """The standard deviation of the returns.
+
+        With too few episodes to show it, it is the rewards' times the discounted number of steps.
         """
         if self.per_step:
             return float(self.data.rewards.std())
         if len(self) >= LEAST_GROUPS:
             return float(self.returns(horizon)[0].std())
         steps = min(horizon or np.inf, self.lengths.max())
-        return float(self.data.rewards.std() * np.sum(self.gamma ** np.arange(steps)))
+        return float(self.data.rewards.std() * discounted_steps(steps, self.gamma))
 
     def bounds(self, horizon: int | None) -> tuple[float, float]:
         """The least and the greatest return that rewards like the logged ones allow."""
@@ -103,7 +105,7 @@ class LoggedEpisodes:
             usual = float((sign * rewards[~ended]).max())
 
             def going_on(count: float) -> float:
-                return usual and usual * (count if gamma == 1 else (1 - gamma**count) / (1 - gamma))
+                return usual and usual * discounted_steps(count, gamma)
 
             if not ended.any():
                 return going_on(steps)
@@ -114,11 +116,15 @@ class LoggedEpisodes:
         return -most(-1), most(1)
 
 
+def discounted_steps(count: Any, gamma: float) -> Any:
+    """1 + γ + … over so many steps, for a number or an array."""
+    return count if gamma == 1 else (1 - gamma**count) / (1 - gamma)
+
+
 def share_beyond(lengths: np.ndarray, gamma: float, horizon: int | None) -> Floats:
-    """The share of the discounted steps within the horizon that come after so many."""
+    """The share of the discounted steps within the horizon that come after ``lengths``."""
     if horizon is None:
         return gamma ** lengths.astype(np.float64)
-    lengths = np.minimum(lengths, horizon)
-    if gamma == 1:
-        return 1 - lengths / horizon
-    return (gamma**lengths - gamma**horizon) / (1 - gamma**horizon)
+    return 1 - discounted_steps(np.minimum(lengths, horizon), gamma) / discounted_steps(
+        horizon, gamma
+    )

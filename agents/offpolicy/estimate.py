@@ -33,9 +33,9 @@ class Estimate:
 
     @property
     def disagreement(self) -> float:
-        """The standard deviation of the fits, which a few wild ones do not move."""
-        sane = np.abs(self.deviations[np.isfinite(self.deviations)])
-        return _MAD * float(np.median(sane)) if len(sane) else 0.0
+        """The standard deviation of the fits, robust to a few outliers."""
+        finite = np.abs(self.deviations[np.isfinite(self.deviations)])
+        return _MAD * float(np.median(finite)) if len(finite) else 0.0
 
     @property
     def error(self) -> float:

@@ -26,7 +26,7 @@ EstimatorFunction: TypeAlias = Callable[[Transitions, Any, float, int | None], f
 """From a log, a policy, gamma and a horizon, to the policy's value."""
 
 IMPORTANCE_SAMPLING, DOUBLY_ROBUST = "importance sampling", "doubly robust"
-_MISSTATED = 0.2  # by which shares ÷ logged probabilities may average over 1, beyond their noise
+_MISSTATED = 0.2  # how far the mean of q(a)/μ(a|s) may exceed 1, beyond its noise
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Case:
     def fit(self) -> Fit:
         """The model that suits the log, on which overlap and the checks rest."""
         return (
-            self.problem.logger_fit if self.target.policy is None else self.problem.fit(self.target)
+            self.problem.behavior_fit
+            if self.target.policy is None
+            else self.problem.fit(self.target)
         )
 
     @cached_property
@@ -64,11 +66,11 @@ class Case:
         return None if ratios.mean() - 1 > _MISSTATED + 4 * noise else logged
 
     @cached_property
-    def robust(self) -> Estimate:
+    def doubly_robust(self) -> Estimate:
         return doubly_robust(self.fit, self.problem.episodes, self.action_ratios)
 
     @cached_property
-    def sampled(self) -> Estimate | None:
+    def importance_sampling(self) -> Estimate | None:
         if self.target.actions.known is None or self.problem.episodes.per_step:
             return None
         problem, ratios = self.problem, self.action_ratios
@@ -90,14 +92,16 @@ def by_default(case: Case) -> tuple[Estimate, str]:
         return fit.estimate, fit.method
     if case.action_ratios is None:
         return _by_kernel(case)
-    robust = replace(case.robust, value=case.robust.value - fit.cross_fit().split_noise)
+    robust = replace(
+        case.doubly_robust, value=case.doubly_robust.value - fit.cross_fit().split_noise
+    )
     return corrected(
         fit.estimate, robust, case.logged_probabilities is not None
     ), f"{fit.method} with a doubly robust correction"
 
 
 def _by_kernel(case: Case) -> tuple[Estimate, str]:
-    """It is not corrected, so the bias that was measured widens its interval."""
+    """The fit alone. The bias that a correction would remove widens its interval."""
     fit = case.fit if isinstance(case.fit, KernelFit) else case.problem.fit(case.target, "kernel")
     robust = doubly_robust(fit, case.problem.episodes, case.action_ratios)
     return fit.estimate.widened(beyond_noise(robust.minus(fit.estimate))), fit.method
@@ -106,26 +110,28 @@ def _by_kernel(case: Case) -> tuple[Estimate, str]:
 def _by_counts(case: Case) -> tuple[Estimate, str]:
     fit = case.problem.fit(case.target, "counts")
     assert isinstance(fit, CountsFit)
-    guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Or overlap has it.
+    guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Else overlap adds it.
     return fit.estimate.widened(
         guessed * case.problem.episodes.spread(case.problem.horizon)
     ), fit.method
 
 
 def _by_importance(case: Case) -> tuple[Estimate, str]:
-    """Its standard error is too small once a few episodes hold the weight, so it is compared."""
-    if case.sampled is None:
+    """Its gap from the doubly robust estimate counts as bias, as heavy weights hide its noise."""
+    if case.importance_sampling is None:
         cause = (
             "continuous actions have no probabilities"
             if case.target.actions.known is None
             else "no logged episode follows the policy to its end"
         )
         raise ValueError(f"importance sampling cannot be used, as {cause}: leave the estimator out")
-    return case.sampled.widened(beyond_noise(case.sampled.minus(case.robust))), IMPORTANCE_SAMPLING
+    return case.importance_sampling.widened(
+        beyond_noise(case.importance_sampling.minus(case.doubly_robust))
+    ), IMPORTANCE_SAMPLING
 
 
 ESTIMATORS: dict[str, Estimator] = {
-    "doubly_robust": lambda case: (case.robust, DOUBLY_ROBUST),
+    "doubly_robust": lambda case: (case.doubly_robust, DOUBLY_ROBUST),
     "kernel": _by_kernel,
     "counts": _by_counts,
     "importance": _by_importance,

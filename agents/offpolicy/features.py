@@ -24,10 +24,10 @@ from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.transitions import changed
 
 _KERNEL = MaternKernel(1.5, 1.5)
-_STEPS_A_CENTRE = 25
+_STEPS_PER_CENTRE = 25
 _SEARCHED = 20_000  # the steps from which metrics are learned
 _LEAST_SEARCHED = 100
-_PILOTS_REACH = 20  # steps, for a long-run mean. The pilot only shapes the features.
+_PILOT_HORIZON = 20  # steps, for a long-run mean. The pilot only shapes the features.
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
 _EFFECTS_SHARE = 2  # the effects' centres for each of the state's, up to the rank
 _NOISE_POWER, _LEAST_NOISE = 0.7, 0.1  # as in KernelLSTD: a noise model is itself noisy
@@ -61,9 +61,9 @@ class StateFeatures:
         data = changed(data, {"rewards": (data.rewards - self.offset) / self.unit})
         self.pieces = make_pieces(data, gamma)
         self.edges = np.cumsum([0, *map(len, self.pieces)])
-        self.rank, self.centres = rank, min(rank, max(len(data) // _STEPS_A_CENTRE, 10))
+        self.rank, self.centres = rank, min(rank, max(len(data) // _STEPS_PER_CENTRE, 10))
         some = sampled(data, _SEARCHED)
-        ahead = _PILOTS_REACH if episodes.per_step else horizon or len(some)
+        ahead = _PILOT_HORIZON if episodes.per_step else horizon or len(some)
         self._pilot_gamma = gamma if some.terminated.any() else min(gamma, 1 - 1 / ahead)
         points = some.points()[0]
         categories = Columns().completed(points.shape[1], data.schema, "").categories
@@ -80,7 +80,7 @@ class StateFeatures:
             lambda x: KernelFeatures(x, inputs, int(share * self.centres) or 1), metrics
         )
         self.pieces = self._weighted(folds)
-        self.of_piece = kept(lambda i: self(self.pieces[i].points), self.pieces)
+        self.of_piece = cached(lambda i: self(self.pieces[i].points), self.pieces)
 
     def __call__(self, points: Floats) -> np.ndarray:
         """The encoded columns, each expansion, and a constant."""
@@ -123,7 +123,7 @@ class StateFeatures:
         ]
 
     def pilot(self, piece: int) -> tuple[Floats, Floats]:
-        """By a rough fit of the logging policy's values: each step's TD target, and its state's."""
+        """Each step's TD target and its state's value, by a rough fit for the logging policy."""
         fold, trial = self.pieces[piece], self._pilot
         values = trial.expansion(trial.scaling(fold.points))
         onward = np.minimum(fold.discounts, self._pilot_gamma) * values[fold.successors]
@@ -141,7 +141,7 @@ class Design:
         self._counts = np.zeros(count, int)
         if count:
             self._learn_effects()
-        self._of_piece = kept(
+        self._of_piece = cached(
             lambda i: self._effect_features(states.inputs(pieces[i].points)), pieces
         )
         self.groups = self._groups()
@@ -174,7 +174,7 @@ class Design:
         )
 
     def _learn_effects(self) -> None:
-        """Their metric, from a small network; and their main directions, if there are too many."""
+        """Fit the effects' metric with a network, and keep a few directions if there are many."""
         states, count = self.states, len(self.contrasts.sizes)
         chosen = np.random.default_rng(0).permutation(len(states.pieces))
         chosen = chosen[
@@ -261,7 +261,9 @@ class Design:
         return grams, total[:-1], float(total[-1])
 
 
-def kept(features: Callable[[int], np.ndarray], pieces: list[Fold]) -> Callable[[int], np.ndarray]:
+def cached(
+    features: Callable[[int], np.ndarray], pieces: list[Fold]
+) -> Callable[[int], np.ndarray]:
     """The same function of a piece's number, with its results held in memory if they are few."""
     if sum(map(len, pieces)) > _MOST_KEPT:
         return features

@@ -28,8 +28,8 @@ class Imputation:
         """From a step's features to its successor's, both of which ``features(piece)`` gives."""
         return lu_solve(self._factors, self._sum(features, self.donors)).astype(np.float32)
 
-    def lent(self, duals: Floats) -> np.ndarray:
-        """The dual weights of what the donors' successors stand for beyond themselves."""
+    def duals(self, duals: Floats) -> np.ndarray:
+        """The extra dual weights that donors get, because their successors are imputed to others."""
         return lu_solve(self._factors, self._last @ duals).astype(np.float32)
 
     def _sum(self, features: Callable[[int], tuple[np.ndarray, np.ndarray]], rows: Flags) -> Floats:

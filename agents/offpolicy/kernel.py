@@ -12,7 +12,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
-from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.features import Design
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit
@@ -24,12 +24,11 @@ from kerneltd.core.types import Floats
 STRENGTHS = (0.3, 0.1, 0.03)  # shares of the penalty that the marginal likelihood chose
 _LEAST_RIDGE = 1e-8  # per step: what sums in single precision can resolve
 _IMPUTING_RIDGE = 1e-5  # per step: with much less, a successor beyond the logged states blows up
-_STEADY = 2  # A standard error this many times the least shows a nearly singular system.
-_STRONGER = (1, 3, 10, 30, 100, 300, 1000)  # factors on the penalty, for a recursion that blows up
-_BLOWN_UP = (
-    0.5  # of the returns' standard deviation: a standard error that four episodes would beat
-)
-_CLEAR = 4  # standard errors, from which a gain shows that the fit has not blown up
+_NEAR_SINGULAR = 2  # a fit is dropped if its standard error is this many times the least
+_DAMPING = (1, 3, 10, 30, 100, 300, 1000)  # factors on the penalty, for a recursion that diverges
+# A fit has diverged if its standard error is over this share of the returns' standard deviation,
+# which four episodes would beat, unless its gain over those returns is so many standard errors.
+_DIVERGED, _CLEAR_GAIN = 0.5, 4
 _CHUNK = 8192
 
 
@@ -40,13 +39,14 @@ class KernelModel:
         self.design, self.horizon, self.states = design, horizon, design.states
         episodes = self.states.episodes
         has_donors = (~episodes.data.terminated & ~episodes.no_successor).any()
-        is_needed = has_donors and episodes.no_successor.any()
-        penalty = self.penalty(STRENGTHS[0])
-        penalty[:-1] = penalty[:-1].clip(_IMPUTING_RIDGE * len(episodes.data))
-        self.imputation = Imputation(design, penalty) if is_needed else None
+        self.imputation = None
+        if has_donors and episodes.no_successor.any():
+            penalty = self.penalty(STRENGTHS[0])
+            penalty[:-1] = penalty[:-1].clip(_IMPUTING_RIDGE * len(episodes.data))
+            self.imputation = Imputation(design, penalty)
 
     def penalty(self, strength: float) -> Floats:
-        """The constant goes free, but for what keeps the equations solvable."""
+        """The ridge of each feature. The constant's is only enough to keep A invertible."""
         steps = len(self.states.episodes.data)
         return np.r_[
             (strength * self.design.penalty[:-1]).clip(_LEAST_RIDGE * steps), 1e-12 * steps
@@ -90,13 +90,13 @@ class KernelFit(Fit):
         return self._cross_fit
 
     def _contrasts(self, piece: int, choices: Choices) -> np.ndarray:
-        """Their mean under the policy, at a piece's points."""
+        """The action's contrasts, averaged under the policy, at a piece's points."""
         fold, steps = self._pieces[piece], self._states.steps(piece)
         after = self._episodes.successors[steps][fold.successors >= len(fold)]
         return _single(self._design.contrasts.expected(choices.at(np.r_[steps, after])))
 
     def _features(self, piece: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those of a piece's steps, and the policy's at their successors and first states."""
+        """Φ of a piece's steps, and the policy's mean Φ at the successors and the first states."""
         fold, own = self._pieces[piece], self._states.steps(piece)
         steps, states = self._design.of_piece(piece, self._expected[piece])
         following = states[fold.successors]
@@ -109,32 +109,34 @@ class KernelFit(Fit):
         return steps, following, first
 
     def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
-        """Off-policy recursions can diverge on a small log. More regularisation then damps them,
-        and all of its first-order effect counts as bias. It also damps the episodes' influence, so
-        the standard error of their mean return is added.
+        """Solve, with more regularisation for as long as the recursion diverges.
+
+        All of that damping's first-order effect counts as bias. It also shrinks the episodes'
+        influence, so the standard error of their mean return is added.
         """
         episodes, horizon = self._episodes, self.model.horizon
-        recurs = horizon != 1 and not episodes.data.terminated.all()
-        usable = _BLOWN_UP * episodes.spread(horizon) * (recurs and len(episodes) >= LEAST_GROUPS)
-        if episodes.per_step:  # A start far from the usual states would swell their spread.
-            usable = _BLOWN_UP * float(
-                np.subtract(*np.quantile(episodes.data.rewards, [0.75, 0.25]))
-            )
-        for rung, factor in enumerate((*_STRONGER, 1)):  # If none will do, the first is judged.
-            if not self._solve(sums, start, factor, bool(usable) and rung < len(_STRONGER)):
+        limit, logged = self._largest_standard_error(), episodes.returns(horizon)[0].mean()
+        for attempt, factor in enumerate((*_DAMPING, 1)):  # If none will do, the first is judged.
+            if not self._solve(sums, start, factor, bool(limit) and attempt < len(_DAMPING)):
                 continue
             self._measure()
             # The logged returns may be all alike, where a better policy's are not.
-            gain = abs(self.estimate.value - episodes.returns(horizon)[0].mean())
-            if not usable or self.estimate.standard_error <= max(usable, gain / _CLEAR):
+            gain = abs(self.estimate.value - logged)
+            if not limit or self.estimate.standard_error <= max(limit, gain / _CLEAR_GAIN):
                 break
         if factor > 1:
-            crossed = self._cross_fit
-            unshrunk = (
-                crossed.first_values.mean() + crossed.weighted_errors.sum() - crossed.split_noise
-            )
-            luck = 0 if episodes.per_step else episodes.spread(horizon) / np.sqrt(len(episodes))
-            self.estimate = self.estimate.widened(np.hypot(unshrunk - self.estimate.value, luck))
+            held = self._cross_fit
+            debiased = held.first_values.mean() + held.weighted_errors.sum() - held.split_noise
+            noise = 0 if episodes.per_step else episodes.spread(horizon) / np.sqrt(len(episodes))
+            self.estimate = self.estimate.widened(np.hypot(debiased - self.estimate.value, noise))
+
+    def _largest_standard_error(self) -> float:
+        """Of a fit that has not diverged. It is zero where that cannot happen, or be told."""
+        episodes, horizon = self._episodes, self.model.horizon
+        if episodes.per_step:  # Quartiles, as a start far from the usual states swells the spread.
+            return _DIVERGED * float(np.subtract(*np.quantile(episodes.data.rewards, [0.75, 0.25])))
+        bootstraps = horizon != 1 and not episodes.data.terminated.all()
+        return _DIVERGED * episodes.spread(horizon) * (bootstraps and len(episodes) >= LEAST_GROUPS)
 
     def _sums(self) -> tuple[tuple[Floats, ...], Floats]:
         """A, b and the Gram matrix, of each fold and last of all; and the mean first features."""
@@ -152,9 +154,9 @@ class KernelFit(Fit):
     def _solve(
         self, sums: tuple[Floats, ...], start: Floats, factor: float, may_stop: bool
     ) -> bool:
-        """With each strength on all the data, and with the first without each fold.
+        """Solve with each strength on all the data, and with the first without each fold.
 
-        It may stop, with False, if the first gives more than a horizon's rewards can add up to.
+        With ``may_stop`` it gives False at once if a value is more than the rewards can add up to.
         """
         model, count = self.model, len(sums[0]) - 1
 
@@ -169,18 +171,19 @@ class KernelFit(Fit):
         first = solved(STRENGTHS[0])
         if may_stop and model.horizon and abs(start @ first.first) > 2 * model.horizon:
             return False
-        self._members = [first, *parallel_map(solved, STRENGTHS[1:])]
+        self._ensemble = [first, *parallel_map(solved, STRENGTHS[1:])]
         folds = range(count) if count > 1 else [None]
         self._held_out = parallel_map(lambda fold: solved(STRENGTHS[0], fold), folds)
         return True
 
     def _measure(self) -> None:
-        episodes, model, main = self._episodes, self.model, self._members[0]
+        """One pass over the log, for the held-out TD errors and each fit's influence."""
+        episodes, model, main = self._episodes, self.model, self._ensemble[0]
         by_state, times = (
             _single(model.given_state(main.duals)),
             np.abs(self._design.grams[-1, -1] @ main.duals),
         )
-        lent = None if model.imputation is None else model.imputation.lent(main.duals)
+        donor_duals = None if model.imputation is None else model.imputation.duals(main.duals)
         times /= times.sum() or 1
 
         def of_piece(piece: int) -> tuple[np.ndarray, ...]:
@@ -191,7 +194,7 @@ class KernelFit(Fit):
             errors = fold.rewards[:, None] + onward - steps @ _single(held.now)
             shifts = discounts * (following @ _single(held.later - main.later))
             shifts -= steps @ _single(held.now - main.now)
-            ratios = np.array([weights * (steps @ _single(x.duals)) for x in self._members])
+            ratios = np.array([weights * (steps @ _single(x.duals)) for x in self._ensemble])
             states = weights * (steps[:, self._design.state_columns] @ by_state)
             terms = np.sum(ratios * errors, axis=2)
             summed = np.sum([ratios[0] * shifts, states * errors, states], axis=2)
@@ -199,8 +202,8 @@ class KernelFit(Fit):
             if model.imputation is not None and self._imputed is not None:
                 onward -= discounts * (steps @ (self._imputed @ _single(held.later)))
                 donors = model.imputation.donors[self._states.steps(piece)]
-                terms = terms + donors * np.sum(weights * (steps @ lent) * onward, axis=1)
-            firsts = _single(np.array([x.first for x in (held, *self._members)])) @ first.T
+                terms = terms + donors * np.sum(weights * (steps @ donor_duals) * onward, axis=1)
+            firsts = _single(np.array([x.first for x in (held, *self._ensemble)])) @ first.T
             return crossed, firsts, ratios.sum(axis=2), terms
 
         parts = zip(*parallel_map(of_piece, range(len(self._pieces))), strict=True)
@@ -214,17 +217,17 @@ class KernelFit(Fit):
         )
         self.td_errors = errors
         self.precisions = np.concatenate([np.asarray(x.weights, float) for x in self._pieces])
-        self._choose(firsts[1:], ratios, unit * terms)
+        self._take_median(firsts[1:], ratios, unit * terms)
 
-    def _choose(self, firsts: Floats, ratios: Floats, terms: Floats) -> None:
+    def _take_median(self, firsts: Floats, ratios: Floats, terms: Floats) -> None:
         """Each argument has a row for each fit."""
         values, influence = zip(*map(self._episodes.start_value, firsts, terms), strict=True)
         errors = np.linalg.norm(influence, axis=1)
-        self._steady = steady = np.flatnonzero(errors <= _STEADY * errors.min())
-        value = float(np.median(np.take(values, steady)))
-        middle = min(steady, key=lambda k: abs(values[k] - value))
+        self._stable = stable = np.flatnonzero(errors <= _NEAR_SINGULAR * errors.min())
+        value = float(np.median(np.take(values, stable)))
+        middle = min(stable, key=lambda k: abs(values[k] - value))
         deviations = np.where(
-            np.isin(range(len(values)), steady), np.subtract(values, value), np.nan
+            np.isin(range(len(values)), stable), np.subtract(values, value), np.nan
         )
         self.estimate = Estimate(value, influence[middle], deviations)
         self.occupancy_ratios, self.first_values = ratios[middle], firsts[middle]
@@ -234,11 +237,11 @@ class KernelFit(Fit):
         if self._episodes.per_step or self._episodes.data.terminated.any():
             # With an offset, either no step terminates or all do.
             steps = 1
-        counted = steps if gamma == 1 else (1 - gamma**steps) / (1 - gamma)
-        return states.unit * np.asarray(values) + (states.offset and states.offset * counted)
+        offset = states.offset and states.offset * discounted_steps(steps, gamma)
+        return states.unit * np.asarray(values) + offset
 
     def _median(self, points: Floats, contrasts: Floats) -> Floats:
-        weights = np.transpose([self._members[i].first for i in self._steady])
+        weights = np.transpose([self._ensemble[i].first for i in self._stable])
         chunks = (slice(start, start + _CHUNK) for start in range(0, len(points), _CHUNK))
         medians = [
             np.median(self._design(points[x], contrasts[x]) @ weights, axis=1) for x in chunks

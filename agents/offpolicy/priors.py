@@ -12,7 +12,7 @@ _LEAST_NOISE = 1e-7  # of the targets' variance: what single precision leaves of
 def prior_variances(
     gram: Floats, moments: Floats, squares: float, count: int, groups: Indices
 ) -> tuple[Floats, float]:
-    """Those of the weights of a regression whose last feature is a constant, and that of its noise.
+    """The prior variance of each weight, and the noise's variance. The last feature is constant.
 
     ``moments`` is Φᵀy and ``squares`` is yᵀy. Row 0 of ``groups`` gives each feature's block, and
     each further row a factor by which its variance differs from its block's. Every factor is pulled
@@ -46,8 +46,8 @@ def prior_variances(
         evidence = weights**2 / noise
         noise = max(residual / max(count - 1 - determined.sum(), 1), _LEAST_NOISE * squares / count)
         for k, row in enumerate(groups):
-            pull = noise / energy.clip(1e-300) if k == 0 else 1.0
-            new = (factors[k] * np.bincount(row, evidence) + pull) / (
+            hyperprior = noise / energy.clip(1e-300) if k == 0 else 1.0
+            new = (factors[k] * np.bincount(row, evidence) + hyperprior) / (
                 np.bincount(row, determined) + 1
             )
             evidence, factors[k] = evidence * (factors[k] / new)[row], new

@@ -31,11 +31,10 @@ from kerneltd.experience.transitions import details_of, flat_views
 RANK = 800
 _MOST_STATES, _MOST_ACTIONS = 20_000, 2000
 _MOST_SMOOTHED = 100  # actions, for a kernel to take over from counts
-_LONE = 0.2  # the most steps whose state is never seen again, in a log that can be counted
-_THIN = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
-_NEAR = (
-    0.15  # of the distance between two states: a step that is shorter shows that they are no ids
-)
+_MOST_SINGLETONS = 0.2  # the share of steps whose state never recurs, in a log that can be counted
+_SPARSE = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
+# States are numbers, and no mere ids, if a step moves at most this share of the usual distance.
+_SHORT_STEP = 0.15
 
 NO_ACTIONS = (
     "this log has no actions, so it cannot tell what another policy would earn: pass actions= to "
@@ -45,7 +44,7 @@ NO_ACTIONS = (
 
 @dataclass(frozen=True)
 class Target:
-    """The policy to value. That of the log itself has no ``policy``, and one action."""
+    """The policy to value. The logging policy has no ``policy``, and counts as one action."""
 
     actions: LoggedActions
     choices: Choices
@@ -95,17 +94,17 @@ class Problem:
         )
 
     @cached_property
-    def logger(self) -> Target:
+    def behavior_policy(self) -> Target:
         count = len(self.data)
         only = LoggedActions.of(np.zeros((count, 1)), (), None)
         return Target(only, Choices(np.ones((count + len(self.episodes.cuts), 1))))
 
     @cached_property
-    def logger_fit(self) -> Fit:
-        return self.fit(self.logger)
+    def behavior_fit(self) -> Fit:
+        return self.fit(self.behavior_policy)
 
     def fit(self, target: Target, kind: Literal["counts", "kernel"] | None = None) -> Fit:
-        """Counts assume nothing, so they come first. Where they are thin a kernel may win."""
+        """Counts assume nothing, so they come first. Where they are sparse a kernel may win."""
         can_count = self.is_countable and target.actions.known is not None
         if kind == "counts" and not can_count:
             raise ValueError(
@@ -128,7 +127,7 @@ class Problem:
         if len(np.unique(points[:, 0])) > _MOST_STATES:
             return False
         counts = np.bincount(distinct(points)[1])
-        return len(counts) <= _MOST_STATES and (counts == 1).sum() <= _LONE * len(points)
+        return len(counts) <= _MOST_STATES and (counts == 1).sum() <= _MOST_SINGLETONS * len(points)
 
     @cached_property
     def inputs(self) -> Floats:
@@ -138,14 +137,14 @@ class Problem:
         return Scaling.standard(points[some_rows(len(points), 100_000)], categories).encoded(points)
 
     @cached_property
-    def behavior(self) -> BehaviorModel:
+    def behavior_model(self) -> BehaviorModel:
         with phase("fitting the logging policy"):
             return BehaviorModel(self.inputs, self.actions.taken)
 
     @cached_property
     def fitted_probabilities(self) -> Floats:
-        """Those of the logged actions, as the states show them."""
-        return self.behavior.of(self.actions.taken)
+        """The logging policy's probability of each logged action, as a model estimates it."""
+        return self.behavior_model.of(self.actions.taken)
 
     @cached_property
     def _states(self) -> States:
@@ -168,11 +167,11 @@ class Problem:
         return self._models[actions.count]
 
     def _may_smooth(self, counted: CountsFit) -> bool:
-        """Whether the counts are thin, and the states are no mere ids."""
+        """Whether the counts are sparse, and the states are no mere ids."""
         ratios, states = counted.occupancy_ratios, self._states
-        thinness = ratios @ (1 / np.bincount(counted.pairs)[counted.pairs]) / ratios.sum()
+        sparsity = ratios @ (1 / np.bincount(counted.pairs)[counted.pairs]) / ratios.sum()
         is_small = self.width <= MAX_LSTD_WIDTH and counted.probabilities.shape[1] <= _MOST_SMOOTHED
-        if thinness + counted.unlogged_share < _THIN or not is_small or len(states) < 10:
+        if sparsity + counted.unlogged_share < _SPARSE or not is_small or len(states) < 10:
             return False
         if self.width > 1:
             return True
@@ -184,4 +183,4 @@ class Problem:
             np.quantile(np.abs(numbers[states.here] - numbers[to])[moved], 0.75)
             for to in (states.there, others)
         )
-        return bool(step <= _NEAR * apart)
+        return bool(step <= _SHORT_STEP * apart)

@@ -11,7 +11,7 @@ from scipy.linalg import lu_factor, lu_solve
 from kerneltd.agents.offpolicy.fit import horizon_blocks
 from kerneltd.core.types import Floats
 
-_HUGE = 1e15  # where a recursion that blows up is held, so that single precision does not overflow
+_HUGE = 1e15  # bounds a recursion that diverges, so that single precision does not overflow
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class QWeights:
 def lstdq(A: Floats, b: Floats, start: Floats, penalty: Floats) -> QWeights:
     factors = lu_factor(A + np.diag(penalty), overwrite_a=True, check_finite=False)
     weights, duals = (
-        _held(lu_solve(factors, x, k, check_finite=False)) for k, x in enumerate((b, start))
+        _clipped(lu_solve(factors, x, k, check_finite=False)) for k, x in enumerate((b, start))
     )
     return QWeights(weights, weights[:, None], weights[:, None], duals[:, None])
 
@@ -41,23 +41,23 @@ def fitted_q(
     factors = lu_factor(gram + np.diag(penalty), overwrite_a=True, check_finite=False)
 
     def solve(right: Floats) -> Floats:
-        return _held(lu_solve(factors, right, check_finite=False))
+        return _clipped(lu_solve(factors, right, check_finite=False))
 
     onward, blocks, is_short = gram - A, horizon_blocks(horizon), horizon < len(b) / 10
     if not is_short:  # One large solve then costs less than a small one for each step.
         onward = solve(onward).astype(np.float32)
-    now, later, spent = np.zeros((3, len(blocks), len(b)))
+    now, later, visits = np.zeros((3, len(blocks), len(b)))
     order, offset, weights = np.repeat(np.arange(len(blocks)), blocks), solve(b), np.zeros(len(b))
     for block in order[::-1]:
         later[block] += weights / blocks[block]
         moved = onward @ weights.astype(onward.dtype)
-        weights = _held(offset + (solve(moved) if is_short else moved))
+        weights = _clipped(offset + (solve(moved) if is_short else moved))
         now[block] += weights / blocks[block]
     for block in order:
-        spent[block] += start
-        start = _held((solve(start) if is_short else start.astype(np.float32)) @ onward)
-    return QWeights(weights, now.T, later.T, solve(spent.T))
+        visits[block] += start
+        start = _clipped((solve(start) if is_short else start.astype(np.float32)) @ onward)
+    return QWeights(weights, now.T, later.T, solve(visits.T))
 
 
-def _held(weights: Floats) -> Floats:
+def _clipped(weights: Floats) -> Floats:
     return np.nan_to_num(weights, nan=_HUGE).clip(-_HUGE, _HUGE)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes, discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.problem import Problem
@@ -12,7 +12,7 @@ from kerneltd.core.printing import brief
 from kerneltd.experience.policies.profile import percent
 from kerneltd.experience.transitions import details_of
 
-CERTAIN = 3.3  # standard errors that luck passes once in a thousand times
+CERTAIN = 3.3  # standard errors, which noise exceeds once in a thousand times
 _MOST_GUESSED, _WORTH_SAYING = 0.1, 0.02  # shares of the policy's steps
 _LEAST_EFFECTIVE_STEPS = 50
 _DRAWS = 500  # states, which give the spread of their values to a few percent
@@ -20,7 +20,7 @@ _WHOLE = 0.001  # of the discount, which a return may lack and still be whole
 
 
 def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -> None:
-    """Whether it was read rightly, and its rewards show anything."""
+    """Whether the log was read correctly, and has enough rewards or ends to learn from."""
     details, rewards = details_of(episodes.data), episodes.data.rewards
     verdict.doubts += details.reading.doubts
     if details.last_steps is not None and (horizon or 0) > episodes.lengths.max():
@@ -47,8 +47,8 @@ def check_length(verdict: Verdict, case: Case) -> None:
         verdict.count_episodes(len(episodes), "Log more of them")
     if len(episodes) == 1:
         verdict.notes.append("the value is that of the one state in which the log begins")
-    longest, gamma = int(episodes.lengths.max()), episodes.gamma
-    within = longest if gamma == 1 else (1 - gamma**longest) / (1 - gamma)
+    longest = int(episodes.lengths.max())
+    within = discounted_steps(longest, episodes.gamma)
     if (beyond := 1 - within / max(reach, within)) > 0.25:
         # Where states recur, the overlap already shows whether the later ones were logged.
         is_doubt = beyond > 0.5 and not case.problem.is_countable
@@ -92,9 +92,9 @@ def check_overlap(verdict: Verdict, overlap: Overlap) -> None:
     verdict.record("effective steps", size, meaning, doubt * (size < _LEAST_EFFECTIVE_STEPS))
 
 
-def check_logger(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
+def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
     """A model that misses the logging policy's own return by more than the interval is wrong."""
-    episodes, horizon, fit = problem.episodes, problem.horizon, problem.logger_fit
+    episodes, horizon, fit = problem.episodes, problem.horizon, problem.behavior_fit
     returns, cut_off = episodes.returns(horizon)
     if horizon is None and len(episodes.cuts):  # The model completes the returns that were cut.
         gaps = -episodes.totals(fit.td_errors, None)
@@ -125,7 +125,7 @@ def check_precision(
     spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
     if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:
         verdict.doubts.append(
-            "the interval is wider than all the logged returns lie apart, so it says nothing. More "
+            "the interval is wider than the range of the logged returns, so it says nothing. More "
             "data, a horizon or a lower gamma would steady the fit"
         )
     elif (
@@ -135,7 +135,7 @@ def check_precision(
         and spread > 0
     ):
         verdict.doubts.append(
-            f"the fit is unstable: its value, {brief(model.value)}, is more or less than the "
+            f"the fit is unstable: its value, {brief(model.value)}, is outside the range that the "
             "logged rewards allow. More data, a horizon or a lower gamma would steady it"
         )
     if estimate is not model and abs(estimate.value - model.value) > CERTAIN * np.hypot(

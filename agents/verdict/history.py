@@ -21,7 +21,7 @@ from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import changed
 
 _TESTED = 30_000  # the most steps on which TD errors are tested
-_CHANCE = 1e-3  # the test's level: a refit is slow, and is needless if nothing shows
+_LEVEL = 1e-3  # of the test: a refit is slow, and is needless if nothing shows
 _STRONG = 0.05  # of the TD errors' variance, from which a first-order effect is not trusted
 MATTERS = 0.5
 """Of an estimate's error: a smaller bias leaves a 90% interval's coverage over 85%."""
@@ -50,7 +50,7 @@ def has_fixed_length(episodes: LoggedEpisodes) -> bool:
     return len(ages) > 1 and ages.min() > 0 and bool((is_last == episodes.data.terminated).all())
 
 
-def suspected(case: Case, base: Problem, history: History) -> History:
+def screened(case: Case, base: Problem, history: History) -> History:
     """The history, with whatever more of it predicts the fit's TD errors enough to matter.
 
     If nothing does, the fit also solves the longer problem, and the estimate cannot move.
@@ -60,7 +60,7 @@ def suspected(case: Case, base: Problem, history: History) -> History:
     rows = rows[episodes.ages[rows] < (base.horizon or np.inf)]
     contrasts, ages = contrasts_of(actions), episodes.ages[rows]
 
-    def shows(rows: Indices, added: np.ndarray, crossed: np.ndarray, visits: np.ndarray) -> bool:
+    def predicts(rows: Indices, added: np.ndarray, crossed: np.ndarray, visits: np.ndarray) -> bool:
         both = contrasts(actions.taken[rows]), contrasts.expected(case.target.choices.at(rows))
         present = [
             np.c_[np.ones(len(rows)), base.inputs[rows], x[:, :_MOST_CONTRASTS]] for x in both
@@ -72,12 +72,12 @@ def suspected(case: Case, base: Problem, history: History) -> History:
     if not step and ages.any() and len(episodes) >= _BINS and not episodes.per_step:
         edges = np.quantile(ages, np.linspace(0, 1, _BINS + 1), method="nearest")
         later = 1.0 * (ages[:, None] >= np.unique([1, *edges[edges > 0]]))
-        step = shows(rows, later, later[:, :: _BINS // 2], episodes.gamma**ages)
+        step = predicts(rows, later, later[:, :: _BINS // 2], episodes.gamma**ages)
     if len(rows := rows[ages > lags]):
         past = rows - lags - 1
         before, states = contrasts(actions.taken[past])[:, :_MOST_CONTRASTS], base.inputs[past]
         added = np.c_[before, states]
-        lags += shows(rows, added, added[:, : _BINS + 2], ratios[rows - 1])
+        lags += predicts(rows, added, added[:, : _BINS + 2], ratios[rows - 1])
     return History(step, lags)
 
 
@@ -145,7 +145,7 @@ def _matters(
     statistic = np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)[0])
     share = np.square(scores.sum(axis=0)).sum() / np.square(errors).sum()
     # The robust test alone would fire on a slight misfit where there is next to no noise.
-    if chdtrc(kept.sum(), min(statistic, len(rows) * share)) >= _CHANCE:
+    if chdtrc(kept.sum(), min(statistic, len(rows) * share)) >= _LEVEL:
         return False
     slopes = (scores.sum(axis=0) / sizes[kept]) @ turn[kept]
     logged, own = (

@@ -12,7 +12,7 @@ from kerneltd.core.seeds import some_rows
 from kerneltd.core.types import Flags, Floats, Indices
 
 _DRAWS = 1500  # of the policy's steps, which gives a share to within a percent
-_NEVER = 0.02  # of a uniform choice: an action that the logger takes more seldom is not covered
+_NEVER = 0.02  # of a uniform choice: an action that is logged less often is not covered
 _ENOUGH = 20  # steps over the whole log, from which even such an action is covered
 _RIDGE, _USUAL, _NOVEL = 1e-5, 0.99, 1.5  # A step is novel at 1.5 times nearly any logged leverage.
 _PIECES = 8  # of the log, from which the usual leverage is taken
@@ -62,16 +62,16 @@ def _guessed(case: Case, fit: KernelFit) -> float:
 
 
 def _are_taken(case: Case, steps: Indices) -> Flags:
-    """Whether the logger takes each action in states like these."""
+    """Whether the logging policy takes each action in states like these."""
     count = case.target.actions.count or 1
     if count == 1:
         return np.ones((len(steps), 1), bool)
     least = min(_NEVER / count, _ENOUGH / len(case.problem.data))
-    return case.problem.behavior.at(steps, sharp=True) >= least
+    return case.problem.behavior_model.at(steps, sharp=True) >= least
 
 
 def _are_novel(fit: KernelFit, points: Floats, choices: Floats, with_actions: bool) -> Flags:
-    """Whether the log tells less about each than about nearly all of its own steps."""
+    """Whether each point's leverage is beyond that of nearly all the logged steps."""
     design, states = fit.model.design, fit.model.states
     own = slice(None) if with_actions else design.state_columns
     gram, count = design.grams[-1][own, own], len(states.episodes.data)

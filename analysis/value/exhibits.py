@@ -47,7 +47,7 @@ def behavior_exhibit(name: str, problem: Problem) -> list[Exhibit]:
     has_end = episodes.gamma < 1 or problem.horizon or problem.data.terminated.any()
     if problem.width > MAX_LSTD_WIDTH or not (has_end or episodes.per_step):
         return []
-    return [make_exhibit(name, problem, Case(problem, problem.logger))]
+    return [make_exhibit(name, problem, Case(problem, problem.behavior_policy))]
 
 
 def _calibration_data(problem: Problem, cross_fit: CrossFit) -> tuple[Floats, Floats]:

@@ -74,7 +74,7 @@ class LogStudy:
         kept = slice(-1 if is_unfinished else None)
         are_long_runs = len(returns) < LEAST_GROUPS and not data.terminated.any()
         if cut_off[kept].mean() > 0.001 or are_long_runs or episodes.per_step:
-            assessment = self._assess(problem.logger)
+            assessment = self._assess(problem.behavior_policy)
             return self._valued(assessment, self._comparable(assessment.estimate), **fields)
         verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]
         verdict.count_episodes(len(returns), "Log more of them")
@@ -100,9 +100,9 @@ class LogStudy:
         case, problem = assessment.case, self.problem
         if problem.data.action_probabilities is None or len(problem.episodes) < 2:
             return {}
-        if case.sampled is None:
+        if case.importance_sampling is None:
             return {}
-        others = {IMPORTANCE_SAMPLING: case.sampled, DOUBLY_ROBUST: case.robust}
+        others = {IMPORTANCE_SAMPLING: case.importance_sampling, DOUBLY_ROBUST: case.doubly_robust}
         return {name: other.interval(self._confidence) for name, other in others.items()}
 
     def _valued(self, assessment: Assessment, estimate: Estimate, **fields: Any) -> Valued:

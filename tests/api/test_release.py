@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import released
@@ -92,6 +93,13 @@ def test_pickles_of_the_second_release_open_whole(name):
         assert found.pop() == pytest.approx(expected[-1])
         expected = expected[:-1]
     assert found == expected
+
+
+def test_a_pickled_result_keeps_the_table_of_its_true_values():
+    """It is of 500 steps on FrozenLake at γ = 0.9, from the second release."""
+    stored = pickle.loads((V2 / "lake_result.pkl").read_bytes())
+    expected = ktd.exact_values(gym.make("FrozenLake-v1"), gamma=0.9)
+    assert stored.yardstick._table.chain().values(0.9) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", OBSERVED["pickles"])
