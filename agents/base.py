@@ -30,7 +30,7 @@ from kerneltd.experience.observations import (
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.tables.named import as_row, named_table, read_as
 from kerneltd.experience.tables.table import is_frame
-from kerneltd.experience.transitions import Transitions, conformed
+from kerneltd.experience.transitions import Transitions, recoded_to_schema
 
 
 class Agent(ABC):
@@ -214,7 +214,7 @@ class Agent(ABC):
                 "update_batch takes Transitions(observations, rewards, next_observations), or "
                 f"what load_dataset gives for a table, got {type(transitions).__name__}"
             )
-        transitions = conformed(transitions, self._schema)
+        transitions = recoded_to_schema(transitions, self._schema)
         as_finite("rewards", transitions.rewards)
         here, there = transitions.points(self._width)
         if len(here):
@@ -238,7 +238,7 @@ def in_own_order(agent: object, source: Any) -> Any:
     is_named = isinstance(agent, Agent) and agent.schema is not None and is_log(source)
     if not is_named:
         return source
-    return conformed(
+    return recoded_to_schema(
         source if isinstance(source, Transitions) else load_dataset(source),
         getattr(agent, "schema", None),
     )

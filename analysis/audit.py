@@ -14,7 +14,7 @@ from kerneltd.analysis.running import evaluate
 from kerneltd.analysis.truth.yardstick import Predict, Truth
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
-from kerneltd.core.generators import generators_of, rewound
+from kerneltd.core.generators import generators_of, restoring_states
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.adjustments import reward_scales
 from kerneltd.experience.inspection.copies import CopyError
@@ -116,7 +116,7 @@ class CriticAuditCallback(BaseCallback):
         """Copy the env anew, as training may change it, and restore shared generators after."""
         try:
             with (
-                rewound(generators_of(self.training_env)),
+                restoring_states(generators_of(self.training_env)),
                 stand_in(self.training_env, self._env) as env,
             ):
                 yield env

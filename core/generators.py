@@ -60,7 +60,7 @@ class GeneratorStates:
 
 
 @contextlib.contextmanager
-def rewound(generators: Iterable[Any]) -> Iterator[None]:
+def restoring_states(generators: Iterable[Any]) -> Iterator[None]:
     """Put the generators back afterwards, as if nothing had been drawn inside."""
     states = GeneratorStates(generators)
     try:

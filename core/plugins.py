@@ -14,7 +14,7 @@ from typing import Any
 from kerneltd.core.references import is_users_file
 
 
-def names_code(value: Any) -> bool:
+def is_import_path(value: Any) -> bool:
     """Whether a value is a ``module:attribute`` name, and not a path such as ``C:/model.zip``."""
     is_name = isinstance(value, str) and all(
         map(str.isidentifier, value.rpartition(":")[2].split("."))

@@ -44,7 +44,9 @@ def reachable(*roots: Any, opaque: Callable[[Any], bool] = lambda _: False) -> I
         queue.extend((part, depth + 1) for part in parts)
 
 
-def or_else(fallback: Any) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
+def fallback_on_error(
+    fallback: Any,
+) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
     """Decorate an inspection of the user's code so that it returns ``fallback`` if it raises."""
 
     def decorate(inspection: Callable[Params, Result]) -> Callable[Params, Result]:
@@ -65,7 +67,7 @@ def is_users_file(path: str | None) -> bool:
     return path is not None and not path.startswith((*_INSTALLED, str(Path(__file__).parents[1])))
 
 
-def mentioned(code: CodeType) -> set[str]:
+def names_and_strings_in(code: CodeType) -> set[str]:
     """The names and the strings in some code, and in the functions nested in it."""
     parts = (x for nested in _with_nested(code) for x in (*nested.co_names, *nested.co_consts))
     return {part for part in parts if isinstance(part, str)}
@@ -122,7 +124,7 @@ def _captured(function: FunctionType) -> list[Any]:
         found += map(function.__globals__.get, names_in(function.__code__, "LOAD_GLOBAL"))
         for value in found:  # The list grows in the loop, to follow package.module.name.
             if isinstance(value, ModuleType) and not _is_ignored(value):
-                named = map(vars(value).get, sorted(mentioned(function.__code__)))
+                named = map(vars(value).get, sorted(names_and_strings_in(function.__code__)))
                 found += [x for x in named if not any(x is known for known in found)]
     return found
 

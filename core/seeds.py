@@ -46,6 +46,6 @@ def draw_index(cumulative: Floats, rng: np.random.Generator) -> int:
     return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
 
 
-def some_rows(count: int, most: int) -> Indices:
+def sample_rows(count: int, most: int) -> Indices:
     """Sorted indices of a fixed random sample. A stride could hit the same step of each episode."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])

@@ -19,7 +19,7 @@ from kerneltd.core.generators import (
     generators_among,
     generators_of,
     reseed,
-    rewound,
+    restoring_states,
 )
 from kerneltd.experience.inspection.copies import CopyError, check_detached, copy_env
 from kerneltd.experience.inspection.hidden import hidden_state
@@ -53,7 +53,7 @@ class _Replay:
 def branching(env: gym.Env[Any, Any], seed: int, masks: bool, copies: bool) -> Iterator["Brancher"]:
     """A `Brancher`, which leaves the env's generators and the global ones where they were."""
     generators = generators_of(env)
-    with rewound(generators):
+    with restoring_states(generators):
         reseed(generators, seeds := np.random.default_rng(seed))
         yield Brancher(env, seeds, masks, copies and _copies_are_faithful(env))
 
@@ -145,7 +145,7 @@ def _copies_are_faithful(env: gym.Env[Any, Any]) -> bool:
         check_detached(clone, env)
     except CopyError:
         return False
-    with rewound(generators_of(env)):
+    with restoring_states(generators_of(env)):
         copied = _steps(clone, rest)
     return copied == _steps(env, rest)
 

@@ -6,7 +6,11 @@ from typing import Any
 
 import gymnasium as gym
 
-from kerneltd.experience.inspection.adjustments import statistics_of, unscaled, with_statistics
+from kerneltd.experience.inspection.adjustments import (
+    statistics_of,
+    unscaled_rewards,
+    with_statistics,
+)
 from kerneltd.experience.inspection.copies import CopyError, copy_of_member
 from kerneltd.experience.inspection.hosting import ask_members
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_vec_env
@@ -28,7 +32,7 @@ def stand_in(training: Any, given: Any) -> Iterator[Any]:
             env = copy_of_member(training)
         elif statistics := ask_members(training, statistics_of):
             stack.enter_context(with_statistics(env, statistics[0]))
-        stack.enter_context(unscaled(env))
+        stack.enter_context(unscaled_rewards(env))
         is_ready = (
             not isinstance(env, gym.Env) or env.observation_space == training.observation_space
         )

@@ -18,9 +18,9 @@ from kerneltd.core.progress import advance, phase
 from kerneltd.experience import stepping
 from kerneltd.experience.action_spaces import copied
 from kerneltd.experience.episodes import Positions
-from kerneltd.experience.inspection.adjustments import frozen, unshared
+from kerneltd.experience.inspection.adjustments import frozen_normalizers, unshared
 from kerneltd.experience.inspection.layers import is_bare, is_env, spaces_of, time_limit
-from kerneltd.experience.inspection.passthrough import runs_as_written
+from kerneltd.experience.inspection.passthrough import has_original_dynamics
 from kerneltd.experience.logs.faults import inspect_live
 from kerneltd.experience.logs.loading import Log, is_log, load_dataset
 from kerneltd.experience.logs.mending import mend
@@ -75,7 +75,7 @@ class Stream:
 
     def __enter__(self) -> Self:
         if self.observation_space is not None:
-            self._open.enter_context(frozen(self.source))
+            self._open.enter_context(frozen_normalizers(self.source))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -205,7 +205,7 @@ def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
     return (
         isinstance(base, BulkSampler)
         and is_bare(env)
-        and runs_as_written(base, "sample_transitions", allow_recording=False)
+        and has_original_dynamics(base, "sample_transitions", allow_recording=False)
     )
 
 

@@ -31,11 +31,11 @@ def facts_of(
     }
 
 
-def in_words(facts: dict[str, Any]) -> str:
-    return labelled(lines_of(facts))
+def format_facts(facts: dict[str, Any]) -> str:
+    return labelled(fact_lines(facts))
 
 
-def lines_of(facts: dict[str, Any]) -> dict[str, str]:
+def fact_lines(facts: dict[str, Any]) -> dict[str, str]:
     lines = {"episodes": "{episodes:,}: {terminated:,} terminated, {cut:,} cut".format(**facts)}
     lines["logged steps"] = f"{facts['steps']:,}"
     if extra := facts["steps"] - facts["transitions"]:

@@ -21,7 +21,7 @@ from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
 from kerneltd.experience.schema import Schema, recoding
-from kerneltd.experience.summary import facts_of, in_words
+from kerneltd.experience.summary import facts_of, format_facts
 from kerneltd.experience.tables.named import named_table, read_named, read_successors
 
 _COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
@@ -205,7 +205,7 @@ class Transitions:
         schema = batches[0].schema
         batches = list(batches)
         for index, batch in enumerate(batches):
-            batches[index] = conformed(batch, schema)
+            batches[index] = recoded_to_schema(batch, schema)
             schema = batches[index].schema or schema
         columns = {}
         for name in _columns(batches[0]):
@@ -269,7 +269,7 @@ class Transitions:
             A few lines: the episodes and how they ended, each column's role, the gaps that were
             filled, and the rows that were dropped as not being steps.
         """
-        return in_words(log_facts(self))
+        return format_facts(log_facts(self))
 
     def save(self, path: PathLike) -> None:
         """Write the batch, with all that it knows, to a file that `load_dataset` reads back.
@@ -486,7 +486,7 @@ def follows_on(batch: Transitions) -> Flags:
     return follows
 
 
-def conformed(batch: Transitions, schema: Schema | None) -> Transitions:
+def recoded_to_schema(batch: Transitions, schema: Schema | None) -> Transitions:
     """Recode a batch to a schema's column order and category codes, adding any new labels."""
     own = batch.schema
     if own is None or schema is None or own == schema:

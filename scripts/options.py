@@ -116,10 +116,10 @@ def _parse_arguments(_: Any, __: Any, items: Iterable[str]) -> dict[str, Any]:
 
 def describe_log(facts: dict[str, Any] | None, as_json: bool) -> None:
     """Print how a log was read, before the work on it begins."""
-    from kerneltd.experience.summary import in_words
+    from kerneltd.experience.summary import format_facts
 
     if facts is not None and not as_json:
-        click.echo(in_words(facts) + "\n")
+        click.echo(format_facts(facts) + "\n")
 
 
 def report(as_json: bool, data: Any, text: str) -> None:

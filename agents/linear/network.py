@@ -7,7 +7,7 @@ is nearly linear. The network's values are never used.
 import numpy as np
 
 from kerneltd.agents.linear.folds import Fold, at_states
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats
 
 _HIDDEN, _BATCH, _RATE = 64, 128, 0.007
@@ -49,7 +49,7 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     for rate in _rates(len(points)).ravel().tolist():
         rows = rng.integers(len(points), size=_BATCH)
         network.learn(points[rows], wanted[rows], rate)
-    some = points[some_rows(len(points), 2000)]
+    some = points[sample_rows(len(points), 2000)]
     other = np.c_[some[:, :width], rng.permutation(some[:, width:])]
     return (network.slopes(some) - network.slopes(other))[:, :width].astype(float)
 

@@ -37,9 +37,9 @@ from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import (
     Transitions,
     changed,
-    conformed,
     converted,
     details_of,
+    recoded_to_schema,
     upgraded,
 )
 
@@ -139,7 +139,7 @@ class KernelLSTDQ(Agent):
                 earlier ones. The evaluator is then left as it was.
         """
         if isinstance(transitions, Transitions):
-            self._check_actions(conformed(transitions, self._schema))
+            self._check_actions(recoded_to_schema(transitions, self._schema))
         transitions, points = self._read_batch(transitions)
         if len(points):
             self._batches.append(converted(transitions, _FLATTENED, schema=None))

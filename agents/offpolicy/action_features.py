@@ -6,7 +6,7 @@ from scipy.linalg import helmert
 from kerneltd.agents.kernels import MaternKernel
 from kerneltd.agents.linear.metric import Scaling
 from kerneltd.agents.linear.search import pivots
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats
 from kerneltd.experience.policies.logged_actions import LoggedActions
 
@@ -42,7 +42,7 @@ class QuantityContrasts:
     """The leading principal components of a linear kernel plus a Matérn one."""
 
     def __init__(self, actions: Floats) -> None:
-        some = actions[some_rows(len(actions), 4000)]
+        some = actions[sample_rows(len(actions), 4000)]
         self._scaling = Scaling.standard(actions)
         self._basis = pivots(_KERNEL, self._scaling(some), _CENTRES)
         raw = self._raw(some)

@@ -68,7 +68,7 @@ class LoggedEpisodes:
         return np.bincount(owners, weighted)[owners[self.first]].astype(float)
 
     def returns(self, horizon: int | None) -> tuple[Floats, Floats]:
-        """Each episode's return within the horizon, and the share of the discount that was cut off."""
+        """The returns within the horizon, and the share of the discount that each one lacks."""
         data, gamma, lengths = self.data, self.gamma, self.lengths
         if self.per_step:  # Each group's mean reward stands in.
             means = np.bincount(self.groups, data.rewards) / np.bincount(self.groups)

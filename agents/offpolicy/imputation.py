@@ -29,7 +29,7 @@ class Imputation:
         return lu_solve(self._factors, self._sum(features, self.donors)).astype(np.float32)
 
     def duals(self, duals: Floats) -> np.ndarray:
-        """The extra dual weights that donors get, because their successors are imputed to others."""
+        """The dual weights that donors gain, since their successors are imputed to others."""
         return lu_solve(self._factors, self._last @ duals).astype(np.float32)
 
     def _sum(self, features: Callable[[int], tuple[np.ndarray, np.ndarray]], rows: Flags) -> Floats:

@@ -19,11 +19,11 @@ from kerneltd.agents.offpolicy.fit import Choices, Fit
 from kerneltd.agents.offpolicy.kernel import KernelFit, KernelModel
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.progress import phase
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points, distinct
-from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
+from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import details_of, flat_views
@@ -82,7 +82,8 @@ class Problem:
         if (policy.actions.count or 0) > _MOST_ACTIONS:
             raise ValueError(
                 f"the log has {policy.actions.count:,} different actions, and the limit is "
-                f"{_MOST_ACTIONS:,}: group them, or if they are quantities, {DECLARE}, as a Box"
+                f"{_MOST_ACTIONS:,}: group them, or if they are quantities, "
+                f"{DECLARE_SPACE_ADVICE}, as a Box"
             )
         parts = [policy.choices]
         if len(cuts := self.episodes.cuts):
@@ -134,7 +135,9 @@ class Problem:
         """The logged states in like units, with categories apart."""
         points = self.data.points()[0]
         categories = Columns().completed(points.shape[1], self.data.schema, "").categories
-        return Scaling.standard(points[some_rows(len(points), 100_000)], categories).encoded(points)
+        return Scaling.standard(points[sample_rows(len(points), 100_000)], categories).encoded(
+            points
+        )
 
     @cached_property
     def behavior_model(self) -> BehaviorModel:

@@ -13,7 +13,7 @@ from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.agents.offpolicy.problem import Problem
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.policies.logged_actions import LoggedActions
 from kerneltd.experience.schema import Schema
@@ -56,7 +56,7 @@ def screened(case: Case, base: Problem, history: History) -> History:
     If nothing does, the fit also solves the longer problem, and the estimate cannot move.
     """
     episodes, actions, ratios = base.episodes, case.target.actions, case.fit.occupancy_ratios
-    rows = some_rows(len(episodes.data), _TESTED)
+    rows = sample_rows(len(episodes.data), _TESTED)
     rows = rows[episodes.ages[rows] < (base.horizon or np.inf)]
     contrasts, ages = contrasts_of(actions), episodes.ages[rows]
 

@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, solve_triangular
 from kerneltd.agents.offpolicy.counts import CountsFit
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.kernel import KernelFit
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Flags, Floats, Indices
 
 _DRAWS = 1500  # of the policy's steps, which gives a share to within a percent
@@ -80,10 +80,10 @@ def _are_novel(fit: KernelFit, points: Floats, choices: Floats, with_actions: bo
     def leverage(features: np.ndarray) -> Floats:
         return np.square(solve_triangular(factor, features[:, own].T, lower=True)).sum(axis=0)
 
-    pieces = some_rows(len(states.pieces), _PIECES)
+    pieces = sample_rows(len(states.pieces), _PIECES)
     steps = (design.of_steps(i) for i in pieces)
     logged = leverage(
-        np.concatenate([x[some_rows(len(x), 2 * _DRAWS // len(pieces))] for x in steps])
+        np.concatenate([x[sample_rows(len(x), 2 * _DRAWS // len(pieces))] for x in steps])
     )
     usual = np.quantile(logged, _USUAL)
     return leverage(design(points, design.contrasts.expected(choices))) > _NOVEL * usual / max(

@@ -21,7 +21,7 @@ from kerneltd.analysis.running import evaluate
 from kerneltd.analysis.truth.yardstick import Yardstick
 from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
-from kerneltd.core.plugins import importable, names_code, resolve
+from kerneltd.core.plugins import importable, is_import_path, resolve
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.experience.inspection.layers import is_from_library
 
@@ -64,7 +64,7 @@ class Experiment:
     def users_code(self) -> list[Any]:
         """The objects of the run that the user wrote."""
         given = (getattr(self.settings, name) for name in CODE_SETTINGS if name != "policy")
-        code = [*(resolve(x) if names_code(x) else x for x in given), self.policy]
+        code = [*(resolve(x) if is_import_path(x) else x for x in given), self.policy]
         code.append(getattr(self.source, "unwrapped", None))
         return [x for x in code if not (isinstance(x, str | None) or is_from_library(x))]
 

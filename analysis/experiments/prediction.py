@@ -8,7 +8,7 @@ import numpy as np
 
 from kerneltd.agents.base import Agent
 from kerneltd.experience.logs.options import as_decimal_mark
-from kerneltd.experience.logs.roles import assign_roles, recognises
+from kerneltd.experience.logs.roles import assign_roles, column_name_test
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.tables.files import open_table
 from kerneltd.experience.tables.named import Block, read_as
@@ -29,7 +29,7 @@ def predictions(
     """
     schema = agent.schema if isinstance(agent, Agent) and agent.schema else Schema()
     table = open_table(
-        path, encoding, decimal, recognises({"observations": [*names, *schema.names]})
+        path, encoding, decimal, column_name_test({"observations": [*names, *schema.names]})
     )
     if decimal is not None:
         table.decimal_mark, table.is_mark_stated = as_decimal_mark(decimal), True

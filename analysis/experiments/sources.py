@@ -8,7 +8,7 @@ import gymnasium as gym
 from kerneltd.analysis.experiments.log_flags import LOG_SETTINGS, log_arguments
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.core.arguments import as_count
-from kerneltd.core.plugins import names_code, resolve
+from kerneltd.core.plugins import is_import_path, resolve
 from kerneltd.envs.rewards import SmoothReward
 from kerneltd.experience.logs.loading import load_dataset
 from kerneltd.experience.policies.loading import load_policy
@@ -63,7 +63,7 @@ def make_env(settings: Settings) -> Any:
 
 def make_policy(settings: Settings, policy: Any) -> Any:
     if isinstance(policy, str | os.PathLike):
-        if not names_code(policy):
+        if not is_import_path(policy):
             return load_policy(policy, settings.vec_normalize, settings.deterministic)
         policy = resolve(policy)
     if settings.vec_normalize or settings.deterministic:

@@ -11,7 +11,7 @@ from kerneltd.analysis.value.estimation import rank_policies
 from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
 from kerneltd.analysis.value.results import PolicyValue, Ranking
 from kerneltd.analysis.value.tables import gain_of
-from kerneltd.core.plugins import importable, names_code, resolve
+from kerneltd.core.plugins import importable, is_import_path, resolve
 
 
 class Valuation:
@@ -26,7 +26,7 @@ class Valuation:
         with importable(self._code):
             self._source, self.log_facts = make_source(settings)
             self._policies = {name: make_policy(settings, x) for name, x in named.items()}
-        self._estimator = resolve(estimator) if names_code(estimator) else estimator
+        self._estimator = resolve(estimator) if is_import_path(estimator) else estimator
         if not named and settings.dataset is None:
             self._policies = {"uniform": make_policy(settings, None)}
 

@@ -14,7 +14,7 @@ from kerneltd.analysis.truth.tables import NoTableError, TransitionTable, read_t
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
 from kerneltd.envs.finite import FiniteMRP
-from kerneltd.experience.inspection.adjustments import frozen, unrecorded
+from kerneltd.experience.inspection.adjustments import frozen_normalizers, unrecorded
 from kerneltd.experience.inspection.hosting import ask_members
 from kerneltd.experience.inspection.layers import spaces_of
 from kerneltd.experience.inspection.passthrough import altering_layer
@@ -59,7 +59,7 @@ def exact_values(
         as_policy(policy, *spaces_of(env), 0)  # only to refuse an invalid policy
         return env.unwrapped.chain.values(gamma)
     try:
-        with frozen(env):
+        with frozen_normalizers(env):
             return policy_table(env, policy).chain().values(gamma)
     except NoTableError as error:
         raise NoTableError(f"{error}. Use monte_carlo_values instead") from None

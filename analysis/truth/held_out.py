@@ -9,8 +9,8 @@ from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.core.progress import phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.adjustments import lengthened, unrecorded
-from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.inspection.adjustments import extended_time_limit, unrecorded
+from kerneltd.experience.inspection.clock import first_time_limit, time_dependence
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
@@ -46,13 +46,15 @@ def held_out(stream: Stream, gamma: float, for_returns: bool, size: int | None) 
     with unrecorded(env), phase("held-out steps", steps):
         # A time limit would cut the returns short, so episodes run on past it, unscored.
         limit, extra = first_time_limit(env), horizon(gamma) if for_returns or gamma == 1 else 0
-        watcher = (stream.actor.time_watcher() or time_watcher(env)) if limit and extra else None
-        with lengthened(env, 0 if watcher else extra):
+        sees_time = (
+            (stream.actor.time_dependence() or time_dependence(env)) if limit and extra else None
+        )
+        with extended_time_limit(env, 0 if sees_time else extra):
             other = Stream(env, max_steps, stream.policy, seed)
             data = other.take(steps)
             while other.position < max_steps and len(_usable(data, gamma, limit)) < _STATES // 2:
                 data = Transitions.concatenate([data, other.take(_STATES)])
-    _check_ends(data, gamma, watcher)
+    _check_ends(data, gamma, sees_time)
     return _sample(data, gamma, limit)
 
 
@@ -97,10 +99,10 @@ def _sample(data: Transitions, gamma: float, limit: int | None, from_env: bool =
     )
 
 
-def _check_ends(data: Transitions, gamma: float, watcher: str | None = None) -> None:
+def _check_ends(data: Transitions, gamma: float, sees_time: str | None = None) -> None:
     if gamma == 1 and not data.terminated.any():
         raise ValueError(
             f"gamma = 1 needs episodes that end, but none terminated in {len(data):,} steps "
             "(a time limit does not count): hold out more steps, or use gamma < 1"
-            + (", or report the limit as terminated if the task ends there" if watcher else "")
+            + (", or report the limit as terminated if the task ends there" if sees_time else "")
         )

@@ -19,12 +19,12 @@ from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience.branching import Brancher, FirstMember, branching
-from kerneltd.experience.inspection.adjustments import lengthened, unrecorded
-from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.inspection.adjustments import extended_time_limit, unrecorded
+from kerneltd.experience.inspection.clock import first_time_limit, time_dependence
 from kerneltd.experience.inspection.hosting import ask_members, on_members
 from kerneltd.experience.inspection.layers import has_workers, local_members, spaces_of
 from kerneltd.experience.inspection.passthrough import altering_layer
-from kerneltd.experience.inspection.probing import behaviour
+from kerneltd.experience.inspection.probing import dynamics_fingerprint
 from kerneltd.experience.observations import stack as stack_observations
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
 from kerneltd.experience.policies.base import Policy
@@ -117,8 +117,8 @@ def roll_out(
         stack.enter_context(phase("rollouts", states, "state"))
         stack.enter_context(unrecorded(env))
         single = _env_to_branch(env)
-        limit, watcher = first_time_limit(env), policy.time_watcher() or time_watcher(env)
-        stack.enter_context(lengthened(env, 0 if watcher else 2 * _MAX_ROLLOUT_STEPS))
+        limit, sees_time = first_time_limit(env), policy.time_dependence() or time_dependence(env)
+        stack.enter_context(extended_time_limit(env, 0 if sees_time else 2 * _MAX_ROLLOUT_STEPS))
         # A policy that reads the env has to be reading the one that is stepped.
         options = (
             derive_seed(seed, Purpose.ROLLOUT_BRANCHES),
@@ -129,9 +129,9 @@ def roll_out(
         stack.enter_context(policy.acting())
         starts = choose_starts(brancher, policy, limit, states, rollouts, rng)
         if single is not env:
-            watcher = watcher or "the vector env resets itself there"
+            sees_time = sees_time or "the vector env resets itself there"
         returns = [
-            _returns(brancher, policy, visits, rollouts, gamma, watcher) for visits in starts
+            _returns(brancher, policy, visits, rollouts, gamma, sees_time) for visits in starts
         ]
         if np.mean([len(visits) > 1 for visits in starts]) < 0.8:
             _warn_if_hidden(
@@ -148,7 +148,7 @@ def _env_to_branch(env: Any) -> Any:
     """The env to branch from: the env or its first member, or a whole vector env seen as one."""
     if isinstance(env, gym.Env):
         return env
-    behaviours = [found for found in ask_members(env, behaviour) if found is not None]
+    behaviours = [found for found in ask_members(env, dynamics_fingerprint) if found is not None]
     if any(found != behaviours[0] for found in behaviours):
         raise ValueError(
             "the members of this vector env behave differently, so a state has no one value: "
@@ -170,18 +170,18 @@ def _returns(
     visits: list[Visit],
     rollouts: int,
     gamma: float,
-    watcher: str | None,
+    sees_time: str | None,
 ) -> Floats:
     """The returns from one state, cycling through its visits, and batched where possible."""
     starts = [visits[index % len(visits)] for index in range(rollouts)]
     groups = [starts] if brancher.side_by_side() else [[visit] for visit in starts]
-    returns = [_run_branches(brancher, policy, group, gamma, watcher) for group in groups]
+    returns = [_run_branches(brancher, policy, group, gamma, sees_time) for group in groups]
     advance()
     return as_finite("the env's rewards", np.concatenate(returns))
 
 
 def _run_branches(
-    brancher: Brancher, policy: Policy, starts: list[Visit], gamma: float, watcher: str | None
+    brancher: Brancher, policy: Policy, starts: list[Visit], gamma: float, sees_time: str | None
 ) -> Floats:
     brancher.branch([visit.bookmark for visit in starts])
     returns, episodes = np.zeros(len(starts)), [copy.copy(visit.episode) for visit in starts]
@@ -194,10 +194,10 @@ def _run_branches(
             returns[index] += gamma**step * arrival.reward
             if arrival.terminated:
                 del running[index]
-            elif arrival.truncated and watcher and step + 1 < last:
+            elif arrival.truncated and sees_time and step + 1 < last:
                 raise ValueError(
                     f"a rollout reached the time limit, and cannot go on past it, because "
-                    f"{watcher}. If the task ends there, report that as terminated and not "
+                    f"{sees_time}. If the task ends there, report that as terminated and not "
                     "truncated. Otherwise leave rollouts out, to measure against held-out returns"
                 )
         if not running:

@@ -11,17 +11,17 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import chdtrc
 
-from kerneltd.core.generators import GeneratorStates, generators_of, rewound
+from kerneltd.core.generators import GeneratorStates, generators_of, restoring_states
 from kerneltd.core.patching import patched
-from kerneltd.core.references import mentioned
+from kerneltd.core.references import names_and_strings_in
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.inspection.adjustments import lengthened
-from kerneltd.experience.inspection.clock import time_watcher
+from kerneltd.experience.inspection.adjustments import extended_time_limit
+from kerneltd.experience.inspection.clock import time_dependence
 from kerneltd.experience.inspection.layers import chain, is_library_class
 from kerneltd.experience.inspection.passthrough import (
     altering_layer,
+    has_original_dynamics,
     passes_through,
-    runs_as_written,
 )
 from kerneltd.experience.masks import action_masks
 
@@ -86,7 +86,7 @@ def read_table(env: gym.Env[Any, Any], masks: bool) -> TransitionTable:
     except (LookupError, TypeError, ValueError):
         raise NoTableError("P is not laid out as P[state][action] = [(p, next, r, done)]") from None
     suspect = altering_layer(env, "P")
-    with rewound(generators_of(env)), lengthened(env, _WALK_STEPS):
+    with restoring_states(generators_of(env)), extended_time_limit(env, _WALK_STEPS):
         if suspect or not _has_library_step(base):
             _TableChecker(env, suspect).check(len(rows))
         legal = _masks(env) if masks else None
@@ -151,18 +151,18 @@ class _TableChecker:
         self._suspect_layers = [
             (w, {"env", "_cached_spec"}) for w in chain(env)[:-1] if not passes_through(w)
         ]
-        if suspect and not runs_as_written(self._base, "P"):
+        if suspect and not has_original_dynamics(self._base, "P"):
             stock = (
                 vars(kind).values() for kind in type(self._base).__mro__ if is_library_class(kind)
             )
             code = (x.__code__ for members in stock for x in members if isinstance(x, FunctionType))
-            ignored = {"P", *_STATE_NAMES}.union(*map(mentioned, code))
+            ignored = {"P", *_STATE_NAMES}.union(*map(names_and_strings_in, code))
             self._suspect_layers.append((self._base, ignored))
 
     def check(self, size: int) -> None:
         self._walk()
-        if self._suspect and (watcher := time_watcher(self._env)):
-            raise self._mismatch(f"{watcher}, and P does not")
+        if self._suspect and (sees_time := time_dependence(self._env)):
+            raise self._mismatch(f"{sees_time}, and P does not")
         if self._state_name is None or size > _MAX_OUTCOMES:
             if self._suspect:
                 raise NoTableError(

@@ -8,7 +8,7 @@ from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.fit import CrossFit
 from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.core.limits import MAX_LSTD_WIDTH
-from kerneltd.core.seeds import some_rows
+from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats
 from kerneltd.experience.schema import Schema
 
@@ -32,7 +32,7 @@ class Exhibit:
 def make_exhibit(name: str, base: Problem, case: Case) -> Exhibit:
     """``base`` has the log's own observations, while ``case`` may have extra history columns."""
     data, fit, is_behavior_policy = base.data, case.fit, case.target.policy is None
-    rows = some_rows(len(data), _MAX_STATES)
+    rows = sample_rows(len(data), _MAX_STATES)
     predicted = returns = np.zeros(0)
     if is_behavior_policy and len(data) > 20 and not base.episodes.per_step:
         predicted, returns = _calibration_data(base, fit.cross_fit())
@@ -57,6 +57,6 @@ def _calibration_data(problem: Problem, cross_fit: CrossFit) -> tuple[Floats, Fl
         returns, cut_off = problem.episodes.returns(problem.horizon)
         return cross_fit.first_values[cut_off == 0], returns[cut_off == 0]
     sums, _, last = data.returns(gamma)
-    rows = some_rows(len(data), _MAX_STATES)
+    rows = sample_rows(len(data), _MAX_STATES)
     tails = gamma ** (last - np.arange(len(data))) * cross_fit.onward[last]
     return (data.rewards + cross_fit.onward - cross_fit.td_errors)[rows], (sums + tails)[rows]

@@ -21,8 +21,12 @@ from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience import stepping
 from kerneltd.experience.action_spaces import copied
-from kerneltd.experience.inspection.adjustments import lengthened, unrecorded, unscaled
-from kerneltd.experience.inspection.clock import first_time_limit, time_watcher
+from kerneltd.experience.inspection.adjustments import (
+    extended_time_limit,
+    unrecorded,
+    unscaled_rewards,
+)
+from kerneltd.experience.inspection.clock import first_time_limit, time_dependence
 from kerneltd.experience.inspection.layers import spaces_of
 from kerneltd.experience.observations import as_points
 from kerneltd.experience.policies import profile
@@ -52,10 +56,10 @@ def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
         stack.enter_context(unrecorded(source))
         limit = first_time_limit(source)
         passes_limit = limit is not None and limit < max_length
-        watcher = (actor.time_watcher() or time_watcher(source)) if passes_limit else None
+        sees_time = (actor.time_dependence() or time_dependence(source)) if passes_limit else None
         for context in (
-            unscaled(source),
-            lengthened(source, 0 if watcher else int(max_length)),
+            unscaled_rewards(source),
+            extended_time_limit(source, 0 if sees_time else int(max_length)),
             actor.acting(),
         ):
             stack.enter_context(context)
@@ -72,7 +76,7 @@ def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
                 raise ValueError(ENDLESS)
     runs, terminated = [rewards for rewards, _ in episodes], np.array([x[1] for x in episodes])
     lengths, verdict = np.array(list(map(len, runs))), Verdict()
-    cause = "episodes were cut and could not be run on" + f", because {watcher}" * bool(watcher)
+    cause = "episodes were cut and could not be run on" + f", because {sees_time}" * bool(sees_time)
     if question.per_step:
         estimate, method = long_run_mean(runs, verdict), LONG_RUN_MEAN
         if lengths.min() < max_length:

@@ -27,7 +27,7 @@ from kerneltd.analysis.value.tables import (
     without_empty_columns,
 )
 from kerneltd.experience.policies.profile import percent
-from kerneltd.experience.summary import lines_of
+from kerneltd.experience.summary import fact_lines
 
 if TYPE_CHECKING:
     from kerneltd.analysis.value.results import Ranking
@@ -153,7 +153,7 @@ def _data_summary(ranking: Ranking) -> Iterator[str]:
             "It terminated if it came to its end. It was cut if only the record stops, and then it "
             "is taken to go on as similar cases did."
         )
-        lines |= lines_of(facts)
+        lines |= fact_lines(facts)
     yield html_table([], list(lines.items()))
 
 

@@ -251,7 +251,7 @@ class Ranking(Mapping[str, PolicyValue]):
 
     def _repr_html_(self) -> str:
         notes = [[names, text] for text, names in warnings_of(self).items()]
-        tables = ranking_table(self), actions_table(self), ([], notes)
+        tables = [ranking_table(self), actions_table(self), ([], notes)]
         return f"<p>{escape(self.conclusion)}</p>{''.join(html_table(*x) for x in tables)}"
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from kerneltd.agents.interval import Interval
 from kerneltd.core.printing import brief
-from kerneltd.experience.policies.profile import in_words, percent
+from kerneltd.experience.policies.profile import format_profile, percent
 
 if TYPE_CHECKING:
     from kerneltd.analysis.value.results import PolicyValue, Ranking
@@ -23,9 +23,9 @@ def summary_lines(value: PolicyValue) -> dict[str, str]:
     if value.coverage is not None:
         (covered, size), guessed = _overlap(value), percent(1 - value.coverage)
         lines["overlap"] = f"{covered} covered and {guessed} a guess, {size} effective steps"
-    lines |= {"actions": in_words(value.actions)} if value.actions else {}
+    lines |= {"actions": format_profile(value.actions)} if value.actions else {}
     if value.logged_actions and value.agreement is not None:
-        lines["in the log"] = in_words(value.logged_actions)
+        lines["in the log"] = format_profile(value.logged_actions)
         lines["agreement"] = f"{percent(value.agreement)} of the logged steps"
     return lines | {name: str(check) for name, check in value.checks.items()}
 
@@ -51,7 +51,7 @@ def ranking_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     """A header and rows of text, without the columns that are empty."""
     best, rows = next((name for name in ranking if ranking[name].reliable), None), []
     for name, value in named_values(ranking):
-        row = {"policy": name, "value": brief(value.estimate)}
+        row = {"policy": str(name), "value": brief(value.estimate)}
         row[interval_name(value)] = brief([value.low, value.high])
         row["gain"], row["verdict"] = str(gain_of(ranking, name) or ""), verdict_label(value)
         is_rival = best is not None and name != best and name in ranking
@@ -67,7 +67,7 @@ def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     for name, value in named_values(ranking):
         if value.actions:
             agreement = "" if value.agreement is None else percent(value.agreement)
-            row = {"policy": name, "actions": in_words(value.actions)}
+            row = {"policy": str(name), "actions": format_profile(value.actions)}
             rows.append(row | {"agrees with the log": agreement})
     return without_empty_columns(rows)
 

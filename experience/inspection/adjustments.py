@@ -22,7 +22,7 @@ from kerneltd.experience.inspection.layers import (
 _FILE_WRITERS = ("Monitor", "RecordVideo", "DataCollector", "VecMonitor", "VecVideoRecorder")
 
 
-def frozen(env: Any) -> AbstractContextManager[None]:
+def frozen_normalizers(env: Any) -> AbstractContextManager[None]:
     """A context in which Gymnasium's normalising wrappers do not update their statistics."""
     return _adjusted(env, _freeze)
 
@@ -32,12 +32,12 @@ def unrecorded(env: Any) -> AbstractContextManager[None]:
     return _adjusted(env, _mute)
 
 
-def lengthened(env: Any, steps: int) -> AbstractContextManager[None]:
+def extended_time_limit(env: Any, steps: int) -> AbstractContextManager[None]:
     """A context in which every time limit is ``steps`` longer."""
     return _adjusted(env, _lengthen, steps)
 
 
-def unscaled(env: Any) -> AbstractContextManager[None]:
+def unscaled_rewards(env: Any) -> AbstractContextManager[None]:
     """A context in which rewards bypass ``NormalizeReward``, and any clipping of its output."""
     return _adjusted(env, _unscale)
 

@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.generators import generators_of, rewound
-from kerneltd.core.references import or_else
-from kerneltd.experience.inspection.adjustments import lengthened
+from kerneltd.core.generators import generators_of, restoring_states
+from kerneltd.core.references import fallback_on_error
+from kerneltd.experience.inspection.adjustments import extended_time_limit
 from kerneltd.experience.inspection.hosting import ask_members
 from kerneltd.experience.inspection.layers import chain, is_from_library, time_limit
 from kerneltd.experience.inspection.probing import Attribute, Probe
@@ -18,7 +18,7 @@ _PROBE_STEPS = 24
 _LATE_STEP = 10_000  # the step to pretend to be at, where no time limit says when episodes end
 
 
-def time_watcher(env: Any) -> str | None:
+def time_dependence(env: Any) -> str | None:
     """Describe what in an env or its members depends on the step count, or return None."""
     if not isinstance(env, gym.Env) and not all(map(is_from_library, chain(env))):
         return "a vector env or wrapper of your own may count the steps"
@@ -30,7 +30,7 @@ def first_time_limit(env: Any) -> int | None:
     return next(iter(ask_members(env, time_limit)), None) or time_limit(env)
 
 
-@or_else("the env cannot be looked into, so it may count the steps")
+@fallback_on_error("the env cannot be looked into, so it may count the steps")
 def _member_time_dependence(env: gym.Env[Any, Any]) -> str | None:
     stack = chain(env)
     for layer in stack:
@@ -44,7 +44,7 @@ def _member_time_dependence(env: gym.Env[Any, Any]) -> str | None:
     )
     if all(map(is_from_library, stack)) and not any(map(reads_an_env, code)):
         return None
-    with rewound(generators_of(env)):
+    with restoring_states(generators_of(env)):
         return _probed_time_dependence(env)
 
 
@@ -58,14 +58,14 @@ def _probed_time_dependence(env: gym.Env[Any, Any]) -> str | None:
     if _observations_count_steps(probes):
         return "the observations count the steps"
     nonterminal = length - int(probe.steps[-1][-1])  # at a terminated step, a limit would not show
-    with lengthened(env, nonterminal - limit if limit and nonterminal else 0):
+    with extended_time_limit(env, nonterminal - limit if limit and nonterminal else 0):
         if not probe.repeats(length=nonterminal):
             return "the last step of an episode is treated differently"
     shift = max((limit or _LATE_STEP) - length // 2, 1)
     late = {
         name: probe.attributes[0][name] + shift * rate for name, rate in _counters(probes).items()
     }
-    with lengthened(env, shift + length):
+    with extended_time_limit(env, shift + length):
         return None if probe.repeats(late) else "the env or a wrapper acts on a count of the steps"
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import VectorWrapper
 
-from kerneltd.core.references import or_else
+from kerneltd.core.references import fallback_on_error
 from kerneltd.experience.inspection.adjustments import is_muted
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_library_class
 
@@ -36,7 +36,7 @@ def altering_layer(env: Any, member: str | None = None) -> str | None:
     """
     for layer in chain(env):
         if member is not None and defines(layer, member):
-            return None if runs_as_written(layer, member) else type(layer).__name__
+            return None if has_original_dynamics(layer, member) else type(layer).__name__
         if layer is not chain(env)[-1] and not passes_through(layer):
             return type(layer).__name__
     return None
@@ -46,8 +46,8 @@ def defines(layer: Any, member: str) -> bool:
     return member in vars(layer) or hasattr(type(layer), member)
 
 
-@or_else(False)
-def runs_as_written(env: Any, member: str, allow_recording: bool = True) -> bool:
+@fallback_on_error(False)
+def has_original_dynamics(env: Any, member: str, allow_recording: bool = True) -> bool:
     """Whether the env still behaves as it did for the class that gave it ``member``."""
     if callable(vars(env).get(member)):
         return True  # the user gave this very object its own function
@@ -70,7 +70,7 @@ def runs_as_written(env: Any, member: str, allow_recording: bool = True) -> bool
     return True
 
 
-@or_else(False)
+@fallback_on_error(False)
 def passes_through(wrapper: Any) -> bool:
     if any(name in vars(wrapper) for name in _DYNAMICS_METHODS):
         return is_muted(wrapper)

@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from kerneltd.core.generators import GeneratorStates, generators_of, reseed, rewound
-from kerneltd.core.references import or_else
+from kerneltd.core.generators import GeneratorStates, generators_of, reseed, restoring_states
+from kerneltd.core.references import fallback_on_error
 from kerneltd.experience.inspection.layers import chain, is_env, is_from_library
 from kerneltd.experience.observations import flatten
 
@@ -62,9 +62,9 @@ class Probe:
             return False
 
 
-def behaviour(env: gym.Env[Any, Any]) -> list[Step] | None:
+def dynamics_fingerprint(env: gym.Env[Any, Any]) -> list[Step] | None:
     """A seeded episode that fingerprints the env's dynamics, or None if it is not repeatable."""
-    with rewound(generators := generators_of(env)):
+    with restoring_states(generators := generators_of(env)):
         reseed(generators, np.random.default_rng(0))
         probe = Probe.run(env, 0, 30)
         return probe.steps if probe.repeats() else None
@@ -86,7 +86,7 @@ def _numeric_attributes(env: gym.Env[Any, Any]) -> dict[Attribute, Any]:
     """A copy of each number, or small array or list of them, that a layer holds."""
     found = {}
 
-    @or_else(None)
+    @fallback_on_error(None)
     def add(path: Attribute, value: Any) -> None:
         is_list = isinstance(value, list) and all(isinstance(x, numbers.Real) for x in value[:4096])
         is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"

@@ -8,7 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from kerneltd.core.references import UNKNOWN, mentioned, names_in, or_else, reachable
+from kerneltd.core.references import (
+    UNKNOWN,
+    fallback_on_error,
+    names_and_strings_in,
+    names_in,
+    reachable,
+)
 from kerneltd.experience.inspection.layers import is_env, is_from_library, layers
 
 _CONSTANT = numbers.Number | str | tuple | gym.Space | EnvSpec | FunctionType | None
@@ -17,7 +23,7 @@ _CONSTANT_NAMES |= {"_action_space", "_observation_space"}
 _CONSTANT_NAMES |= {"np_random", "_np_random", "_np_random_seed"}
 
 
-@or_else(True)
+@fallback_on_error(True)
 def reads_an_env(code: Any) -> bool:
     """Whether a function or object refers to an env, and names mutable state of that env.
 
@@ -30,7 +36,9 @@ def reads_an_env(code: Any) -> bool:
     held = [layer for value in found if is_env(value) for layer in layers(value)]
     if not held:
         return False
-    names = {name for x in found if type(x) is FunctionType for name in mentioned(x.__code__)}
+    names = {
+        name for x in found if type(x) is FunctionType for name in names_and_strings_in(x.__code__)
+    }
     return any(names & _mutable_names(layer) for layer in held)
 
 
@@ -46,7 +54,7 @@ def _mutable_names(layer: Any) -> set[str]:
             mutable.add(name)
     mutable -= _CONSTANT_NAMES
     while (
-        more := {name for name, code in methods if mutable & mentioned(code)}
+        more := {name for name, code in methods if mutable & names_and_strings_in(code)}
         - mutable
         - _CONSTANT_NAMES
     ):

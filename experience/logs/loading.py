@@ -17,7 +17,7 @@ from kerneltd.experience.logs import libraries
 from kerneltd.experience.logs.libraries import D3rlpyDataset, MinariDataset, ReplayBuffer
 from kerneltd.experience.logs.mending import Draft, mend
 from kerneltd.experience.logs.options import Decimal, Ends, LogOptions, Missing, Outcomes
-from kerneltd.experience.logs.roles import ColumnMap, recognises
+from kerneltd.experience.logs.roles import ColumnMap, column_name_test
 from kerneltd.experience.logs.saved import read_transitions
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.steps import Steps
@@ -132,7 +132,9 @@ def _open(source: Any, options: LogOptions) -> tuple[Table | Transitions, LogOpt
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         if path.is_file() or is_log(str(source)) or path.suffix.lower() in PICKLES:
-            table = open_table(path, options.encoding, options.decimal, recognises(options.columns))
+            table = open_table(
+                path, options.encoding, options.decimal, column_name_test(options.columns)
+            )
             return read_transitions(path) if HEADER in table.names else table, options
         source = _minari_by_id(str(source))
     if isinstance(source, Transitions):

@@ -43,7 +43,7 @@ _MULTI_COLUMN = ("observations", "next_observations", "actions")
 _KEYS = {CONTEXT, *(key for names in _KNOWN.values() for key in names.split())}
 
 
-def recognises(columns: ColumnMap | None) -> Callable[[str], bool]:
+def column_name_test(columns: ColumnMap | None) -> Callable[[str], bool]:
     """A test of whether a cell could be the name of a column that has a role."""
     given = (value for value in (columns or {}).values() if not callable(value))
     keys = _KEYS | {name_key(name) for value in given for name in _as_names(value)}

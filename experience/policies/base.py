@@ -44,7 +44,7 @@ class Policy(ABC):
         """The (n, A) probabilities of discrete actions, or None if they are not known."""
         return None
 
-    def time_watcher(self) -> str | None:
+    def time_dependence(self) -> str | None:
         """Describe how the policy could depend on the step count, or return None."""
         if self.reads_env:
             return "the policy reads the env's state, which may hold a clock"

@@ -10,9 +10,9 @@ import numpy as np
 from gymnasium import Space, spaces
 from scipy.special import logsumexp, softmax
 
-from kerneltd.core.generators import generators_of, rewound
+from kerneltd.core.generators import generators_of, restoring_states
 from kerneltd.core.printing import listed
-from kerneltd.core.references import or_else
+from kerneltd.core.references import fallback_on_error
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points, dimension_names, snapshot
 from kerneltd.experience.policies.networks import PrivateGenerator, is_network
@@ -45,7 +45,7 @@ def _is_from(model: Any, library: str) -> bool:
     return any(str(kind.__module__).startswith(f"{library}.") for kind in type(model).__mro__)
 
 
-@or_else((None, None))
+@fallback_on_error((None, None))
 def own_spaces(model: Any) -> tuple[Space[Any] | None, Space[Any] | None]:
     """The observation and action spaces that a model declares, each of which may be None."""
     if _is_from(model, "d3rlpy") and model.action_size is not None:
@@ -87,7 +87,7 @@ class BatchModel:
         if self._takes_batches is None:
             size = next(n for n in (*_TRIAL_SIZES, 17) if n not in np.shape(observations[0]))
             batch = observations[np.arange(size) % len(observations)]
-            with rewound(generators_of(self._model)):
+            with restoring_states(generators_of(self._model)):
                 self._takes_batches = self._try_batch(batch)
         return self._takes_batches
 

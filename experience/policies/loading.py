@@ -14,7 +14,7 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import data_equivalence
 
 from kerneltd.core.extras import import_extra
-from kerneltd.core.generators import global_generators, rewound
+from kerneltd.core.generators import global_generators, restoring_states
 from kerneltd.core.types import PathLike
 from kerneltd.experience.inspection.layers import is_vec_env
 from kerneltd.experience.policies.model import ModelPolicy, same_space, was_normalized
@@ -66,7 +66,7 @@ def load_policy(
     if not file.is_file():
         raise FileNotFoundError(f"there is no saved model at {path}")
     import_extra(_CORE, "sb3")
-    with rewound(global_generators()):  # loading seeds them
+    with restoring_states(global_generators()):  # loading seeds them
         model = _load_model(file)
     statistics = _find_statistics(file, model) if vec_normalize is None else Path(vec_normalize)
     normalizer = None if statistics is None else _load_normalizer(statistics)

@@ -19,7 +19,7 @@ from kerneltd.experience.observations import as_batch, as_points, distinct
 from kerneltd.experience.schema import label_key
 
 MISMATCH_FIX = "use a policy for the task that was logged, or log more of its actions"
-DECLARE = "load the log with action_space=... (--action-space)"
+DECLARE_SPACE_ADVICE = "load the log with action_space=... (--action-space)"
 _MAX_ACTIONS = 100_000  # actions of a declared space, for each of which a policy gives a number
 
 
@@ -132,9 +132,9 @@ class LoggedActions:
             else f", whole numbers from {self.known.min():g} to {self.known.max():g}"
         )
         fix = (
-            f"If they are quantities, {DECLARE}, as a Box"
+            f"If they are quantities, {DECLARE_SPACE_ADVICE}, as a Box"
             if (row % 1).any()
-            else f"If it is a real action, {DECLARE}"
+            else f"If it is a real action, {DECLARE_SPACE_ADVICE}"
         )
         return ValueError(
             f"{problem} among the log's {len(self.known)} actions ({names}){span}. {fix}"
@@ -154,13 +154,14 @@ class LoggedActions:
                 return first + np.arange(count)[:, None]
             raise ValueError(
                 f"the policy gives {count} probabilities, and the log's actions are "
-                f"{listed(known[:, 0])}, so it is unclear which is which: {DECLARE}, as a list in "
-                "the order of the probabilities"
+                f"{listed(known[:, 0])}, so it is unclear which is which: {DECLARE_SPACE_ADVICE}, "
+                "as a list in the order of the probabilities"
             )
         if self.space is None and self.labels and count > len(self.labels):
             raise ValueError(
                 f"the policy gives {count} probabilities, but the log has only the actions "
-                f"{listed(self.labels)}: {DECLARE}, as a list in the order of the probabilities"
+                f"{listed(self.labels)}: {DECLARE_SPACE_ADVICE}, as a list in the order of the "
+                "probabilities"
             )
         logged_count = len(known if listing is None else listing)
         raise ValueError(
@@ -201,7 +202,7 @@ class LoggedActions:
             fix = (
                 "correct it"
                 if self.space is not None or not self.labels
-                else f"correct it, or {DECLARE}"
+                else f"correct it, or {DECLARE_SPACE_ADVICE}"
             )
             raise ValueError(f"{subject} include {unknown[0]!r}, but the log's are {known}: {fix}")
         return np.array([found[text] for text in texts], float)

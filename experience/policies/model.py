@@ -161,7 +161,7 @@ class ModelPolicy:
 
         seed = int(torch.randint(2**31, ())) if seed is None else seed
         policy = SB3Policy(self.model, self.normalizer, self.deterministic, seed)
-        if policy.needs_masks or policy.time_watcher():
+        if policy.needs_masks or policy.time_dependence():
             raise ValueError(
                 "a maskable or recurrent model cannot act on observations alone: "
                 "pass it as the policy of evaluate or collect"

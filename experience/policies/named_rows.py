@@ -265,8 +265,8 @@ class Label(_Category, str):
 
 
 @functools.cache
-def _scalar_class(kind: type, behaviour: type) -> Any:
-    members = {k: v for base in behaviour.__mro__[-2::-1] for k, v in vars(base).items()}
+def _scalar_class(kind: type, dynamics_fingerprint: type) -> Any:
+    members = {k: v for base in dynamics_fingerprint.__mro__[-2::-1] for k, v in vars(base).items()}
     own = {k: v for k, v in members.items() if k not in ("__dict__", "__weakref__")}
     return type(kind.__name__, (np.int64 if kind is np.bool_ else kind,), own)
 

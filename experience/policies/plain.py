@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from kerneltd.core.arguments import as_probabilities
-from kerneltd.core.references import or_else
+from kerneltd.core.references import fallback_on_error
 from kerneltd.core.seeds import draw_index
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.readers import reads_an_env
@@ -185,7 +185,7 @@ def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) 
         raise
 
 
-@or_else(())
+@fallback_on_error(())
 def argument_names(code: Any, method: str) -> Any:
     """The names of a method's arguments, or none if it is missing or has no signature."""
     return list(inspect.signature(getattr(code, method)).parameters)

@@ -33,7 +33,7 @@ def ranges(rows: Floats, names: list[str] | None = None) -> dict[str, dict[str, 
     }
 
 
-def in_words(profile: Mapping[str, Any]) -> str:
+def format_profile(profile: Mapping[str, Any]) -> str:
     """The commonest actions, or the first quantities. Control characters are escaped."""
     names = list(profile)
     if are_shares := not isinstance(profile[names[0]], Mapping):

@@ -73,7 +73,7 @@ class SB3Policy(Policy):
         options = {"action_masks": masks} if self.needs_masks else {}
         return self._predict(observations, [], options)[2]
 
-    def time_watcher(self) -> str | None:
+    def time_dependence(self) -> str | None:
         return "the policy is recurrent" if self._recurrent else None
 
     def _predict(

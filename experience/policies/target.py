@@ -11,7 +11,7 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.policies import profile
 from kerneltd.experience.policies.asking import Respondent
 from kerneltd.experience.policies.batch_models import OUTPUTS_ADVICE, Answer
-from kerneltd.experience.policies.logged_actions import DECLARE, LoggedActions
+from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.model_spaces import outside, with_models_space
 from kerneltd.experience.policies.quantities import act_smoothly
 from kerneltd.experience.transitions import Transitions, details_of
@@ -92,7 +92,8 @@ class TargetPolicy:
         if self.actions.known is None:
             raise ValueError(
                 "the policy gives probabilities, but the log's actions are continuous: give it a "
-                f"method sample(observations, rng), or if they are a few numbers, {DECLARE}"
+                "method sample(observations, rng), or if they are a few numbers, "
+                f"{DECLARE_SPACE_ADVICE}"
             )
         table = as_probabilities("the policy's probabilities", table, (count, table.shape[-1]))
         is_own = answer.classes is None or self._respondent.spaces[1] is not None
@@ -136,7 +137,7 @@ class TargetPolicy:
                 self.actions = actions.as_quantities()
                 self.notes.append(
                     "the actions are taken to be quantities, since neighbouring ones have like "
-                    f"outcomes. If they are ids, {DECLARE}"
+                    f"outcomes. If they are ids, {DECLARE_SPACE_ADVICE}"
                 )
 
     def _choices_from(

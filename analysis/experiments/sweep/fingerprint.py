@@ -16,8 +16,8 @@ import joblib
 import numpy as np
 
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS
-from kerneltd.core.plugins import names_code, resolve
-from kerneltd.core.references import or_else
+from kerneltd.core.plugins import is_import_path, resolve
+from kerneltd.core.references import fallback_on_error
 
 _MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
 
@@ -29,12 +29,12 @@ def fingerprint(name: str, value: Any) -> str:
             if file.is_file():
                 with file.open("rb") as content:
                     return hashlib.file_digest(content, "sha256").hexdigest()
-        if name in CODE_SETTINGS and names_code(value):
+        if name in CODE_SETTINGS and is_import_path(value):
             return _describe(resolve(value))
     return _describe(value)
 
 
-@or_else("unknown")
+@fallback_on_error("unknown")
 def _describe(value: Any, depth: int = 0) -> str:
     def inner(*items: Any) -> str:
         return f"({','.join(_describe(item, depth + 1) for item in items)})" if depth < 8 else ""

@@ -15,7 +15,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS, Settings
-from kerneltd.core.plugins import importable, names_code, resolve
+from kerneltd.core.plugins import importable, is_import_path, resolve
 from kerneltd.core.references import is_users_file, reachable
 
 
@@ -31,7 +31,7 @@ class Parcel:
     def pack(settings: Settings) -> "Parcel":
         with importable(vars(settings).values()):
             given = {name: getattr(settings, name) for name in CODE_SETTINGS}
-            code = {name: resolve(value) for name, value in given.items() if names_code(value)}
+            code = {name: resolve(value) for name, value in given.items() if is_import_path(value)}
             if isinstance(settings.env, str) and ":" in settings.env:
                 module, _, code["env"] = settings.env.rpartition(":")
                 resolve(f"{module}:__name__")

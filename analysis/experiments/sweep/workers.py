@@ -21,7 +21,7 @@ from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome
 from kerneltd.analysis.experiments.sweep.parcel import Parcel
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
-from kerneltd.core.generators import generators_of, reseed, rewound
+from kerneltd.core.generators import generators_of, reseed, restoring_states
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.threads import thread_limits
 
@@ -91,7 +91,7 @@ def run_cell(experiment: Experiment, seed: int) -> Entry:
     try:
         # A user's policy or evaluator may hold a generator, which earlier cells have advanced.
         code = experiment.users_code()
-        with rewound(generators := generators_of(*code) if code else []):
+        with restoring_states(generators := generators_of(*code) if code else []):
             reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
             result = experiment.run(experiment.make_agent(seed), seed)
     except DivergenceError as error:

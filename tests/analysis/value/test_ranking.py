@@ -151,7 +151,8 @@ def test_labels_in_any_script_are_text_in_the_figures(tmp_path):
     assert all(f"{x}</text>" in drawn for x in ("内科", "&lt;b&gt;$外科$", "規則"))
 
 
-def test_policies_may_be_named_by_numbers():
+def test_policies_may_be_named_by_numbers(tmp_path):
     log = bandit(np.arange(400) % 2, np.arange(400) % 4 == 0, np.arange(400) % 3)
     ranking = ktd.compare_policies(log, {1: lambda _: 0, 2: lambda _: 1})
     assert "2: poor overlap" in str(ranking)
+    ranking.report(tmp_path / "report.html")

@@ -35,7 +35,7 @@ def gym_normalised(make):
     return trained_statistics(gym.wrappers.NormalizeObservation(make()))
 
 
-def frozen(env):
+def frozen_normalizers(env):
     env.update_running_mean = False
     return env
 
@@ -67,7 +67,7 @@ def stack_first(make):
 
 
 def frozen_dummy(make):
-    return dummy(lambda: frozen(gym_normalised(make)))
+    return dummy(lambda: frozen_normalizers(gym_normalised(make)))
 
 
 # How to build the env that we are given, and the VecEnv on which the policy's owner would run it.
