@@ -117,7 +117,7 @@ class BatchStore(NamedTuple):
         x = fresh[row, 0]
         _add_moments(self.totals, x, amounts, len(trees) == 2)
         fresh[row, 2] += amounts[1]
-        d = max(fresh[np.uint64(self.header[_LATEST]), 0] - x, 0.0)
+        d = max(fresh[self.header[_LATEST], 0] - x, 0.0)
         for k in range(len(trees)):
             amount, node = amounts[2] if k else amounts[0], np.uint64(row) + _ONE
             fresh[row, 1 + 2 * k] += amount
