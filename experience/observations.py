@@ -91,7 +91,7 @@ def flatten(name: str, observation: Any) -> Floats:
     """One observation as a vector. Keys are sorted, so the order of a dict never matters."""
     if isinstance(observation, Mapping):
         observation = tuple(observation[key] for key in sorted(observation, key=str))
-    if isinstance(observation, tuple) and observation:
+    if isinstance(observation, tuple) and not all(map(np.isscalar, observation)):
         return np.concatenate([flatten(name, part) for part in observation])
     return as_array(name, observation).reshape(-1)
 

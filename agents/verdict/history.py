@@ -25,6 +25,7 @@ _LEVEL = 1e-3  # of the test: a refit is slow, and is needless if nothing shows
 _STRONG = 0.05  # of the TD errors' variance, from which a first-order effect is not trusted
 MATTERS = 0.5
 """Of an estimate's error: a smaller bias leaves a 90% interval's coverage over 85%."""
+_ROUNDING = 1e-9  # a relative size below which TD errors show nothing
 _BINS, _MOST_STAGES, _MOST_CONTRASTS = 8, 32, 6
 
 
@@ -56,6 +57,8 @@ def screened(case: Case, base: Problem, history: History) -> History:
     If nothing does, the fit also solves the longer problem, and the estimate cannot move.
     """
     episodes, actions, ratios = base.episodes, case.target.actions, case.fit.occupancy_ratios
+    if np.abs(case.fit.td_errors).max() <= _ROUNDING * np.abs(episodes.data.rewards).max():
+        return history
     rows = sample_rows(len(episodes.data), _TESTED)
     rows = rows[episodes.ages[rows] < (base.horizon or np.inf)]
     contrasts, ages = contrasts_of(actions), episodes.ages[rows]
@@ -139,7 +142,7 @@ def _matters(
     rest = both - known @ explained
     axes, sizes, turn = np.linalg.svd(rest[:, :-1], full_matrices=False)
     kept, errors = sizes > 1e-6 * np.linalg.norm(extra[0]), rest[:, -1]
-    if not kept.any() or np.abs(errors).max() <= 1e-9 * np.abs(both[:, -1]).max():
+    if not kept.any() or np.abs(errors).max() <= _ROUNDING * np.abs(both[:, -1]).max():
         return False
     scores = axes[:, kept] * errors[:, None]
     statistic = np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)[0])

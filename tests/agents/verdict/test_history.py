@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 from off_policy_cases import Steer, covers, doubts, episodes_of, half_width
@@ -41,6 +42,7 @@ def test_a_move_that_might_be_noise_goes_into_the_interval():
     assert 0.6 * move < ranking._found[name].appraisal.bias < move
 
 
+@pytest.mark.filterwarnings("ignore:.*may be a time limit")
 def test_episodes_of_a_fixed_length_get_their_step_number_though_noise_hides_it():
     rng = np.random.default_rng(0)
     rewards = rng.normal(size=(50, 3))
@@ -67,6 +69,7 @@ def test_filled_gaps_whose_previous_step_is_too_wide_to_add_are_not_trusted():
     assert "gaps were filled" in doubts(ktd.load_dataset(log, missing="carry"), lambda _: 1, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be a time limit")
 @pytest.mark.parametrize("kind", [int, float])
 def test_episodes_of_a_fixed_length_with_an_outcome_at_the_end(kind):
     rng = np.random.default_rng(0)
@@ -92,3 +95,11 @@ def test_rewards_that_drift_with_the_step_number():
 def test_a_markov_log_is_left_as_it_is():
     value = ktd.policy_value(Steer(0, 0.6).log(), Steer(0.5), 0.8)
     assert (value.diagnostics["history"]["figure"], value.warnings) == (0, [])
+
+
+def test_rounding_errors_on_a_task_with_no_noise_cause_no_refit():
+    log = ktd.collect(gym.make("FrozenLake-v1", is_slippery=False), steps=20_000)
+    route = {0: 1, 4: 1, 8: 2, 9: 1, 13: 2, 14: 2}
+    value = ktd.policy_value(log, lambda state: route.get(state, 0), gamma=0.9)
+    assert value.estimate == pytest.approx(0.9**5, abs=1e-3)
+    assert value.diagnostics["history"]["figure"] == 0
