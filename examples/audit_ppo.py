@@ -4,9 +4,9 @@ from stable_baselines3 import PPO
 
 import kerneltd as ktd
 
-audit = ktd.CriticAuditCallback(every=4096, steps=3000)
+audit = ktd.CriticAuditCallback(every=2048, steps=1500)
 model = PPO("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log="runs")
-model.learn(8192, callback=audit)
+model.learn(4096, callback=audit)
 model.save("runs/ppo_cartpole.zip")
 
 print("        mean value          error against held-out returns")

@@ -31,7 +31,7 @@ def dense_td(
     successors = data.next_observations.reshape(len(data), -1)[used].astype(float)
     rewards, terminated, truncated = data.rewards[used], data.terminated[used], data.truncated[used]
     n, K, K_next = len(x), gram(x, x), gram(successors, x)
-    alpha, trace, exponential, polyak, tail = np.zeros((5, n))
+    alpha, trace, exponential, polyak, tail, values = np.zeros((6, n))
     weight = 0.0
     for i in range(n):
         rho = step_size(i + 1) if callable(step_size) else step_size
@@ -48,8 +48,10 @@ def dense_td(
         trace[i] += 1
         alpha = (1 - rho * lam) * alpha + rho * delta * trace
         if radius is not None:
-            seen = alpha[: i + 1]
-            alpha *= radius / max(radius, math.sqrt(max(seen @ K[: i + 1, : i + 1] @ seen, 0)))
+            traced = np.flatnonzero(trace)
+            values = (1 - rho * lam) * values + rho * delta * trace[traced] @ K[traced]  # K·alpha
+            scale = radius / max(radius, math.sqrt(max(alpha @ values, 0)))
+            alpha, values = scale * alpha, scale * values
     at = gram(np.reshape(queries, (len(queries), -1)).astype(float), x)
     return {
         "last": at @ alpha,

@@ -160,6 +160,7 @@ def test_rejected_input_leaves_the_agent_as_it_was(make, data):
         {"kernel": K2, "step_size": lambda k: 0.1 if k < 900 else -1},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(after their episode has terminated|may be a time limit)")
 def test_users_code_that_fails_halfway_loses_nothing(settings, data):
     agent, untouched = (ktd.KernelTD(gamma=0.5, **settings) for _ in range(2))
     bad = ktd.Transitions.concatenate([data, data, ktd.Transitions(9, 1, 9)])

@@ -245,6 +245,7 @@ def test_minari_episodes_that_lack_their_last_observation(terminated, kept):
     assert (data.terminated[-1], data.truncated[-1]) == (terminated, not terminated)
 
 
+@pytest.mark.filterwarnings("ignore:.*(after their episode has terminated|may be a time limit)")
 def test_logged_arrays(data, tmp_path):
     np.savez(tmp_path / "log.npz", **vars(data))
     assert_same_transitions(ktd.load_dataset(tmp_path / "log.npz"), data)

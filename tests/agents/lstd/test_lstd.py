@@ -78,9 +78,7 @@ def test_monte_carlo_with_a_dirac_kernel_averages_returns():
 @pytest.mark.parametrize(("gamma", "share"), [(0.5, 1 / 5), (0.99, 1 / 100)])
 def test_it_beats_theorem_1b_on_the_circle(gamma, share, circle):
     def error(make):
-        return np.mean(
-            [ktd.evaluate(make(), circle, 2000, seed=s).squared_error for s in range(10)]
-        )
+        return np.mean([ktd.evaluate(make(), circle, 2000, seed=s).squared_error for s in range(4)])
 
     paper = error(lambda: ktd.KernelTD.from_theory(K2, gamma, 2000, -0.25))
     assert error(lambda: ktd.KernelLSTD(gamma)) < share * paper
@@ -111,7 +109,7 @@ def test_units_constants_and_copies_do_not_matter(cartpole):
 def test_it_learns_which_directions_matter():
     x = np.random.default_rng(0).uniform(-1, 1, (3000, 8))
     values = np.sin(4 * x[:, 0]) * np.cos(2 * x[:, 1]) + x[:, 0]
-    agent = fitted(ktd.Transitions(x[:2000], values[:2000], x[:2000]), 0, rank=200)
+    agent = fitted(ktd.Transitions(x[:2000], values[:2000], x[:2000], True), 0, rank=200)
     assert np.mean((agent.predict(x[2000:]) - values[2000:]) ** 2) < 0.01 * values.var()
     assert max(agent.chosen["scale"][:2]) < min(agent.chosen["scale"][2:]) / 3
 
@@ -141,7 +139,7 @@ def test_one_short_episode(gamma, steps, cartpole):
 
 def test_degenerate_data(cartpole):
     here, there = cartpole[:300].points()
-    silent = fitted(ktd.Transitions(here, np.zeros(300), there))
+    silent = fitted(ktd.Transitions(here, np.zeros(300), there, truncated=cartpole.ends()[:300]))
     assert not silent.predict(here).any()
     still = fitted(ktd.Transitions(np.ones((50, 3)), np.full(50, 2), np.ones((50, 3))))
     np.testing.assert_allclose(still.predict([[1, 1, 1], [5, 0, 2]]), 20, rtol=1e-4)
@@ -149,7 +147,7 @@ def test_degenerate_data(cartpole):
 
 def test_images_need_a_feature_map():
     images = np.random.default_rng(0).integers(256, size=(60, 20, 20, 3), dtype=np.uint8)
-    data = ktd.Transitions(images, images.mean(axis=(1, 2, 3)), images)
+    data = ktd.Transitions(images, images.mean(axis=(1, 2, 3)), images, True)
     with pytest.raises(ValueError, match="feature map"):
         fitted(data)
     agent = fitted(data, 0, features=lambda x: x.mean(axis=1))

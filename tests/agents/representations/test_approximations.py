@@ -45,6 +45,7 @@ def test_many_random_features_approach_the_exact_run(data):
 
 
 @pytest.mark.parametrize("approximation", METHODS[:2])
+@pytest.mark.filterwarnings("ignore:.*looks shuffled")
 def test_centres_follow_a_trajectory_that_starts_in_one_corner(approximation):
     x = np.r_[np.linspace(0, 0.05, 300), np.random.default_rng(0).random(8000)]
     agent = ktd.KernelTD(

@@ -100,6 +100,7 @@ def test_the_bounds_hold_on_random_chains(seed, gamma, lam, time, theta):
 
 
 @pytest.mark.parametrize("independent", [True, False], ids=["iid", "markov"])
+@pytest.mark.filterwarnings("ignore:.*looks shuffled")
 def test_the_stochastic_bounds_hold(independent):
     """The step size is small and the run long, so that the bound is well below the start."""
     (env, P), kernel, lam, rho, steps = random_chain(1), ktd.MaternKernel(2.0), 0.2, 2e-5, 600_000

@@ -63,11 +63,16 @@ def long_run(policy, steps, seed, start=0.0):
     return ktd.Transitions(x[:-1], -(x[:-1, 0] ** 2), x[1:], actions=np.c_[actions])
 
 
+@pytest.fixture(scope="module")
+def truth():
+    mean = long_run(Steer(0.4, 0.3), 400_000, 100).rewards.mean()
+    assert mean == pytest.approx(-0.18 / (1 - 0.4**2), rel=0.01)
+    return mean
+
+
 @pytest.mark.parametrize("start", [0, 10])
-def test_a_continuous_task_against_a_long_rollout(start):
+def test_a_continuous_task_against_a_long_rollout(start, truth):
     policy = Steer(0.4, 0.3)
-    truth = long_run(policy, 400_000, 100).rewards.mean()
-    assert truth == pytest.approx(-0.18 / (1 - 0.4**2), rel=0.01)
     logs = (long_run(Steer(0.1, 0.6), 1500, seed, start) for seed in SEEDS)
     values = [ktd.policy_value(log, policy, per_step=True) for log in logs]
     assert np.mean([x.reliable for x in values]) > 0.9

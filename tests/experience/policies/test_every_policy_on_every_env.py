@@ -1,6 +1,7 @@
 """Each kind of policy on each kind of env, against a loop that steps the env as its owner would."""
 
 import copy
+import functools
 
 import gymnasium as gym
 import numpy as np
@@ -35,7 +36,7 @@ def gym_normalised(make):
     return trained_statistics(gym.wrappers.NormalizeObservation(make()))
 
 
-def frozen_normalizers(env):
+def frozen(env):
     env.update_running_mean = False
     return env
 
@@ -67,7 +68,7 @@ def stack_first(make):
 
 
 def frozen_dummy(make):
-    return dummy(lambda: frozen_normalizers(gym_normalised(make)))
+    return dummy(lambda: frozen(gym_normalised(make)))
 
 
 # How to build the env that we are given, and the VecEnv on which the policy's owner would run it.
@@ -202,16 +203,23 @@ def owners_returns(policy, env):
     return np.array(returns)
 
 
+def walk_for(kind):
+    return lambda: Walk(POLICIES[kind][1], fine=20 * (kind == "maskable"))
+
+
+@functools.cache
+def owners_run(kind, build_owners):
+    """The policy, and its returns on its owner's env, which several settings share."""
+    policy = POLICIES[kind][0](owners := build_owners(walk_for(kind)))
+    return policy, None if kind == "table" else owners_returns(copy.copy(policy), owners)
+
+
 @pytest.mark.filterwarnings("ignore:this model was trained without", "ignore:.*fork")
 @pytest.mark.parametrize("kind", POLICIES)
 @pytest.mark.parametrize("setting", ENVS)
 def test_the_mean_return_is_the_owners(setting, kind):
-    (build_policy, continuous), (build_env, build_owners) = POLICIES[kind], ENVS[setting]
-    env, owners = (
-        build(lambda: Walk(continuous, fine=20 * (kind == "maskable")))
-        for build in (build_env, build_owners)
-    )
-    policy = build_policy(owners)
+    build_env, build_owners = ENVS[setting]
+    env, (policy, theirs) = build_env(walk_for(kind)), owners_run(kind, build_owners)
     try:
         if kind == "table":
             with pytest.raises(ValueError, match="a policy table needs Discrete observations"):
@@ -221,7 +229,7 @@ def test_the_mean_return_is_the_owners(setting, kind):
     finally:
         env.close()
     last = np.flatnonzero(data.terminated)
-    ours, theirs = data.returns(1)[0][last - 7], owners_returns(copy.copy(policy), owners)
+    ours = data.returns(1)[0][last - 7]
     assert len(ours) >= EPISODES - 16
     assert (np.diff(last) == 8).all()
     for a, b in ((ours, theirs), (np.abs(ours), np.abs(theirs))):
