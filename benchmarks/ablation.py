@@ -23,9 +23,14 @@ from kerneltd.agents.lstd import intervals, selection
 from kerneltd.analysis.reporting.tables import text_table
 
 FIRST_SEED = 10
-MATERN = search.FAMILIES["matern"][0]
 # Trial is left out, since it hides its stage, so that an observation has no one true value.
 APPLIED = [kind.__name__ for kind in simulators.DEVELOPMENT if kind is not simulators.Trial]
+GROUPS = {
+    "classic": tasks.CLASSIC,
+    "robots": tasks.ROBOTS,
+    "noise": tasks.NOISY,
+    "applied": APPLIED,
+}
 
 
 class Stage(NamedTuple):
@@ -60,11 +65,6 @@ def with_the_trials_settings(fit, equations, trial, searched):
     return equations.solve([trial.solution.trace_decay], [trial.solution.regularization])[0]
 
 
-def kernel_of(found):
-    kernel = found.best.basis.kernel
-    return kernel.kernel if isinstance(kernel, LocalTrend) else kernel
-
-
 FIT = {
     "logarithmic tails": Stage(patch.object(encoding, "_FENCE", 1e4), has_outliers),
     "heavy tails": Stage(
@@ -80,14 +80,9 @@ FIT = {
         patch.object(search, "_IDLE_SHARES", (0.0,)),
         lambda x: not x.metric.matrix.any(axis=1).all(),
     ),
-    "metric from the fit": Stage(
-        patch.object(search.Search, "refitted_metric", lambda _, trial: trial.scaling)
-    ),
-    "choice of kernel": Stage(
-        patch.dict(search.FAMILIES, matern=(MATERN,), gaussian=()), lambda x: kernel_of(x) != MATERN
-    ),
-    "a table for few states": Stage(
-        giving(search.Search, "_try_table", None), lambda x: kernel_of(x) == ktd.DiracKernel()
+    "metric of two columns": Stage(
+        patch.object(search.Search, "refitted_metric", lambda _, trial: trial.scaling),
+        lambda x: len(x.metric.matrix) == 2,
     ),
     "traces": Stage(giving(search.UserChoices, "decays", [0.0])),
     "averaging over settings": Stage(
@@ -97,27 +92,18 @@ FIT = {
     "tuning again on all the centres": Stage(
         patch.object(selection._FullFit, "solved", with_the_trials_settings)
     ),
-    "state weights": Stage(
-        patch.object(selection, "_weighted", lambda pieces, *_: pieces), lambda x: x.is_learned
-    ),
     "local trend": Stage(
         giving(selection, "_needs_trend", False),
         lambda x: isinstance(x.best.basis.kernel, LocalTrend),
     ),
     "sharpening": Stage(
-        patch.object(selection, "_MOST_SHARPENED", 0), lambda x: x.model.second is not None
+        giving(selection._FullFit, "sharpened", None), lambda x: x.model.second is not None
     ),
 }
 INTERVALS = {
-    "prior inflation": patch.object(intervals, "_PRIOR_INFLATION", 1.0),
-    "jackknife inflation": patch.object(intervals, "_JACKKNIFE_INFLATION", 1.0),
-    "propagated error": patch.object(intervals, "_PROPAGATED", 0.0),
     "approximation error": giving(intervals, "_prior_variance", 0.0),
-    "undetectable variance": giving(intervals, "_undetectable_variance", 0.0),
-    "ridge bias": patch.object(intervals, "_ridge_bias", lambda shrinkage, _: 0 * shrinkage[:, 0]),
-    "change by sharpening": patch.object(
-        intervals.Influence, "_sharpening", lambda _, __, x: 0 * x
-    ),
+    "allowing for a strong ridge": giving(intervals, "_unshrunk_variance", 0.0),
+    "propagated error": giving(intervals.Influence, "_propagated_error", 0.0),
     "extrapolation": patch.object(intervals.Influence, "_extrapolation", lambda _, x: 0 * x[:, 0]),
     "a rare episode": giving(intervals, "_rare_episode", 0.0),
 }
@@ -167,7 +153,7 @@ def main():
     names = [*tasks.DEVELOPMENT, *APPLIED]
     joblib.Parallel(-1)(joblib.delayed(problem)(name, FIRST_SEED) for name in names)
     runs = joblib.Parallel(-1)(joblib.delayed(measure)(x, seed) for x in names for seed in seeds)
-    groups = np.isin(names, tasks.DEVELOPMENT), np.isin(names, APPLIED)
+    groups = [np.isin(names, list(group)) for group in GROUPS.values()]
 
     def by_task(label):
         figures = np.reshape([run[label] for run in runs], (len(names), len(seeds), -1))
@@ -178,7 +164,7 @@ def main():
         ratios = by_task(label).score / whole.score
         worst = f"{ratios.max() - 1:+.0%}, {names[ratios.argmax()]}"
         rows.append((label, *(f"{gmean(ratios[group]) - 1:+.0%}" for group in groups), worst))
-    print(text_table(("error without", "control tasks", "simulators", "worst task"), rows))
+    print(text_table(("error without", *GROUPS, "worst task"), rows))
 
     rows = []
     for label in INTERVALS:
@@ -186,7 +172,7 @@ def main():
         worst = f"{points.min():+.1f}, {names[points.argmin()]}"
         narrower = f"{gmean(widths / whole.width) - 1:+.0%}"
         rows.append((label, *(f"{points[x].mean():+.1f}" for x in groups), worst, narrower))
-    header = "points of coverage without", "control tasks", "simulators", "worst task", "width"
+    header = "points of coverage without", *GROUPS, "worst task", "width"
     print(text_table(header, rows))
     print("With everything, coverage is", *(f"{whole.covered[x].mean():.1%}" for x in groups))
 

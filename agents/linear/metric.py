@@ -67,8 +67,8 @@ def finite_differences(value: Callable[[Floats], Floats], inputs: Floats) -> Flo
 def gradient_metric(slopes: Floats, inputs: Floats, power: float) -> Floats:
     """A power of the average gradient outer product (Trivedi et al., 2014), as a linear map.
 
-    This gives every direction its own bandwidth, whether or not it lies along an axis. An input
-    whose slopes are all zero is left out.
+    At a power of 1/2 the value changes equally fast in every direction of the mapped inputs. An
+    input whose slopes are all zero is left out.
     """
     used = np.flatnonzero(slopes.any(axis=0) | ~slopes.any())
     strengths, directions = np.linalg.eigh(slopes[:, used].T @ slopes[:, used])

@@ -23,27 +23,26 @@ from kerneltd.core.types import Floats
 
 Family: TypeAlias = Literal["matern", "gaussian", "dirac"]
 
-# Bandwidths apply to inputs whose total variance is one. The first kernel is the incumbent.
+# Bandwidths apply to inputs whose total variance is one. The Matérn kernel's rough tail lets
+# the ridge set its smoothness. The Gaussian has none, so other widths challenge its first.
 FAMILIES: dict[str, tuple[Kernel, ...]] = {
-    "matern": (MaternKernel(2.0, 1.5), MaternKernel(1.5, 0.5)),
+    "matern": (MaternKernel(2.0, 1.5),),
     "gaussian": (GaussianKernel(0.7), GaussianKernel(2.0), GaussianKernel(0.25)),
     "dirac": (DiracKernel(),),
 }
 TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)
 TRIAL_RANK = 128
 # The standard errors by which a challenger must beat the incumbent. A test at 2.5 errs once in 160,
-# and a search makes about ten. The network's metric may even lose a little, since it needs more
+# and a search makes a few. The network's metric may even lose a little, since it needs more
 # centres than a trial has to show its worth.
 _SIGNIFICANT, _SIGNIFICANT_FOR_NETWORK = 2.5, -1.5
 # Shares of the largest mean squared slope. The columns below each are dropped in turn, as a trial.
 _IDLE_SHARES = (0.002, 0.02, 0.1)
-_FEWEST_FOR_METRIC = 500  # steps; with fewer, every metric has to win significantly
-_METRIC_ROUNDS = 3  # the most times that the metric is fitted again, to the last trial's gradients
-# At a power of 1/2 the value changes equally fast in every direction. The network's gradients are
-# noisier than a kernel fit's, so they count for less.
+_FEWEST_FOR_METRIC = 500  # steps; with fewer, a learned metric is mostly noise
+# The powers of `gradient_metric`. A network can miss a fine pattern, and at 1/2 its metric would
+# squash those directions until the kernel missed it too.
 _KERNEL_POWER, NETWORK_POWER = 0.5, 0.35
 _PILOT_DECAY, _PILOT_RIDGE = 0.9, 1e-5  # of the first fit, which only completes cut returns
-_VISITS_FOR_TABLE = 4  # the mean visits to a state, from which a table is tried
 
 
 @dataclass(frozen=True)
@@ -126,12 +125,10 @@ class Search:
         self.best = self._solved(scaling, pilot, TRACE_DECAYS)
         if scaling.encoding is not None:
             self._choose_categories(kernels[0], self._choose_tails(kernels[0]))
-        if self.best.scaling.encoding is not None and self.inputs[0].shape[1] > 1:
+        if self.best.scaling.encoding is not None and len(self._states) >= _FEWEST_FOR_METRIC:
             self._choose_metric(kernels[0])
-        if self.best.scaling is not self._unscaled:
-            for kernel in kernels[1:]:
-                self._challenge(self.best.scaling, kernel)
-            self._try_table()
+        for kernel in kernels[1:]:
+            self._challenge(self.best.scaling, kernel)
 
     def refitted_metric(self, trial: Trial) -> Scaling:
         """The metric of a trial's own gradients. Columns that it left out stay out."""
@@ -139,17 +136,12 @@ class Search:
         slopes = finite_differences(lambda x: value(x @ matrix), inputs)
         return replace(trial.scaling, matrix=gradient_metric(slopes, inputs, _KERNEL_POWER))
 
-    def _try_table(self) -> None:
-        most = min(self._fixed.rank, len(self._states) / _VISITS_FOR_TABLE)
-        if self._fixed.kernel is None and len(self._distinct) <= most:
-            self._challenge(self._unscaled, DiracKernel())
-
     def _first_choices(self) -> tuple[Sequence[Kernel], Scaling]:
         chosen, scale = self._fixed.kernel, self._fixed.scale
         if isinstance(chosen, Kernel):
             kernels: Sequence[Kernel] = [chosen]
         else:
-            kernels = FAMILIES[chosen] if chosen else FAMILIES["matern"] + FAMILIES["gaussian"]
+            kernels = FAMILIES[chosen or "matern"]
         if scale is not None:
             return kernels, Scaling.dividing(scale)
         is_scaled = chosen != "dirac" and not isinstance(chosen, Kernel)
@@ -186,24 +178,20 @@ class Search:
             self.best, self.categories = trial, found
 
     def _choose_metric(self, kernel: Kernel) -> None:
+        width = self.inputs[0].shape[1]
+        if width == 2:  # a kernel fit shows the gradients of two inputs, and hardly overfits them
+            self._challenge(self.refitted_metric(self.best), kernel, 0.0)
+        elif width > 2:
+            self._try_network_metric(kernel)
+
+    def _try_network_metric(self, kernel: Kernel) -> None:
         # With more levels of a category than it has centres, a trial finds every other column idle.
         is_crowded = any(len(np.unique(self._states[:, j])) > TRIAL_RANK for j in self.categories)
-        thresholds = [] if is_crowded else [_SIGNIFICANT] * _METRIC_ROUNDS
-        if len(self._states) >= _FEWEST_FOR_METRIC:
-            if self.inputs[0].shape[1] == 2:
-                thresholds.insert(0, 0.0)  # a metric of two inputs hardly overfits
-            else:
-                self._try_network_metric(kernel, (0.0,) if is_crowded else _IDLE_SHARES)
-        for threshold in thresholds:
-            if not self._challenge(self.refitted_metric(self.best), kernel, threshold):
-                break
-
-    def _try_network_metric(self, kernel: Kernel, idle_shares: Sequence[float]) -> None:
         standard, inputs = self.best.scaling, self._encoded_states()
         slopes = value_slopes(self._folds, self.inputs, self._fixed.trace_decay)
         strengths = np.bincount(standard.owners, np.square(slopes).sum(axis=0))[standard.owners]
         most, threshold = len(strengths), _SIGNIFICANT_FOR_NETWORK
-        for share in idle_shares:
+        for share in (0.0,) if is_crowded else _IDLE_SHARES:
             kept = strengths >= share * strengths.max()
             if kept.sum() <= most:
                 matrix = gradient_metric(slopes * kept, inputs, NETWORK_POWER)
@@ -212,6 +200,7 @@ class Search:
                 most, threshold = kept.sum() * 2 // 3, _SIGNIFICANT
 
     def _challenge(self, scaling: Scaling, kernel: Kernel, threshold: float = _SIGNIFICANT) -> bool:
+        """Try these settings, which become ``best`` if they lead by so many standard errors."""
         equations = self._equations(scaling, kernel)
         trial = self._solved(scaling, equations, [self.best.solution.trace_decay])
         if wins := self._lead(trial, self.best) > threshold:

@@ -14,11 +14,6 @@ from kerneltd.core.types import Floats
 
 _GROUPS = 72  # of the jackknife; Student's t is then within 2% of the normal quantile
 _CHUNK = 2048  # points at a time, which bounds memory
-# Three inflations for a metric of several dimensions, which was learned from the same data and
-# makes the value look smoother than it is. docs/benchmarks.md has what each gains.
-_PRIOR_INFLATION = 3.0  # of the prior variance of what the regularisation shrinks
-_JACKKNIFE_INFLATION = 1.5  # of the jackknife's variance, which holds the metric fixed
-_PROPAGATED = 0.9  # the share of a typical state's error that bootstrapping takes to all others
 
 
 class Influence:
@@ -29,7 +24,7 @@ class Influence:
     the fit that held its fold out, because a fit's own residuals are too small.
 
     The rest is what the data has not shown: see `_approximation_error`, `_extrapolation` and
-    `_rare_episode`. The regularisation's bias, and the change that sharpening makes, count as well.
+    `_rare_episode`. docs/benchmarks.md has what each part gains.
     """
 
     def __init__(self, selection: Selection, level: float) -> None:
@@ -40,26 +35,20 @@ class Influence:
         self._groups = len(scores)
         inverse = np.linalg.inv(selection.A + np.diag(selection.penalty))
         shrinkage = (inverse * selection.penalty)[:, :-1]
-        jackknife_deltas = inverse @ (scores - scores.mean(axis=0)).T
-        self._weight_errors = np.c_[jackknife_deltas, _ridge_bias(shrinkage, weights[:-1])]
-        self._prior = _prior_variance(weights[:-1], jackknife_deltas[:-1], shrinkage[:-1])
+        self._jackknife_deltas = inverse @ (scores - scores.mean(axis=0)).T
+        self._prior = _prior_variance(weights[:-1], self._jackknife_deltas[:-1], shrinkage[:-1])
         self._shrinkage, returns = shrinkage, selection.returns
         self._spread, self._rare = returns.std(), _rare_episode(pieces, returns, level)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
         self._high = np.max([piece.points.max(axis=0) for piece in pieces], axis=0)
-        self._propagated, self._most_outside = 0.0, np.inf
-        if selection.is_learned:
-            self._weight_errors *= np.sqrt(_JACKKNIFE_INFLATION)
-            self._shrinkage = shrinkage * np.sqrt(_PRIOR_INFLATION)
-            self._most_outside = returns.var()  # a trend would let it grow without bound
-            some = np.concatenate([x.points[:: 1 + len(returns) // 1000] for x in pieces])
-            _, shrunk, outside = self._approximation_error(self._model.scaling(some))
-            self._propagated = _PROPAGATED * np.mean(np.square(shrunk).sum(axis=1) + outside)
+        self._propagated = self._propagated_error(pieces) if selection.is_learned else 0.0
+        # A local trend would let the variance outside the span grow without bound.
+        self._most_outside = returns.var() if selection.is_learned else np.inf
 
     def at(self, points: Floats, confidence: float) -> Interval[Floats]:
         values, errors = self._model(points), []
         for start in range(0, len(points), _CHUNK):
-            terms, own = self._terms(points[start : start + _CHUNK], values[start : start + _CHUNK])
+            terms, own = self._terms(points[start : start + _CHUNK])
             errors.append(np.square(terms).sum(axis=1) + own)
         half = self._half_width(np.concatenate([[], *errors]), confidence)
         return Interval(values, values - half, values + half)
@@ -68,7 +57,7 @@ class Influence:
         """For the mean value under the distribution of which ``points`` are a sample."""
         values = self._model(points)
         some = slice(None, None, 1 + len(points) // _CHUNK)
-        terms, own = self._terms(points[some], values[some])
+        terms, own = self._terms(points[some])
         _, first, counts = np.unique(points[some], axis=0, return_index=True, return_counts=True)
         variance = np.square(terms.mean(axis=0)).sum() + own[first] @ (counts / counts.sum()) ** 2
         half = self._half_width(variance, confidence)
@@ -77,16 +66,13 @@ class Influence:
             half = np.hypot(half, stdtrit(len(values) - 1, (1 + confidence) / 2) * error)
         return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
-    def _terms(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+    def _terms(self, points: Floats) -> tuple[Floats, Floats]:
         """For each point a row of errors that points share, and a variance that is its own."""
         inputs = self._model.scaling(points)
         features, shrunk, outside = self._approximation_error(inputs)
-        sharpening, beyond = self._sharpening(inputs, values), self._extrapolation(points)
-        terms = np.c_[features @ self._weight_errors, shrunk, sharpening, self._spread * beyond]
+        beyond = self._extrapolation(points)
+        terms = np.c_[features @ self._jackknife_deltas, shrunk, self._spread * beyond]
         return terms, outside.clip(max=self._most_outside) + self._propagated
-
-    def _sharpening(self, inputs: Floats, values: Floats) -> Floats:
-        return values - self._model.first(inputs)
 
     def _approximation_error(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
         """The features, and two parts of the true value that the fit misses.
@@ -99,6 +85,17 @@ class Influence:
         outside = self._basis.kernel.gram_diagonal(inputs) - np.square(features[:, :-1]).sum(axis=1)
         shrunk = np.sqrt(self._prior) * features @ self._shrinkage
         return features, shrunk, self._prior * outside.clip(0)
+
+    def _propagated_error(self, pieces: list[Fold]) -> float:
+        """The mean approximation error over the data, which counts again at every state.
+
+        Bootstrapping carries it there. And a learned metric makes the value look smoother than it
+        is, so that a state's own error is too small.
+        """
+        stride = 1 + sum(map(len, pieces)) // _CHUNK
+        some = np.concatenate([piece.points[::stride] for piece in pieces])
+        _, shrunk, outside = self._approximation_error(self._model.scaling(some))
+        return float(np.mean(np.square(shrunk).sum(axis=1) + outside))
 
     def _extrapolation(self, points: Floats) -> Floats:
         """From 0 inside every column's range, to 1 far outside one or at an unseen category.
@@ -136,25 +133,15 @@ def _group_scores(selection: Selection) -> Floats:
     return np.array([parts[k::groups].sum(axis=0) for k in range(groups)])
 
 
-def _ridge_bias(shrinkage: Floats, weights: Floats) -> Floats:
-    """What the regularisation would take from the weights, if they were the true ones."""
-    return shrinkage @ weights
-
-
 def _prior_variance(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
-    """The variance of a true weight, by empirical Bayes."""
+    """The variance of a true weight, by empirical Bayes (MacKay, 1992)."""
     kept = np.eye(len(weights)) - shrinkage
-    return float(weights @ weights / max(np.trace(kept), 1) + _undetectable_variance(noise, kept))
+    return max(weights @ weights / max(np.trace(kept), 1), _unshrunk_variance(weights, noise, kept))
 
 
-def _undetectable_variance(noise: Floats, kept: Floats) -> float:
-    """The largest prior variance that the noise could have hidden: its standard error at zero.
-
-    A fit that is shrunk to a constant has small weights whatever the truth.
-    """
-    squares = kept @ kept.T
-    spread = np.square(noise).sum() * np.sqrt(2) * np.linalg.norm(squares)
-    return float(spread / (np.trace(squares) ** 2 + 1e-300))
+def _unshrunk_variance(weights: Floats, noise: Floats, kept: Floats) -> float:
+    """The same by the method of moments, which also holds where the ridge is far too strong."""
+    return float((weights @ weights - np.square(noise).sum()) / (np.square(kept).sum() + 1e-300))
 
 
 def _rare_episode(pieces: list[Fold], returns: Floats, level: float) -> float:

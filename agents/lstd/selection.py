@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel, MaternKernel
-from kerneltd.agents.linear.equations import MOST_KEPT, LSTDEquations, Solution, whitened
+from kerneltd.agents.linear.equations import MOST_KEPT, LSTDEquations, Solution
 from kerneltd.agents.linear.folds import Fold, at_states, make_folds, make_pieces, sampled
 from kerneltd.agents.linear.metric import LocalTrend, Scaling, slow_feature_metric
 from kerneltd.agents.linear.model import Expansion, Model, Sharpening
@@ -29,15 +29,11 @@ from kerneltd.experience.transitions import Transitions
 
 # docs/benchmarks.md has what each stage gains.
 _SEARCHED_STEPS = 30_000  # bounds the time of the search
-_LEARNED_FROM = 3  # the dimensions from which a network gives the metric, and states are weighted
-# State weights. The noise is measured over a few steps, by λ-returns of this decay. A weight is a
-# power of the noise's variance below the ideal −1, since that variance is only estimated.
-_NOISE_DECAY, _WEIGHT_POWER = 0.7, -0.7
-_NOISE_FLOOR, _NOISE_RIDGE, _LOG_NOISE_RANGE = 0.01, 2.0, (-5, 3)  # keep any weight from ruling
-# The ridge of a kernel of size one, at its least, and at its most with a local trend.
-_LEAST_RIDGE, _MOST_TREND_RIDGE = 1e-7, 1e-6
+_LEARNED_FROM = 3  # the dimensions from which a network gives the metric
+# For a kernel whose diagonal is one: the least ridge that single precision can resolve, and the one
+# from which a fit with a local trend is tried.
+_LEAST_RIDGE, _TREND_RIDGE = 1e-7, 1e-6
 # Sharpening.
-_MOST_SHARPENED = 7  # dimensions; in more, a second fit adds more noise than it removes
 _MOST_SHARE = 0.8  # of the estimate, that the second fit may give
 _SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
 _FUTURE_WEIGHT = 0.6  # in the second fit, the spread of the future states against the value's
@@ -77,20 +73,16 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     validator = search.validator
     if folds is not pieces:
         validator = CrossValidator(pieces, parallel_map(lambda x: value(scaling(x.points)), pieces))
-    if is_free and scaling.encoding is not None:
-        if matrix.shape[1] >= _LEARNED_FROM and fixed.regularization is None:
-            pieces = _weighted(pieces, folds, small)
-        if _needs_trend(matrix.shape[1], fixed.rank):
-            both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
-            scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
+    if is_free and scaling.encoding is not None and _needs_trend(matrix.shape[1], fixed.rank):
+        both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
+        scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
 
     fit = _FullFit(pieces, validator, fixed)
     basis = pivots(kernel, scaling(fit.candidates), fixed.rank)
-    sharpens = is_free and matrix.shape[1] <= _MOST_SHARPENED
-    signals = (lambda i: scaling(pieces[i].points)) if sharpens else None
+    signals = (lambda i: scaling(pieces[i].points)) if is_free else None
     equations = LSTDEquations(pieces, lambda i: scaling(pieces[i].points), basis, signals)
     best = Trial(scaling, basis, fit.solved(equations, small, sum(map(len, folds))))
-    model = Model(scaling, best.expansion, fit.sharpened(best, equations) if sharpens else None)
+    model = Model(scaling, best.expansion, fit.sharpened(best, equations) if is_free else None)
     A = equations.matrices(best.solution.trace_decay)[0][-1].copy()
     penalty = equations.penalty(best.solution.regularization, A)
     return Selection(
@@ -101,35 +93,6 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
 def _needs_trend(dimensions: int, rank: int) -> bool:
     """Whether there are fewer centres than a cubic polynomial has terms."""
     return math.comb(dimensions + 3, 3) > rank
-
-
-def _weighted(pieces: list[Fold], folds: list[Fold], small: Trial) -> list[Fold]:
-    """Weighted least squares: a state counts for less where what follows it is more random.
-
-    The weights depend on the state alone, so the true value still solves the equations.
-    """
-    held_out = zip(folds, small.solution.held_out, strict=True)
-    squares = np.concatenate([(f.returns(v, _NOISE_DECAY) - v[: len(f)]) ** 2 for f, v in held_out])
-    features = np.concatenate(
-        parallel_map(lambda f: whitened(small.basis, small.scaling(f.points[: len(f)])), folds),
-        dtype=float,
-    )
-    logarithms = np.log(squares / (squares.mean() + 1e-300) + _NOISE_FLOOR)
-    ridge = _NOISE_RIDGE * np.eye(features.shape[1])
-    noise = Expansion.of(
-        small.basis, np.linalg.solve(features.T @ features + ridge, features.T @ logarithms)
-    )
-    weights = parallel_map(
-        lambda x: np.exp(
-            _WEIGHT_POWER * noise(small.scaling(x.points[: len(x)])).clip(*_LOG_NOISE_RANGE)
-        ),
-        pieces,
-    )
-    mean = np.concatenate(weights).mean()
-    return [
-        replace(piece, weights=(x / mean).astype(np.float32))
-        for piece, x in zip(pieces, weights, strict=True)
-    ]
 
 
 class _FullFit:
@@ -145,12 +108,12 @@ class _FullFit:
         if len(basis) > 2 * TRIAL_RANK and not isinstance(basis.kernel, DiracKernel):
             # More centres leave less for a long trace to make up for, so try a shorter one too.
             at = int(np.searchsorted(TRACE_DECAYS, small.solution.trace_decay))
-            ridge = max(small.solution.regularization / kernel_scale(small.basis), _LEAST_RIDGE)
-            decays = TRACE_DECAYS[max(at - 1, 0) :][:2]
-            if isinstance(basis.kernel, LocalTrend):  # which says that the centres are too few
-                decays, ridge = TRACE_DECAYS[-2:], min(ridge, _MOST_TREND_RIDGE)
-            ridge *= kernel_scale(small.basis) * searched / equations.steps
-            ridges = [ridge / 10, ridge, ridge * 10]
+            decays, scale = TRACE_DECAYS[max(at - 1, 0) :][:2], kernel_scale(small.basis)
+            least = most = max(small.solution.regularization / scale, _LEAST_RIDGE)
+            if isinstance(basis.kernel, LocalTrend):  # the trial had too few centres to judge by
+                decays, least = TRACE_DECAYS[-2:], min(least, _TREND_RIDGE)
+            decades = np.arange(-1, round(math.log10(most / least)) + 2)
+            ridges = list(least * 10.0**decades * scale * searched / equations.steps)
         solutions = equations.solve(self._fixed.decays(decays), self._fixed.ridges(ridges))
         return self.validator.blend(solutions)
 

@@ -30,7 +30,8 @@ _LEAST_SEARCHED = 100
 _PILOT_HORIZON = 20  # steps, for a long-run mean. The pilot only shapes the features.
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
 _EFFECTS_SHARE = 2  # the effects' centres for each of the state's, up to the rank
-_NOISE_POWER, _LEAST_NOISE = 0.7, 0.1  # as in KernelLSTD: a noise model is itself noisy
+_NOISE_POWER = 0.7  # of a step's inverse variance; below the ideal 1, as that is only estimated
+_LEAST_NOISE = 0.1  # of the mean squared TD error, which bounds a step's weight
 _MOST_KEPT = 60_000  # the most steps whose features stay in memory
 _MOST_LINEAR = 1600  # features of actions times columns, beyond which only directions are used
 

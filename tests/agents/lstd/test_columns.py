@@ -11,6 +11,7 @@ from support import one_step
 
 import kerneltd as ktd
 from kerneltd.agents.linear.encoding import Encoding
+from kerneltd.agents.linear.metric import LocalTrend
 
 
 def unexplained(agent, states, values):
@@ -121,6 +122,17 @@ def test_a_trend_that_depends_on_a_slow_column_is_found_among_many():
         return unexplained(agent, x[4000:], rewards[4000:])  # later rewards have mean zero
 
     assert error(None) < min(0.2, 0.8 * error("matern"))
+
+
+def test_a_local_trend_does_not_fit_the_noise_of_a_weak_signal():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 4)) @ rng.normal(size=(4, 20)) + 0.3 * rng.normal(size=(3000, 20))
+    values = np.tanh(x[:, 0] / 2)
+    noisy = values[:2000] + 3 * rng.normal(size=2000)
+    agent, plain = (one_step(x[:2000], noisy, rank=400, kernel=k) for k in (None, "matern"))
+    assert isinstance(agent._fitted().selection.best.basis.kernel, LocalTrend)
+    error, without = (unexplained(a, x[2000:], values[2000:]) for a in (agent, plain))
+    assert error < 1.2 * without < 1
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-200, 1.0, 1e200]), st.booleans())

@@ -57,6 +57,35 @@ def test_hundreds_of_ids_do_not_hide_the_number_beside_them(seed):
     assert error < 0.2
 
 
+def test_cliffs_that_a_learned_metric_smooths_over_are_covered():
+    """Each state's own error alone covers about three quarters."""
+    covered = []
+    for seed in range(3):
+        x = np.random.default_rng(seed).normal(size=(2500, 3))
+        values = np.sign(np.sin(3 * x[:, 0] + 2 * x[:, 1] * x[:, 2]))
+        agent = one_step(x[:STEPS], values[:STEPS], rank=100)
+        covered.append(judged(agent, x[STEPS:], values[STEPS:])[0])
+    assert np.mean(covered) > 0.83
+
+
+def test_a_fine_pattern_that_the_network_misses_is_still_found():
+    x = np.random.default_rng(1).normal(size=(2500, 3))
+    values = np.sin(3 * x).prod(axis=1) + x[:, 0]
+    agent = one_step(x[:STEPS], values[:STEPS], rank=800)
+    covered, error, _ = judged(agent, x[STEPS:], values[STEPS:])
+    assert covered > 0.75  # a fit that takes the pattern for noise covers under half
+    assert error < 0.3  # the pattern's own size is 0.35
+
+
+@pytest.mark.parametrize("regularization", [0.1, 1, 100])
+def test_a_ridge_that_flattens_the_value_widens_the_interval(regularization):
+    x = np.random.default_rng(0).random(STEPS)
+    agent = one_step(x, np.sin(6 * x), regularization=regularization, rank=50)
+    covered, error, half_width = judged(agent, x, np.sin(6 * x))
+    assert covered > 0.85
+    assert half_width < 5 * error
+
+
 def test_a_table_says_when_it_has_too_few_centres():
     ids = np.arange(STEPS) % 100
     with pytest.warns(UserWarning, match=r"100 distinct states.*40% of the steps.*rank"):
