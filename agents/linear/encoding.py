@@ -1,4 +1,4 @@
-"""Observations as a kernel should see them: like units, tame tails, and categories apart."""
+"""Observations as a kernel should see them: standardised, with short tails and coded categories."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -11,6 +11,9 @@ _FENCE = 1.5  # widths of a column's bulk, past which distances count by their l
 _TAIL, _HEAVY_TAIL = 0.025, 0.25  # the share on each side that is not part of the bulk
 _FAR = 60  # quartile ranges of the other values, from which a frequent one is a sentinel
 _CODE = 32  # the most numbers that stand for one category
+_ORDER_WEIGHT = 0.3  # of a category's own number beside its code: a tenth of the variance
+_HEAVY = 6  # the bulk's width over the quartile range: twice a normal distribution's 2.9
+_MOST_LOGARITHM = 4  # past which a tail is compressed a second time, for a sentinel such as 1e30
 
 
 @dataclass(frozen=True)
@@ -59,25 +62,25 @@ class Encoding:
     ) -> "Encoding":
         """Every column that varies gets the same variance, and their total is about one.
 
-        The ``heavy`` columns are tamed from their quartiles on, and the others only far out.
+        The ``heavy`` columns are compressed from their quartiles on, and the others only far out.
         """
         varies = np.ptp(points / 2, axis=0) > 1e-10 * np.abs(points).max(axis=0) + 1e-290
         numbers = np.flatnonzero(varies) if varies.any() else np.array([0])
         low, high, unit = np.array(
             [_fences(points[:, j], _HEAVY_TAIL if j in heavy else _TAIL) for j in numbers]
         ).T
-        tamed = _tamed(points[:, numbers], low, high, unit)
-        factor = varies[numbers] / tamed.std(axis=0).clip(min=1e-100)
-        factor[np.isin(numbers, list(categories))] *= 0.3
+        compressed = _compressed(points[:, numbers], low, high, unit)
+        factor = varies[numbers] / compressed.std(axis=0).clip(min=1e-100)
+        factor[np.isin(numbers, list(categories))] *= _ORDER_WEIGHT
         coded = {j: Category.of(points[:, j]) for j in categories if varies[j]}
         return Encoding(
-            numbers, low, high, unit, tamed.mean(axis=0), factor, coded, len(numbers) ** -0.5
+            numbers, low, high, unit, compressed.mean(axis=0), factor, coded, len(numbers) ** -0.5
         )
 
     def __call__(self, points: Floats) -> Floats:
-        tamed = _tamed(points[:, self.numbers], self.low, self.high, self.unit)
+        compressed = _compressed(points[:, self.numbers], self.low, self.high, self.unit)
         codes = [category(points[:, j]) for j, category in self.categories.items()]
-        encoded = self.weight * np.hstack([(tamed - self.offset) * self.factor, *codes])
+        encoded = self.weight * np.hstack([(compressed - self.offset) * self.factor, *codes])
         return encoded.astype(np.float32).astype(float)  # so that units leave no rounding behind
 
     def is_new(self, points: Floats) -> np.ndarray:
@@ -98,15 +101,15 @@ class Encoding:
 
 
 def heavy_columns(points: Floats) -> list[int]:
-    """Those whose tails are over twice as long as a normal distribution's."""
+    """The columns whose tails are over twice as long as a normal distribution's."""
     widths = [[_fences(x, tail)[2] for tail in (_TAIL, _HEAVY_TAIL)] for x in points.T]
-    return [j for j, (wide, narrow) in enumerate(widths) if wide > 6 * narrow]
+    return [j for j, (wide, narrow) in enumerate(widths) if wide > _HEAVY * narrow]
 
 
 def _fences(column: Floats, tail: float) -> tuple[float, float, float]:
-    """Where one value is frequent, the bulk of the distinct values may serve better.
+    """The bounds past which a column counts by its logarithm, and the width of its bulk.
 
-    It does if that value is all of the bulk, or lies far from the others, as a sentinel does.
+    The bulk is that of the distinct values if one value fills it, or lies far off like a sentinel.
     """
     low, high = np.quantile(column, [tail, 1 - tail], method="nearest")
     if np.count_nonzero((column == low) | (column == high)) > 2:
@@ -125,11 +128,13 @@ def _trimmed(ordered: Floats, tail: float) -> tuple[float, float]:
     return ordered[outside], ordered[-1 - outside]
 
 
-def _tamed(points: Floats, low: Floats, high: Floats, unit: Floats) -> Floats:
+def _compressed(points: Floats, low: Floats, high: Floats, unit: Floats) -> Floats:
     inside = points.clip(low, high)
-    tamed = (inside - low) / unit
+    compressed = (inside - low) / unit
     rows, columns = np.nonzero(inside != points)
     beyond, unit = (points - inside)[rows, columns], unit[columns]
     logarithms = np.log(np.abs(beyond) + unit) - np.log(unit)
-    tamed[rows, columns] += np.sign(beyond) * 4 * np.log1p(logarithms / 4)  # for a sentinel
-    return tamed
+    compressed[rows, columns] += (
+        np.sign(beyond) * _MOST_LOGARITHM * np.log1p(logarithms / _MOST_LOGARITHM)
+    )
+    return compressed

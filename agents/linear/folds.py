@@ -9,7 +9,7 @@ from kerneltd.agents.compiled import jit
 from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.transitions import Transitions, flat_views
 
-FOLDS = 6
+FOLDS = 6  # which two or three cores share evenly
 _PIECE = 8192  # the most steps of a fold that are worked on at once
 
 

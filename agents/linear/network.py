@@ -10,8 +10,13 @@ from kerneltd.agents.linear.folds import Fold, at_states
 from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats
 
+# It is small and trained briefly, to take about a tenth of a fit's time.
 _HIDDEN, _BATCH, _RATE = 64, 128, 0.007
-_ROUNDS, _FIRST_ROUNDS, _DECAY = 16, 4, 0.7  # the targets go from returns to λ-returns
+_STEPS_PER_UPDATE, _UPDATES = 10, (400, 2000)  # about 13 epochs, within these bounds
+# The targets are renewed each round. They begin as returns, which need no estimate, and become
+# λ-returns, which are less noisy.
+_ROUNDS, _FIRST_ROUNDS, _DECAY = 16, 4, 0.7
+_GRADIENT_POINTS = 2000
 
 
 def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -> Floats:
@@ -32,7 +37,7 @@ def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -
         wanted = ((targets[rows] - level) / spread).astype(np.float32)
         for batch, target, rate in zip(states[rows], wanted, some_rates.tolist(), strict=True):
             network.learn(batch, target, rate)
-    return network.slopes(states[:: 1 + len(states) // 2000])[:, :-1].astype(float)
+    return network.slopes(states[:: 1 + len(states) // _GRADIENT_POINTS])[:, :-1].astype(float)
 
 
 def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Floats:
@@ -49,14 +54,14 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     for rate in _rates(len(points)).ravel().tolist():
         rows = rng.integers(len(points), size=_BATCH)
         network.learn(points[rows], wanted[rows], rate)
-    some = points[sample_rows(len(points), 2000)]
+    some = points[sample_rows(len(points), _GRADIENT_POINTS)]
     other = np.c_[some[:, :width], rng.permutation(some[:, width:])]
     return (network.slopes(some) - network.slopes(other))[:, :width].astype(float)
 
 
 def _rates(steps: int) -> Floats:
     """The learning rates of each round, which fall along a cosine."""
-    updates = int(np.clip(steps / 10, 400, 2000)) // _ROUNDS
+    updates = int(np.clip(steps / _STEPS_PER_UPDATE, *_UPDATES)) // _ROUNDS
     return _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
 
 

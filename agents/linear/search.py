@@ -23,15 +23,15 @@ from kerneltd.core.types import Floats
 
 Family: TypeAlias = Literal["matern", "gaussian", "dirac"]
 
-# Bandwidths apply to inputs whose total variance is one. The Matérn kernel's rough tail lets
-# the ridge set its smoothness. The Gaussian has none, so other widths challenge its first.
+# Bandwidths apply to inputs whose total variance is one. With a Matérn kernel the ridge sets
+# the smoothness, so one bandwidth serves. The Gaussian's other bandwidths challenge its first.
 FAMILIES: dict[str, tuple[Kernel, ...]] = {
     "matern": (MaternKernel(2.0, 1.5),),
     "gaussian": (GaussianKernel(0.7), GaussianKernel(2.0), GaussianKernel(0.25)),
     "dirac": (DiracKernel(),),
 }
-TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)
-TRIAL_RANK = 128
+TRACE_DECAYS: Sequence[float] = (0.0, 0.7, 0.88, 0.96)  # traces of about 1, 3, 8 and 25 steps
+TRIAL_RANK = 128  # a trial then takes a thirtieth of the time of the full fit
 # The standard errors by which a challenger must beat the incumbent. A test at 2.5 errs once in 160,
 # and a search makes a few. The network's metric may even lose a little, since it needs more
 # centres than a trial has to show its worth.
@@ -87,6 +87,7 @@ def pivots(kernel: Kernel, candidates: Floats, rank: int) -> Basis:
 
 
 def candidates_for(rank: int) -> int:
+    """The size of the sample from which so many centres are picked."""
     return max(2000, 5 * rank)
 
 
@@ -96,12 +97,13 @@ def kernel_scale(basis: Basis) -> float:
 
 
 def ridges_for(equations: LSTDEquations) -> list[float]:
-    """The regularisations to try. A few steps cannot show that strong ones are wrong.
+    """The regularisations to try, a decade apart.
 
-    Nor can a few more with fewer ends than folds, since leaving a fold out cuts the way to an end.
+    The three strongest are left out where the folds could not show them to be wrong: with under 10
+    steps, or under 100 if some fold would hold the only terminations.
     """
     basis = equations.basis
-    if isinstance(basis.kernel, DiracKernel):  # they rival a state's share of the steps
+    if isinstance(basis.kernel, DiracKernel):  # in units of a state's share of the steps
         ridges = [share / len(basis) for share in (1e-6, 0.01, 0.1, 1, 10, 100)]
     else:
         ridges = [kernel_scale(basis) * 10.0**k for k in range(-9, 1)]

@@ -10,6 +10,9 @@ from kerneltd.core.types import Floats
 
 HeldOut = list[Floats]  # for each fold, the values of a fit that did not see it
 
+_BLOCKS = 40  # of whole episodes, which give a loss's standard error to about a tenth
+_UNSTABLE = 3  # times the median size of the solutions' weights
+
 
 class CrossValidator:
     """The targets are Monte Carlo returns; only where one is cut does ``pilot`` complete it.
@@ -21,7 +24,7 @@ class CrossValidator:
         self._folds = folds
         self.targets = np.concatenate([f.returns(v) for f, v in zip(folds, pilot, strict=True)])
         ends = np.concatenate([~fold.continues for fold in folds])
-        self._starts = [part.start for part in split_at_episodes(ends, 40)]
+        self._starts = [part.start for part in split_at_episodes(ends, _BLOCKS)]
 
     def excess_loss(self, candidates: Sequence[HeldOut]) -> Floats:
         """The number of standard errors by which each one's loss exceeds the best's."""
@@ -43,12 +46,12 @@ class CrossValidator:
         return float(np.clip(change @ (self.targets - base) / (change @ change or 1.0), 0, 1))
 
     def shares(self, candidates: Sequence[HeldOut]) -> Floats:
-        """Weights that average what the data cannot tell apart, as picking would follow noise."""
+        """Each one's weight in an average: the likelihood that it is as good as the best."""
         shares = np.exp(-0.5 * self.excess_loss(candidates) ** 2)
         return shares / shares.sum()
 
     def blend(self, solutions: Sequence[Solution]) -> Solution:
-        """Their weighted mean, labelled with the settings of the one that is nearest to it."""
+        """The solutions' weighted mean, labelled with the settings of the nearest one."""
         candidates = [solution.held_out for solution in solutions]
         shares = self.shares(candidates)
         shares *= self._are_stable(solutions, shares)
@@ -68,4 +71,4 @@ class CrossValidator:
         """
         sizes = np.array([np.abs(x.weights[-1, :, 0]).max() for x in solutions])
         usual = np.quantile(sizes, 0.5, weights=shares, method="inverted_cdf")
-        return sizes <= max(3 * usual, np.abs(self.targets).max())
+        return sizes <= max(_UNSTABLE * usual, np.abs(self.targets).max())

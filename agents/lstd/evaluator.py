@@ -49,7 +49,7 @@ class KernelLSTD(Agent):
 
     Args:
         gamma: the discount factor γ, in [0, 1].
-        kernel: by default the data chooses it. "matern", "gaussian" or "dirac" fixes the family.
+        kernel: by default Matérn, or Dirac for ids. "matern", "gaussian" or "dirac" fixes it.
             A kernel object is used as it is, on unscaled observations unless ``scale`` is given.
         scale: the length scale by which observations are divided: one number, or one for each
             dimension. By default the data chooses it.
@@ -361,8 +361,8 @@ class KernelLSTD(Agent):
                 )
             # A fault may show only once the batches are together.
             self._fit = LSTDFit(self._mended(self._buffer.transitions()), self.gamma, fixed)
-            for kind, doubt in self._fit.doubts.items():
-                self._warn_once(kind, doubt)
+            for kind, message in self._fit.warnings_by_kind.items():
+                self._warn_once(kind, message)
         return self._fit
 
     def _warn_once(self, kind: str, message: str) -> None:

@@ -1,4 +1,4 @@
-"""One fit of `KernelLSTD`, and what it can tell of itself."""
+"""One fit of `KernelLSTD`, with its intervals and a description of its choices."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,22 +17,25 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _LONG_EPISODE = 500  # steps; before that, an episode that has not ended is no surprise
+_SMALL_REST = (
+    0.05  # of the largest reward; a smaller variation would lose digits in single precision
+)
 _MATTERS = 0.01  # the least share worth naming: of the value's variation, or of the steps
 
 
 class LSTDFit:
     """The model of some data, in units that suit single precision: see `in_own_units`.
 
-    ``doubts`` holds what the user should be warned of, by kind.
+    ``warnings_by_kind`` holds what the user should be warned of.
     """
 
     def __init__(self, data: Transitions, gamma: float, fixed: UserChoices) -> None:
-        self.data = data
-        self.doubts: dict[str, str] = {}
+        self.data, self._is_ridge_given = data, fixed.regularization is not None
+        self.warnings_by_kind: dict[str, str] = {}
         if gamma == 1 and not data.terminated.any():  # no value is finite yet: look n steps ahead
             gamma = len(data) / (len(data) + 1)
             if len(data) >= _LONG_EPISODE:
-                self.doubts["endless"] = (
+                self.warnings_by_kind["endless"] = (
                     f"gamma is 1, but no episode has terminated in the first {len(data):,} steps, "
                     "so until one does the values look only that far ahead: collect more steps, or "
                     "use gamma < 1"
@@ -62,7 +65,9 @@ class LSTDFit:
                     stacklevel=3,
                 )
             with phase("intervals"), threaded():
-                self._influence = Influence(self.selection, self._level / self._unit)
+                self._influence = Influence(
+                    self.selection, self._level / self._unit, self._is_ridge_given
+                )
         return self._influence
 
     def describe(self, names: Sequence[str]) -> dict[str, Any]:
@@ -87,7 +92,7 @@ class LSTDFit:
         distinct, places = np.unique(np.vstack([centres, states]), axis=0, return_inverse=True)
         known, met = np.split(places.ravel(), [len(centres)])
         if (share := 1 - np.isin(met, known).mean()) >= _MATTERS:
-            self.doubts["rank"] = (
+            self.warnings_by_kind["rank"] = (
                 f"the data has at least {len(distinct):,} distinct states, but only "
                 f"{len(centres):,} get a value of their own, and {share:.0%} of the steps share "
                 "one: raise rank (--rank)"
@@ -116,7 +121,7 @@ def _normalise(rewards: Floats, leaks: Floats) -> tuple[float, float]:
     rewards /= unit
     level = float(rewards.sum() / leaks.sum())
     rest = rewards - level * leaks
-    if not 1e-13 < (left := float(np.abs(rest).max())) < 0.05:
+    if not 1e-13 < (left := float(np.abs(rest).max())) < _SMALL_REST:
         return 0.0, unit
     rewards[:] = rest / left
     return level * unit, left * unit

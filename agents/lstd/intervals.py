@@ -14,6 +14,7 @@ from kerneltd.core.types import Floats
 
 _GROUPS = 72  # of the jackknife; Student's t is then within 2% of the normal quantile
 _CHUNK = 2048  # points at a time, which bounds memory
+_HALF_UNKNOWN = 0.25  # of a column's range, about its standard deviation: see `_extrapolation`
 
 
 class Influence:
@@ -27,7 +28,7 @@ class Influence:
     `_rare_episode`. docs/benchmarks.md has what each part gains.
     """
 
-    def __init__(self, selection: Selection, level: float) -> None:
+    def __init__(self, selection: Selection, level: float, is_ridge_given: bool) -> None:
         """``level`` is what was taken from every value before the fit."""
         self._model, pieces, trial = selection.model, selection.pieces, selection.best
         self._basis, weights = trial.basis, trial.solution.weights[-1, :, 0]
@@ -36,7 +37,11 @@ class Influence:
         inverse = np.linalg.inv(selection.A + np.diag(selection.penalty))
         shrinkage = (inverse * selection.penalty)[:, :-1]
         self._jackknife_deltas = inverse @ (scores - scores.mean(axis=0)).T
-        self._prior = _prior_variance(weights[:-1], self._jackknife_deltas[:-1], shrinkage[:-1])
+        kept = np.eye(len(self._basis)) - shrinkage[:-1]
+        self._prior = _prior_variance(weights[:-1], kept)
+        if is_ridge_given:
+            unshrunk = _unshrunk_variance(weights[:-1], kept, self._jackknife_deltas[:-1])
+            self._prior = max(self._prior, unshrunk)
         self._shrinkage, returns = shrinkage, selection.returns
         self._spread, self._rare = returns.std(), _rare_episode(pieces, returns, level)
         self._low = np.min([piece.points.min(axis=0) for piece in pieces], axis=0)
@@ -109,7 +114,9 @@ class Influence:
         low, high, points = self._low / 2, self._high / 2, points / 2  # so as not to overflow
         excess = np.abs(points - points.clip(low, high))
         excess *= excess > 1e-9 * np.maximum(-low, high)
-        return np.maximum((excess / (excess + (high - low) / 4 + 1e-300)).max(axis=1), is_new)
+        return np.maximum(
+            (excess / (excess + _HALF_UNKNOWN * (high - low) + 1e-300)).max(axis=1), is_new
+        )
 
     def _half_width(self, variance: Any, confidence: float) -> Any:
         groups = self._groups
@@ -133,14 +140,13 @@ def _group_scores(selection: Selection) -> Floats:
     return np.array([parts[k::groups].sum(axis=0) for k in range(groups)])
 
 
-def _prior_variance(weights: Floats, noise: Floats, shrinkage: Floats) -> float:
-    """The variance of a true weight, by empirical Bayes (MacKay, 1992)."""
-    kept = np.eye(len(weights)) - shrinkage
-    return max(weights @ weights / max(np.trace(kept), 1), _unshrunk_variance(weights, noise, kept))
+def _prior_variance(weights: Floats, kept: Floats) -> float:
+    """The variance of a true weight, by empirical Bayes (MacKay, 1992), at a well-chosen ridge."""
+    return float(weights @ weights / max(np.trace(kept), 1))
 
 
-def _unshrunk_variance(weights: Floats, noise: Floats, kept: Floats) -> float:
-    """The same by the method of moments, which also holds where the ridge is far too strong."""
+def _unshrunk_variance(weights: Floats, kept: Floats, noise: Floats) -> float:
+    """The same by the method of moments, for a user's ridge, which may be far too strong."""
     return float((weights @ weights - np.square(noise).sum()) / (np.square(kept).sum() + 1e-300))
 
 

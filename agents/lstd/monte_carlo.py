@@ -19,7 +19,7 @@ class KernelMonteCarlo(KernelLSTD):
 
     Args:
         gamma: the discount factor γ, in [0, 1].
-        kernel: by default the data chooses it. "matern", "gaussian" or "dirac" fixes the family.
+        kernel: by default Matérn, or Dirac for ids. "matern", "gaussian" or "dirac" fixes it.
             A kernel object is used as it is, on unscaled observations unless ``scale`` is given.
         scale: the length scale by which observations are divided: one number, or one for each
             dimension. By default the data chooses it.

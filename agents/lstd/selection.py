@@ -33,11 +33,12 @@ _LEARNED_FROM = 3  # the dimensions from which a network gives the metric
 # For a kernel whose diagonal is one: the least ridge that single precision can resolve, and the one
 # from which a fit with a local trend is tried.
 _LEAST_RIDGE, _TREND_RIDGE = 1e-7, 1e-6
-# Sharpening.
-_MOST_SHARE = 0.8  # of the estimate, that the second fit may give
+# Sharpening. Its inputs are the first fit's smooth functions, so its kernel can be smoother.
 _SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
-_FUTURE_WEIGHT = 0.6  # in the second fit, the spread of the future states against the value's
-_WORTH_SHARPENING = 0.5  # standard errors by which the second fit must be better
+_FUTURE_WEIGHT = 0.6  # the spread of the future states against the value's, which matters most
+_WORTH_SHARPENING = 0.5  # standard errors; a low bar, as its share is then fitted too
+_MOST_SHARE = 0.8  # of the estimate, since a share that is fitted on noisy returns can overshoot
+_MOST_SHARPENED = 40  # dimensions, which bounds the memory of the forecasts
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,11 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
 
     fit = _FullFit(pieces, validator, fixed)
     basis = pivots(kernel, scaling(fit.candidates), fixed.rank)
-    signals = (lambda i: scaling(pieces[i].points)) if is_free else None
+    sharpens = is_free and matrix.shape[1] <= _MOST_SHARPENED
+    signals = (lambda i: scaling(pieces[i].points)) if sharpens else None
     equations = LSTDEquations(pieces, lambda i: scaling(pieces[i].points), basis, signals)
     best = Trial(scaling, basis, fit.solved(equations, small, sum(map(len, folds))))
-    model = Model(scaling, best.expansion, fit.sharpened(best, equations) if is_free else None)
+    model = Model(scaling, best.expansion, fit.sharpened(best, equations) if sharpens else None)
     A = equations.matrices(best.solution.trace_decay)[0][-1].copy()
     penalty = equations.penalty(best.solution.regularization, A)
     return Selection(
@@ -103,7 +105,7 @@ class _FullFit:
         self.candidates = states[self._rows]
 
     def solved(self, equations: LSTDEquations, small: Trial, searched: int) -> Solution:
-        """Near the settings of the small trial, which had ``searched`` steps."""
+        """Solve with settings near those of the small trial, which had ``searched`` steps."""
         basis, (decays, ridges) = equations.basis, (TRACE_DECAYS, ridges_for(equations))
         if len(basis) > 2 * TRIAL_RANK and not isinstance(basis.kernel, DiracKernel):
             # More centres leave less for a long trace to make up for, so try a shorter one too.
@@ -118,9 +120,10 @@ class _FullFit:
         return self.validator.blend(solutions)
 
     def sharpened(self, first: Trial, equations: LSTDEquations) -> Sharpening | None:
-        """Both fits are repeated without each fold, so neither has seen what it is judged on.
+        """A second fit on the first one's forecasts, or None if it does no better.
 
-        With very many steps a fold changes the first fit too little for that to be needed.
+        Both are repeated without each fold, so neither has seen what it is judged on. With very
+        many steps a fold changes the first fit too little for that to be needed.
         """
         solution, indices, folds = first.solution, range(len(self._pieces)), equations.folds
         forecasts = solution.weights if equations.steps <= MOST_KEPT else solution.weights[-1:]
