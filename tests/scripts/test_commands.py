@@ -153,7 +153,6 @@ def test_the_other_commands(run):
     assert min(rows, key=lambda row: row["error"])["evaluator"] == "lstd"
     assert run("sweep --jobs 1 --json")["curves"][0]["slope"]["high"] < 0
     assert "epsilon=0.5" in run("sweep --grid epsilon=0.5,1 --seeds 2 --jobs 1")
-    assert "K₂, abs" in run("reproduce --max-steps 100 --seeds 2 --jobs 1")
 
 
 def test_help_is_light_and_the_main_job_needs_no_torch(tmp_path):

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import socket
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ from support import K2, Recorder, curve, start_command, wait_until
 
 import kerneltd as ktd
 from kerneltd.analysis.reporting.statistics import fit_slope
+from kerneltd.scripts.cli import main
 
 GRID = {"steps": [200, 400, 800], "epsilon": [0.5, 0.8]}
 
@@ -144,13 +146,16 @@ def test_an_unreachable_scheduler():
             ktd.sweep(GRID, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
 
 
-def test_reproduce_meets_table_1(tmp_path):
-    slopes = ktd.reproduce(tmp_path, seeds=12, jobs=1)
-    table = {row["curve"]: row for row in slopes if row["study"] == "table1"}
+def test_reproduce_meets_table_1(tmp_path, capsys):
+    main(["reproduce", "--out", str(tmp_path), "--seeds", "12", "--jobs", "1"])
+    table = {row["curve"]: row for row in read(tmp_path / "slopes.csv") if row["study"] == "table1"}
     for name in ("K₁, abs", "K₁, cos", "K₂, cos"):
-        assert table[name]["slope_low"] < table[name]["paper"] < table[name]["slope_high"]
+        low, paper, high = (float(table[name][x]) for x in ("slope_low", "paper", "slope_high"))
+        assert low < paper < high
+    slope = f"{float(table['K₂, abs']['slope']):.2f}"
+    assert re.search(f"K₂, abs.*{slope}", capsys.readouterr().out)
     report = (tmp_path / "report.md").read_text(encoding="utf-8")
-    assert f"{table['K₂, abs']['slope']:.2f}" in report
+    assert slope in report
     for figure in tmp_path.glob("*.png"):
         assert figure.name in report
         assert read(figure.with_suffix(".csv"))
