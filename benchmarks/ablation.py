@@ -27,7 +27,7 @@ FIRST_SEED = 10
 APPLIED = [kind.__name__ for kind in simulators.DEVELOPMENT if kind is not simulators.Trial]
 GROUPS = {
     "classic": tasks.CLASSIC,
-    "robots": tasks.ROBOTS,
+    "robots": tasks.ROBOTS | tasks.OUTLYING,
     "noise": tasks.NOISY,
     "applied": APPLIED,
 }
@@ -91,6 +91,11 @@ FIT = {
     "leaving out unstable solutions": Stage(giving(validation.CrossValidator, "_are_stable", True)),
     "tuning again on all the centres": Stage(
         patch.object(selection._FullFit, "solved", with_the_trials_settings)
+    ),
+    "winsorised losses": Stage(patch.object(validation, "_winsorised", lambda losses: losses)),
+    "state weights": Stage(
+        patch.object(selection, "weighted", lambda pieces, *_: pieces),
+        lambda x: x.pieces[0].weights is not None,
     ),
     "local trend": Stage(
         giving(selection, "_needs_trend", False),

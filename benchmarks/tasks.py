@@ -24,11 +24,13 @@ ROBOTS = {
     "HalfCheetah": "HalfCheetah-v5",
     "LunarLander": "LunarLander-v3",
 }
+# Now and then an episode stays in states that no other visits.
+OUTLYING = {"Swimmer": "Swimmer-v5"}
 NOISY = {"MountainCar + noise": "MountainCar", "Pendulum + noise": "Pendulum"}
 # No default was chosen on these. A change that is tuned on one must replace it with a new env.
-HELD_OUT = {"Swimmer": "Swimmer-v5", "InvertedDoublePendulum": "InvertedDoublePendulum-v5"}
-ENVS = CLASSIC | ROBOTS | HELD_OUT
-DEVELOPMENT = [*CLASSIC, *ROBOTS, *NOISY]
+HELD_OUT = {"Reacher": "Reacher-v5", "InvertedDoublePendulum": "InvertedDoublePendulum-v5"}
+ENVS = CLASSIC | ROBOTS | OUTLYING | HELD_OUT
+DEVELOPMENT = [*CLASSIC, *ROBOTS, *NOISY, *OUTLYING]
 CACHE = Path(__file__).parent.parent / "build" / "benchmarks"
 memory = joblib.Memory(CACHE, verbose=0)
 

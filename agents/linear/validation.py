@@ -11,6 +11,7 @@ from kerneltd.core.types import Floats
 HeldOut = list[Floats]  # for each fold, the values of a fit that did not see it
 
 _BLOCKS = 40  # of whole episodes, which give a loss's standard error to about a tenth
+_USUAL = 0.9  # the share of blocks whose loss counts in full
 _UNSTABLE = 3  # times the median size of the solutions' weights
 
 
@@ -30,6 +31,7 @@ class CrossValidator:
         """The number of standard errors by which each one's loss exceeds the best's."""
         errors = ((at_states(self._folds, v) - self.targets) ** 2 for v in candidates)
         blocks = np.array([np.add.reduceat(squares, self._starts) for squares in errors])
+        blocks = _winsorised(blocks)
         behind = blocks - blocks[blocks.sum(axis=1).argmin()]
         spread = behind.std(axis=1) * np.sqrt(behind.shape[1])
         return behind.sum(axis=1) / np.maximum(spread, 1e-9 * blocks.sum(axis=1) + 1e-300)
@@ -72,3 +74,13 @@ class CrossValidator:
         sizes = np.array([np.abs(x.weights[-1, :, 0]).max() for x in solutions])
         usual = np.quantile(sizes, 0.5, weights=shares, method="inverted_cdf")
         return sizes <= max(_UNSTABLE * usual, np.abs(self.targets).max())
+
+
+def _winsorised(losses: Floats) -> Floats:
+    """Scale down the blocks, one a column, on which even the best candidate does unusually badly.
+
+    An episode in states that no other visits is missed by all, and would hide their differences.
+    """
+    least = losses.min(axis=0)
+    usual = np.quantile(least, _USUAL)
+    return losses * (usual / np.maximum(least, usual)) if usual else losses

@@ -23,6 +23,7 @@ from kerneltd.agents.linear.search import (
     ridges_for,
 )
 from kerneltd.agents.linear.validation import CrossValidator
+from kerneltd.agents.linear.weights import weighted
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
@@ -30,9 +31,14 @@ from kerneltd.experience.transitions import Transitions
 # docs/benchmarks.md has what each stage gains.
 _SEARCHED_STEPS = 30_000  # bounds the time of the search
 _LEARNED_FROM = 3  # the dimensions from which a network gives the metric
-# For a kernel whose diagonal is one: the least ridge that single precision can resolve, and the one
-# from which a fit with a local trend is tried.
-_LEAST_RIDGE, _TREND_RIDGE = 1e-7, 1e-6
+# States are weighted from this many dimensions, where the centres cannot fit every region well. In
+# fewer that gains nothing, and it costs accuracy where rewards are rare or have heavy tails.
+_WEIGHTED_FROM = 8
+_NOISE_DECAY, _NOISE_FLOOR = 0.7, 0.01  # the noise is measured over about three steps
+_LEAST_RIDGE = 1e-7  # for a kernel whose diagonal is one: what single precision can resolve
+# A fit with a local trend is short of centres, so it gets long traces and a weak ridge. That would
+# overfit where noise is the limit, which shows in a trial that chose a strong ridge.
+_TREND_RIDGE, _NOISY_RIDGE = 1e-6, 3e-4
 # Sharpening. Its inputs are the first fit's smooth functions, so its kernel can be smoother.
 _SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
 _FUTURE_WEIGHT = 0.6  # the spread of the future states against the value's, which matters most
@@ -74,7 +80,10 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     validator = search.validator
     if folds is not pieces:
         validator = CrossValidator(pieces, parallel_map(lambda x: value(scaling(x.points)), pieces))
-    if is_free and scaling.encoding is not None and _needs_trend(matrix.shape[1], fixed.rank):
+    dimensions = matrix.shape[1] if is_free and scaling.encoding is not None else 0
+    if dimensions >= _WEIGHTED_FROM and fixed.regularization is None:
+        pieces = weighted(pieces, folds, small, _NOISE_DECAY, _NOISE_FLOOR)
+    if dimensions and _needs_trend(dimensions, fixed.rank):
         both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
         scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
 
@@ -111,11 +120,11 @@ class _FullFit:
             # More centres leave less for a long trace to make up for, so try a shorter one too.
             at = int(np.searchsorted(TRACE_DECAYS, small.solution.trace_decay))
             decays, scale = TRACE_DECAYS[max(at - 1, 0) :][:2], kernel_scale(small.basis)
-            least = most = max(small.solution.regularization / scale, _LEAST_RIDGE)
-            if isinstance(basis.kernel, LocalTrend):  # the trial had too few centres to judge by
-                decays, least = TRACE_DECAYS[-2:], min(least, _TREND_RIDGE)
-            decades = np.arange(-1, round(math.log10(most / least)) + 2)
-            ridges = list(least * 10.0**decades * scale * searched / equations.steps)
+            ridge = max(small.solution.regularization / scale, _LEAST_RIDGE)
+            if isinstance(basis.kernel, LocalTrend) and ridge < _NOISY_RIDGE:
+                decays, ridge = TRACE_DECAYS[-2:], min(ridge, _TREND_RIDGE)
+            ridge *= scale * searched / equations.steps
+            ridges = [ridge / 10, ridge, ridge * 10]
         solutions = equations.solve(self._fixed.decays(decays), self._fixed.ridges(ridges))
         return self.validator.blend(solutions)
 

@@ -3,7 +3,6 @@
 Q(s, a) is a value plus an action's effect. Each has a linear part and a kernel with its own metric.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from kerneltd.agents.linear.folds import FOLDS, Fold, make_folds, make_pieces, s
 from kerneltd.agents.linear.metric import gradient_metric
 from kerneltd.agents.linear.network import regression_slopes
 from kerneltd.agents.linear.search import NETWORK_POWER, Search, UserChoices, distinct_rows, pivots
+from kerneltd.agents.linear.weights import weighted
 from kerneltd.agents.offpolicy.action_features import Contrasts, octaves
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.priors import prior_variances
@@ -30,7 +30,6 @@ _LEAST_SEARCHED = 100
 _PILOT_HORIZON = 20  # steps, for a long-run mean. The pilot only shapes the features.
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
 _EFFECTS_SHARE = 2  # the effects' centres for each of the state's, up to the rank
-_NOISE_POWER = 0.7  # of a step's inverse variance; below the ideal 1, as that is only estimated
 _LEAST_NOISE = 0.1  # of the mean squared TD error, which bounds a step's weight
 _MOST_KEPT = 60_000  # the most steps whose features stay in memory
 _MOST_LINEAR = 1600  # features of actions times columns, beyond which only directions are used
@@ -80,7 +79,7 @@ class StateFeatures:
         self.expansions = parallel_map(
             lambda x: KernelFeatures(x, inputs, int(share * self.centres) or 1), metrics
         )
-        self.pieces = self._weighted(folds)
+        self.pieces = weighted(self.pieces, folds, self._pilot, 0.0, _LEAST_NOISE)
         self.of_piece = cached(lambda i: self(self.pieces[i].points), self.pieces)
 
     def __call__(self, points: Floats) -> np.ndarray:
@@ -99,29 +98,6 @@ class StateFeatures:
     def roots(self, piece: int) -> np.ndarray:
         """The square roots of a piece's weights, as a column."""
         return np.sqrt(np.asarray(self.pieces[piece].weights))[:, None]
-
-    def _weighted(self, folds: list[Fold]) -> list[Fold]:
-        """The pieces, in which a step counts for less where the pilot's TD errors are large."""
-        trial = self._pilot
-
-        def features(fold: Fold) -> np.ndarray:
-            return whitened(trial.basis, trial.scaling(fold.points[: len(fold)]))
-
-        held_out = zip(folds, trial.solution.held_out, strict=True)
-        squares = np.concatenate([fold.td_errors(values) ** 2 for fold, values in held_out])
-        logarithms = np.log(squares / (squares.mean() + 1e-300) + _LEAST_NOISE)
-        rows = np.concatenate(list(map(features, folds)), dtype=float)
-        noise = np.linalg.solve(
-            rows.T @ rows + 2 * np.eye(rows.shape[1]), (logarithms - logarithms.mean()) @ rows
-        )
-        weights = parallel_map(
-            lambda x: np.exp(-_NOISE_POWER * (features(x) @ noise).clip(-3, 5)), self.pieces
-        )
-        mean = np.concatenate(weights).mean()
-        pairs = zip(self.pieces, weights, strict=True)
-        return [
-            dataclasses.replace(piece, weights=(x / mean).astype(np.float32)) for piece, x in pairs
-        ]
 
     def pilot(self, piece: int) -> tuple[Floats, Floats]:
         """Each step's TD target and its state's value, by a rough fit for the logging policy."""

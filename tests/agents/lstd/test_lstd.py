@@ -114,6 +114,15 @@ def test_it_learns_which_directions_matter():
     assert max(agent.chosen["scale"][:2]) < min(agent.chosen["scale"][2:]) / 3
 
 
+def test_one_episode_far_from_the_others_does_not_choose_the_regularisation():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (2000, 2))
+    x[:50, 1] += 3
+    rewards = np.sin(6 * x[:, 0]) * np.cos(3 * x[:, 1]) - 30 * (x[:, 1] > 1)
+    agent = fitted(ktd.Transitions(x, rewards + 0.1 * rng.normal(size=2000), x, True), rank=200)
+    assert np.mean((agent.predict(x[50:]) - rewards[50:]) ** 2) < 0.005
+
+
 def test_unordered_discrete_states_are_learned():
     rng = np.random.default_rng(0)
     env = gym.make(
