@@ -152,7 +152,7 @@ def measure(name, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     seeds = range(FIRST_SEED, FIRST_SEED + parser.parse_args().seeds)
     names = [*tasks.DEVELOPMENT, *APPLIED]
     joblib.Parallel(-1)(joblib.delayed(problem)(name, FIRST_SEED) for name in names)

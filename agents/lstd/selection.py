@@ -31,7 +31,7 @@ from kerneltd.experience.transitions import Transitions
 # docs/benchmarks.md has what each stage gains.
 _SEARCHED_STEPS = 30_000  # bounds the time of the search
 _LEARNED_FROM = 3  # the dimensions from which a network gives the metric
-# States are weighted from this many dimensions, where the centres cannot fit every region well. In
+# States are weighted from this many columns, where the centres cannot fit every region well. In
 # fewer that gains nothing, and it costs accuracy where rewards are rare or have heavy tails.
 _WEIGHTED_FROM = 8
 _NOISE_DECAY, _NOISE_FLOOR = 0.7, 0.01  # the noise is measured over about three steps
@@ -80,12 +80,13 @@ def select(data: Transitions, gamma: float, fixed: UserChoices) -> Selection:
     validator = search.validator
     if folds is not pieces:
         validator = CrossValidator(pieces, parallel_map(lambda x: value(scaling(x.points)), pieces))
-    dimensions = matrix.shape[1] if is_free and scaling.encoding is not None else 0
-    if dimensions >= _WEIGHTED_FROM and fixed.regularization is None:
-        pieces = weighted(pieces, folds, small, _NOISE_DECAY, _NOISE_FLOOR)
-    if dimensions and _needs_trend(dimensions, fixed.rank):
-        both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
-        scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
+    if is_free and scaling.encoding is not None:
+        columns = len(set(scaling.owners[matrix.any(axis=1)]))
+        if columns >= _WEIGHTED_FROM and fixed.regularization is None:
+            pieces = weighted(pieces, folds, small, _NOISE_DECAY, _NOISE_FLOOR)
+        if _needs_trend(matrix.shape[1], fixed.rank):
+            both = np.hstack([matrix, slow_feature_metric(folds, search.inputs, matrix)])
+            scaling, kernel = replace(scaling, matrix=both), LocalTrend(kernel)
 
     fit = _FullFit(pieces, validator, fixed)
     basis = pivots(kernel, scaling(fit.candidates), fixed.rank)
