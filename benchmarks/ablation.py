@@ -107,7 +107,7 @@ FIT = {
 }
 INTERVALS = {
     "approximation error": giving(intervals, "_prior_variance", 0.0),
-    "propagated error": giving(intervals.Influence, "_propagated_error", 0.0),
+    "its mean, added at every state": giving(intervals.Influence, "_propagated_error", 0.0),
     "extrapolation": patch.object(intervals.Influence, "_extrapolation", lambda _, x: 0 * x[:, 0]),
     "a rare episode": giving(intervals, "_rare_episode", 0.0),
 }
