@@ -114,7 +114,7 @@ def ridges_for(equations: LSTDEquations) -> list[float]:
 class Search:
     """``best`` is the trial that won, and ``categories`` the columns that it takes for such."""
 
-    def __init__(self, folds: list[Fold], fixed: UserChoices) -> None:
+    def __init__(self, folds: list[Fold], fixed: UserChoices, winsorise: bool = True) -> None:
         self._folds, self._fixed = folds, fixed
         self._states = at_states(folds, [fold.points for fold in folds])
         self._distinct, self.categories = distinct_rows(self._states), list[int]()
@@ -123,7 +123,7 @@ class Search:
         self._encode(scaling)
         pilot = self._equations(scaling, kernels[0])
         (guess,) = pilot.solve([_PILOT_DECAY], [_PILOT_RIDGE * kernel_scale(pilot.basis)])
-        self.validator = CrossValidator(folds, guess.held_out)
+        self.validator = CrossValidator(folds, guess.held_out, winsorise)
         self.best = self._solved(scaling, pilot, TRACE_DECAYS)
         if scaling.encoding is not None:
             self._choose_categories(kernels[0], self._choose_tails(kernels[0]))

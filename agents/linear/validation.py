@@ -21,8 +21,8 @@ class CrossValidator:
     A one-step TD error would favour estimates that are too smooth in a stochastic env.
     """
 
-    def __init__(self, folds: list[Fold], pilot: HeldOut) -> None:
-        self._folds = folds
+    def __init__(self, folds: list[Fold], pilot: HeldOut, winsorise: bool = True) -> None:
+        self._folds, self._winsorise = folds, winsorise
         self.targets = np.concatenate([f.returns(v) for f, v in zip(folds, pilot, strict=True)])
         ends = np.concatenate([~fold.continues for fold in folds])
         self._starts = [part.start for part in split_at_episodes(ends, _BLOCKS)]
@@ -31,7 +31,7 @@ class CrossValidator:
         """The number of standard errors by which each one's loss exceeds the best's."""
         errors = ((at_states(self._folds, v) - self.targets) ** 2 for v in candidates)
         blocks = np.array([np.add.reduceat(squares, self._starts) for squares in errors])
-        blocks = _winsorised(blocks)
+        blocks = _winsorised(blocks) if self._winsorise else blocks
         behind = blocks - blocks[blocks.sum(axis=1).argmin()]
         spread = behind.std(axis=1) * np.sqrt(behind.shape[1])
         return behind.sum(axis=1) / np.maximum(spread, 1e-9 * blocks.sum(axis=1) + 1e-300)

@@ -68,7 +68,8 @@ class StateFeatures:
         points = some.points()[0]
         categories = Columns().completed(points.shape[1], data.schema, "").categories
         folds = make_folds(some, self._pilot_gamma)
-        search = Search(folds, UserChoices("matern", categories=categories))
+        # The log's unusual episodes may be the ones that another policy makes usual.
+        search = Search(folds, UserChoices("matern", categories=categories), winsorise=False)
         self._pilot, self.encoding = search.best, search.best.scaling.encoding
         assert self.encoding is not None
         self.owners, inputs = self.encoding.owners, self.encoding(points)
