@@ -1,5 +1,6 @@
 """The wrappers and members of any kind of env."""
 
+import math
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -63,7 +64,11 @@ def layers(env: Any) -> Iterator[Any]:
 def spaces_of(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """The observation and action spaces of an env, or of one member of a vector env."""
     if isinstance(env, VectorEnv):
-        return env.single_observation_space, env.single_action_space
+        observed = env.single_observation_space
+        if is_from_library(env, "NormalizeObservation") and isinstance(observed, gym.spaces.Box):
+            # Up to Gymnasium 1.2.0, this wrapper keeps the bounds of the raw observations.
+            observed = gym.spaces.Box(-math.inf, math.inf, observed.shape, observed.dtype.type)
+        return observed, env.single_action_space
     return env.observation_space, env.action_space
 
 
