@@ -36,6 +36,7 @@ def test_a_scanner_is_waited_for_and_a_lasting_hold_loses_nothing(held, tmp_path
     assert [ktd.load(path).gamma for path in sorted(tmp_path.iterdir())] == [0.75, 0.25]
 
 
+@pytest.mark.filterwarnings("default:.*open in another program")
 def test_a_run_ends_and_resumes_while_its_files_are_held(held, tmp_path, capsys):
     def train(*flags):
         main(["train", "--json", "--logdir", str(tmp_path), *flags])

@@ -206,13 +206,13 @@ def test_users_code_in_files(tmp_path, monkeypatch, capsys):
         gym.registry.pop("Short-v0", None)
 
 
+@pytest.mark.filterwarnings("default:the step size and regularisation stay")
 def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path)])
     main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "3000"])
     assert "stay as they were for 2,000 steps" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore:.*deprecated.*use")  # from pyparsing, under matplotlib 3.9
 @pytest.mark.parametrize("flags", ["--preset anytime", "--env RandomWalk5-v0 --agent td"])
 def test_resuming_with_no_budget_does_not_warn(flags, tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path), "--steps", "200", *flags.split()])

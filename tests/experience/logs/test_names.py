@@ -12,8 +12,6 @@ import pytest
 import kerneltd as ktd
 from kerneltd.scripts.cli import main
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 BONUS = {"=ward": 0.0, "icu": 9.0, "théâtre": 2.0}
 ROLES = {"episode": "id", "observations": ["pulse", "pressure", "ward"], "rewards": "outcome"}
 
