@@ -151,8 +151,11 @@ def add_ramps(
     """
     header, centres, keys = store.header, store.centres, store.keys
     cubic, loose = header[ORDER] == 2, header[BOUNDS + header[RUNS]]
-    for i in range(len(points) if with_loose else 0):
-        ramps[i] += _ramp(centres, loose, header[SIZE], points[i], mix, cubic)
+    for row in range(loose, header[SIZE] if with_loose else loose):
+        position, coefficient = centres[row, 0], _mixed(centres, row, mix)
+        for i in range(len(points)):  # which is the inner loop because it vectorises
+            d = max(points[i] - position, 0.0)
+            ramps[i] += coefficient * (d * d * d if cubic else d)
     for run in range(header[RUNS]):
         leaf, end = header[BOUNDS + run] // LEAF, header[BOUNDS + run + 1] // LEAF
         stride = (end - leaf) // (_HOPS * len(points) + 1) + 1
