@@ -1,6 +1,8 @@
 """The ``kerneltd`` command, and the one place where errors become a line of text."""
 
+import atexit
 import functools
+import gc
 import io
 import os
 import sys
@@ -19,6 +21,7 @@ from kerneltd.scripts.train import train
 from kerneltd.scripts.value import value
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, ArithmeticError, gym.error.Error)
+_COLLECT_AFTER = 50_000  # new objects
 
 
 @click.group(
@@ -38,6 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Set KERNELTD_TRACEBACK=1 to see where an error came from."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no Greek
+    if 0 < gc.get_threshold()[0] < _COLLECT_AFTER:
+        # Collecting the imported libraries' objects, again and again, is a tenth of a short run.
+        gc.set_threshold(_COLLECT_AFTER)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())

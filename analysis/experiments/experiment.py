@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, is_import_path, resolve
 from kerneltd.envs.base import MarkovRewardEnv
-from kerneltd.experience.inspection.layers import is_from_library
+from kerneltd.experience.inspection.layers import is_from_library, is_library_class
 
 
 class Experiment:
@@ -66,7 +67,8 @@ class Experiment:
         given = (getattr(self.settings, name) for name in CODE_SETTINGS if name != "policy")
         code = [*(resolve(x) if is_import_path(x) else x for x in given), self.policy]
         code.append(getattr(self.source, "unwrapped", None))
-        return [x for x in code if not (isinstance(x, str | None) or is_from_library(x))]
+        code = [x for x in code if not isinstance(x, str | None)]
+        return [x for x in code if not (is_from_library(x) or _is_library_function(x))]
 
     @cached_property
     def is_reusable(self) -> bool:
@@ -137,6 +139,10 @@ def refuse_unused(unused: Iterable[set[str]]) -> None:
             f"{' and '.join(names)} would have no effect with this agent, kernel and env: "
             "leave it out, or choose an agent, kernel or preset that uses it"
         )
+
+
+def _is_library_function(code: Any) -> bool:
+    return isinstance(code, FunctionType) and not code.__closure__ and is_library_class(code)
 
 
 def _default(value: Any, default: Any) -> Any:

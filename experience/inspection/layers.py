@@ -21,7 +21,7 @@ def is_env(value: Any) -> bool:
     return issubclass(type(value), gym.Env | VectorEnv) or is_vec_env(value)
 
 
-def is_library_class(kind: type) -> bool:
+def is_library_class(kind: Any) -> bool:
     return str(getattr(kind, "__module__", "")).partition(".")[0] in _LIBRARIES
 
 

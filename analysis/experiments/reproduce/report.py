@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from kerneltd.analysis.experiments.reproduce.studies import STUDIES
 from kerneltd.analysis.experiments.reproduce.study import WINDOW, Study
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.plan import Plan
+from kerneltd.analysis.experiments.sweep.results import Curve
 from kerneltd.analysis.experiments.sweep.workers import Workers
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.tables import write_csv
@@ -16,6 +18,7 @@ from kerneltd.core.arguments import as_count
 from kerneltd.core.files import writable_folder, write_bytes
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.progress import progress_bar
+from kerneltd.core.threads import thread_limits
 from kerneltd.core.types import PathLike
 
 
@@ -54,18 +57,30 @@ def reproduce(
         for study in STUDIES
     ]
     total = sum(plan.pending for plan in plans)
-    with Workers(jobs, scheduler) as workers, progress_bar(total, "run", progress) as bar:
-        found = [plan.run(workers, bar.update).curves for plan in plans]
+    found, drawn = [], []
+    with (
+        Workers(jobs, scheduler) as workers,
+        ThreadPoolExecutor(1) as artist,  # which draws one study while the workers run the next
+        progress_bar(total, "run", progress) as bar,
+    ):
+        for study, plan in zip(STUDIES, plans, strict=True):
+            found.append(plan.run(workers, bar.update).curves)
+            drawn.append(artist.submit(_draw, study, found[-1], folder))
 
     slopes, sections = [], [_introduction(seeds, max_steps)]
-    for study, curves in zip(STUDIES, found, strict=True):
-        figures.save(study.figure(curves), folder / f"{study.name}.png")
+    for study, curves, figure in zip(STUDIES, found, drawn, strict=True):
+        figure.result()
         slopes += study.slopes(curves, max_steps)
         sections += [f"## {study.title}", *study.tables(curves, max_steps)]
         sections.append(f"![{study.title}]({study.name}.png)")
     write_csv(folder / "slopes.csv", list(slopes[0]), slopes)
     write_bytes(folder / "report.md", ("\n\n".join(sections) + "\n").encode())
     return slopes
+
+
+def _draw(study: Study, curves: list[Curve], folder: Path) -> None:
+    with thread_limits():  # which takes turns with runs in this process, as they share its state
+        figures.save(study.figure(curves), folder / f"{study.name}.png")
 
 
 def _csv(folder: Path, study: Study, max_steps: int) -> Path:

@@ -69,6 +69,9 @@ class Workers:
         waiting, packed, running = iter(tasks), None, set[Any]()
         while True:
             for settings, seeds in itertools.islice(waiting, _MAX_IN_FLIGHT - len(running)):
+                if len(seeds) > 1 and settings.env is None:  # none of the user's code is needed
+                    running.add(self._executor.submit(_run_task, Task(settings, seeds)))
+                    continue
                 if packed is None or packed[0] is not settings:
                     packed = settings, Parcel.pack(settings)
                 running.add(self._executor.submit(_run_parcel, packed[1], seeds))
