@@ -7,7 +7,6 @@ import numpy as np
 
 from kerneltd.core.arguments import as_array, as_discount
 from kerneltd.core.types import Floats
-from kerneltd.experience.inspection.layers import is_from_library
 from kerneltd.experience.transitions import Transitions
 
 
@@ -85,7 +84,7 @@ def check_members(agent: Any) -> float:
             f"{type(agent).__name__} is not an evaluator: it lacks {' and '.join(missing)}. "
             "An evaluator has gamma, update(...) and predict(observations)"
         )
-    if not is_from_library(agent) and not takes_arguments(agent.update, 5):
+    if not takes_arguments(agent.update, 5):
         raise TypeError(
             f"{type(agent).__name__}.update must take five arguments: update(observation, reward, "
             "next_observation, terminated=False, truncated=False)"
