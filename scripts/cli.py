@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no Greek
     if 0 < gc.get_threshold()[0] < _COLLECT_AFTER:
-        # Collecting the imported libraries' objects, again and again, is a tenth of a short run.
+        # Collecting the imported libraries' objects, again and again, slows a short run.
         gc.set_threshold(_COLLECT_AFTER)
         atexit.register(gc.freeze)
     try:

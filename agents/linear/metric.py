@@ -65,7 +65,7 @@ def finite_differences(value: Callable[[Floats], Floats], inputs: Floats) -> Flo
 
 
 def gradient_metric(slopes: Floats, inputs: Floats, power: float) -> Floats:
-    """A power of the average gradient outer product (Trivedi et al., 2014), as a linear map.
+    """A power of the average gradient outer product, as a linear map.
 
     At a power of 1/2 the value changes equally fast in every direction of the mapped inputs. An
     input whose slopes are all zero is left out.

@@ -31,8 +31,8 @@ from kerneltd.experience.transitions import Transitions
 # docs/benchmarks.md has what each stage gains.
 _SEARCHED_STEPS = 30_000  # bounds the time of the search
 _LEARNED_FROM = 3  # the dimensions from which a network gives the metric
-# States are weighted from this many columns, where the centres cannot fit every region well. In
-# fewer that gains nothing, and it costs accuracy where rewards are rare or have heavy tails.
+# States are weighted from this many columns, where it helps the robots of the ablation. In fewer it
+# helps some tasks, but costs more where rewards are rare or have heavy tails.
 _WEIGHTED_FROM = 8
 _NOISE_DECAY, _NOISE_FLOOR = 0.7, 0.01  # the noise is measured over about three steps
 _LEAST_RIDGE = 1e-7  # for a kernel whose diagonal is one: what single precision can resolve

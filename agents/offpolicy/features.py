@@ -68,7 +68,7 @@ class StateFeatures:
         points = some.points()[0]
         categories = Columns().completed(points.shape[1], data.schema, "").categories
         folds = make_folds(some, self._pilot_gamma)
-        # The log's unusual episodes may be the ones that another policy makes usual.
+        # The off-policy fit was calibrated with plain losses, and is sensitive to its pilot.
         search = Search(folds, UserChoices("matern", categories=categories), winsorise=False)
         self._pilot, self.encoding = search.best, search.best.scaling.encoding
         assert self.encoding is not None
