@@ -25,10 +25,11 @@ _FOUR = ir.VectorType(ir.DoubleType(), 4)
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, with a cache on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES:08x}"
+    options = _OPTIONS | {"nogil": True, "forceinline": False, "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 def specialised(function: Any, *arguments: Any) -> Callable[..., Any]:

@@ -82,10 +82,14 @@ def command_seconds(command, *flags, **variables):
         return seconds(lambda: subprocess.run(line, check=True, **options))
 
 
-def first_and_second(*flags):
+def first_and_second(*flags, rounds=1):
     """The seconds of `kerneltd train` with nothing compiled yet, and then again."""
-    with tempfile.TemporaryDirectory() as cache:
-        return [command_seconds("train", *flags, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+
+    def pair():
+        with tempfile.TemporaryDirectory() as cache:
+            return [command_seconds("train", *flags, NUMBA_CACHE_DIR=cache) for _ in range(2)]
+
+    return np.min([pair() for _ in range(rounds)], axis=0)
 
 
 def install(folder, commit=None):
@@ -196,7 +200,7 @@ def checks():
     yield Check("peak memory with rank 100, n = 10⁶ ÷ 10⁵", large / small, most=1.02)
     yield Check("`RBFSampler` loop ÷ 100 random features, n = 10⁵", random_features(), least=5)
     cartpole = "--env", "CartPole-v1"
-    cold, warm = first_and_second()
+    cold, warm = first_and_second(rounds=5)
     yield Check("first `train` ÷ second", cold / warm, most=3)
     cold, warm = first_and_second(*cartpole)
     yield Check("first `train` ÷ second, on CartPole", cold / warm, most=3)

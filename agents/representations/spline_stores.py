@@ -53,10 +53,12 @@ class RunStore(NamedTuple):
             latest[0], latest[1], latest[2] = x, 0.0, 0.0
             for k in range(1 + traced):
                 unit = 1.0 - k, 0.0, 1.0 * k
-                add_ramps(self, latest[:1], unit, latest[1 + k :], self.header[-1:], False)
-        header, cubic = self.header, self.header[ORDER] == 2
-        ramp = _ramp(self.centres, header[BOUNDS + header[RUNS]], header[SIZE], x, mix, cubic)
-        ramp += mix[0] * latest[1] + mix[2] * latest[2]
+                add_ramps(self, latest[:1], unit, latest[1 + k :], self.header[-1:])
+        header, centres, cubic = self.header, self.centres, self.header[ORDER] == 2
+        ramp = mix[0] * latest[1] + mix[2] * latest[2]
+        for row in range(np.uint64(header[BOUNDS + header[RUNS]]), np.uint64(header[SIZE])):
+            d = max(x - centres[row, 0], 0.0)
+            ramp += _mixed(centres, row, mix) * (d * d * d if cubic else d)
         return kernel_sum(self.totals, x, mix, ramp, cubic, traced)
 
     def diagonal(self, codes: np.ndarray, i: int) -> float:
@@ -72,8 +74,8 @@ class RunStore(NamedTuple):
 
     def absorb(self, lazy: Map) -> None:
         header, self.latest[0] = self.header, np.nan
-        absorb_rows(self.totals, lazy)
-        absorb_centres(self.centres[header[BOUNDS + header[RUNS]] : header[SIZE]], lazy)
+        absorb_rows(self.totals[:, ::1], lazy)  # strided, like the centres, to compile once
+        absorb_rows(self.centres[header[BOUNDS + header[RUNS]] : header[SIZE], 1:].T, lazy)
         for run in range(header[RUNS]):
             write_map(self.pending, 6 * run, compose(lazy, read_map(self.pending, 6 * run)))
 
@@ -129,8 +131,8 @@ class BatchStore(NamedTuple):
     def absorb(self, lazy: Map) -> None:
         self.header[ABSORBED] += 1
         self.header[_LATEST] = -1
-        absorb_rows(self.totals, lazy)
-        absorb_centres(self.fresh, lazy)
+        absorb_rows(self.totals[:, ::1], lazy)
+        absorb_rows(self.fresh[:, 1:].T, lazy)
         write_map(self.pending, 0, compose(lazy, read_map(self.pending, 0)))
         of_u, of_z, traced = self.trees[0], self.trees[-1], len(self.trees) == 2
         for node in range(len(of_u)):
@@ -142,20 +144,22 @@ class BatchStore(NamedTuple):
 
 
 @jit
-def add_ramps(
-    store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves: Any, with_loose: bool
-) -> None:
-    """Add the ramp at sorted points, by merging them with each run. ``leaves`` is room to work in.
-
-    All the leaves are found before any is read, so that the waits for memory overlap.
-    """
-    header, centres, keys = store.header, store.centres, store.keys
-    cubic, loose = header[ORDER] == 2, header[BOUNDS + header[RUNS]]
-    for row in range(loose, header[SIZE] if with_loose else loose):
-        position, coefficient = centres[row, 0], _mixed(centres, row, mix)
+def add_loose_ramps(loose: Floats, points: Floats, mix: Mix, ramps: Floats, cubic: bool) -> None:
+    for row in range(len(loose)):
+        position, coefficient = loose[row, 0], _mixed(loose, np.uint64(row), mix)
         for i in range(len(points)):  # which is the inner loop because it vectorises
             d = max(points[i] - position, 0.0)
             ramps[i] += coefficient * (d * d * d if cubic else d)
+
+
+@jit
+def add_ramps(store: RunStore, points: Floats, mix: Mix, ramps: Floats, leaves: Any) -> None:
+    """Add the runs' ramp at sorted points, by merging. ``leaves`` is room to work in.
+
+    All the leaves are found before any is read, so that the waits for memory overlap.
+    """
+    header, centres, keys, moments = store.header, store.centres, store.keys, store.moments
+    cubic = header[ORDER] == 2
     for run in range(header[RUNS]):
         leaf, end = header[BOUNDS + run] // LEAF, header[BOUNDS + run + 1] // LEAF
         stride = (end - leaf) // (_HOPS * len(points) + 1) + 1
@@ -170,12 +174,17 @@ def add_ramps(
             leaves[i] = leaf
         before = pull_back(mix, read_map(store.pending, 6 * run))
         for i in range(len(points)):
-            x, first, m, total = points[i], leaves[i] * LEAF, store.moments[leaves[i]], 0.0
-            for c in range(len(m)):
+            x, at, total = points[i], np.uint64(leaves[i]), 0.0
+            for c in range(moments.shape[1]):
                 share = before[0] if c == 0 else before[1] if c == 1 else before[2]
                 if share != 0:
-                    total += share * _from_moments(m[c, 0], m[c, 1], m[c, 2], m[c, 3], x, cubic)
-            ramps[i] += total + _ramp(centres, first, first + LEAF, x, before, cubic)
+                    m = moments[at, c]
+                    total += share * _from_moments(m[0], m[1], m[2], m[3], x, cubic)
+            for offset in range(LEAF):
+                row = np.uint64(leaves[i] * LEAF + offset)
+                d = max(x - centres[row, 0], 0.0)
+                total += _mixed(centres, row, before) * (d * d * d if cubic else d)
+            ramps[i] += total
 
 
 @jit
@@ -204,11 +213,6 @@ def read_keys(keys: np.ndarray, positions: Floats, ranks: np.ndarray, codes: np.
 
 
 @jit
-def absorb_centres(centres: Floats, lazy: Map) -> None:
-    absorb_rows(centres[:, 1:].T, lazy)
-
-
-@jit
 def sum_moments(run: Floats, moments: Floats) -> None:
     """For each leaf of a run, the moments of the centres before it."""
     for channel in range(moments.shape[1]):
@@ -224,15 +228,6 @@ def sum_moments(run: Floats, moments: Floats) -> None:
 @inlined
 def _position(x: float) -> float:
     return max(x - np.floor(x), 0.0) - 0.5  # max stops the two subtractions being reordered
-
-
-@inlined
-def _ramp(centres: Floats, start: int, stop: int, x: float, mix: Mix, cubic: bool) -> float:
-    total = 0.0
-    for row in range(start, stop):
-        d = max(x - centres[np.uint64(row), 0], 0.0)
-        total += _mixed(centres, np.uint64(row), mix) * (d * d * d if cubic else d)
-    return total
 
 
 @inlined

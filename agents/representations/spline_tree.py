@@ -12,6 +12,7 @@ from kerneltd.agents.representations.base import (
     IDENTITY,
     Mix,
     Representation,
+    absorb_rows,
     compose,
 )
 from kerneltd.agents.representations.spline_migration import centres_of_version_1
@@ -24,7 +25,7 @@ from kerneltd.agents.representations.spline_stores import (
     SIZE,
     BatchStore,
     RunStore,
-    absorb_centres,
+    add_loose_ramps,
     add_ramps,
     kernel_sum,
     read_keys,
@@ -78,11 +79,10 @@ class SplineTree(Representation):
     def evaluate(self, points: Floats, mix: Mix) -> Floats:
         store, x = self._store, _positions(points[:, 0])
         order, found, ramps = x.argsort(kind="stable"), np.zeros(len(x)), np.empty(len(x))
-        add_ramps(store, x.take(order), mix, found, np.empty_like(order), True)
-        ramps[order] = found
-        return kernel_sum(
-            store.totals, x, mix, ramps, store.header[ORDER] == 2, len(store.totals) == 3
-        )
+        add_ramps(store, x.take(order), mix, found, np.empty_like(order))
+        ramps[order], cubic = found, store.header[ORDER] == 2
+        add_loose_ramps(self._loose, x, mix, ramps, cubic)
+        return kernel_sum(store.totals, x, mix, ramps, cubic, len(store.totals) == 3)
 
     def state(self) -> State:
         header, totals, centres, *_ = self._store
@@ -142,7 +142,7 @@ class SplineTree(Representation):
         read_keys(keys, x, np.empty_like(codes), codes)
         fresh[:, 0], earlier = x, tuple(np.zeros((channels - 1, len(x))))
         for ramps, mix in zip(earlier, [(1.0, 0.0, 0.0), (0.0, 0.0, 1.0)], strict=False):
-            add_ramps(store, x, mix, ramps, keys, False)
+            add_ramps(store, x, mix, ramps, keys)
         batch = BatchStore(
             header=np.array([store.header[ORDER], 0, -1]),
             totals=store.totals,
@@ -203,7 +203,7 @@ class SplineTree(Representation):
         store, (start, end) = self._store, self._bounds[run : run + 2]
         rows = store.centres[start:end]
         if (lazy := tuple(self._pending[run].tolist())) != IDENTITY:
-            absorb_centres(rows, lazy)
+            absorb_rows(rows[:, 1:].T, lazy)
         return rows[: len(rows) - np.count_nonzero(rows[-LEAF:, 0] > 0.5)]
 
     def _reserve(self, rows: int) -> None:

@@ -67,17 +67,17 @@ def _advance(
         lazy = read_map(scalars, 0)
         e_from_z, v_from_z, v_from_u = lazy[0], lazy[1], lazy[2]
 
-        # δ. One call site serves both points, so that the lookup is compiled once.
-        here, delta = 0.0, reward
-        for successor in range(2 if discount != 0 else 1):
-            found = value(store, codes, 2 * i + successor, (v_from_u, 0.0, v_from_z))
-            here = here if successor else found
-            delta += discount * found if successor else -found
+        # e(x), V(x) and V(x'). One call site serves all three, so that the lookup is compiled once.
+        trace_here, here, delta = 0.0, 0.0, reward
+        for k in range(-1 if carry != 0 else 0, 2 if discount != 0 else 1):
+            mix = (0.0, 0.0, e_from_z) if k < 0 else (v_from_u, 0.0, v_from_z)
+            found = value(store, codes, 2 * i + (k > 0), mix)
+            trace_here, here = found if k < 0 else trace_here, found if k == 0 else here
+            delta += discount * found if k > 0 else -here
 
         # V ← keep·V + gain·e. Its norm follows from three inner products, in O(1).
         cross_term, squared_trace = here, diagonal(store, codes, 2 * i)
         if carry != 0:
-            trace_here = value(store, codes, 2 * i, (0.0, 0.0, e_from_z))
             cross_term += carry * scalars[_NORM_CROSS_TERM]
             squared_trace += carry * (carry * scalars[_SQUARED_TRACE] + 2 * trace_here)
         keep, gain = 1 - shrinkage, step_size * delta
