@@ -60,14 +60,15 @@ class Basis:
         features[:known], factor[:known, :known] = self.features(candidates).T, self.factor
         diagonal = self.kernel.gram_diagonal(candidates)
         residual = diagonal - np.square(features[:known]).sum(axis=0)
-        chosen, running, points = [], np.arange(len(candidates)), candidates
+        # Kernels read their second argument by columns.
+        chosen, running, points = [], np.arange(len(candidates)), np.asfortranarray(candidates)
         for j in range(known, rank):
             if pivot and j % 128 == 0 < j and len(running) > (keep := 4 * (rank - j) + 256):
                 # The best represented will hardly be picked now, and dropping them halves the work.
                 kept = np.sort(np.argsort(-residual, kind="stable")[:keep])
                 features, previous = np.zeros((rank, keep)), features[:j]
                 previous.take(kept, axis=1, out=features[:j], mode="clip")
-                running, points = running[kept], points[kept]
+                running, points = running[kept], np.asfortranarray(points[kept])
                 diagonal, residual = diagonal[kept], residual[kept]
             novel = residual > _NOVELTY * np.abs(diagonal)
             i = int(np.argmax(residual * novel if pivot else novel))
