@@ -17,9 +17,7 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
 _LONG_EPISODE = 500  # steps; before that, an episode that has not ended is no surprise
-_SMALL_REST = (
-    0.05  # of the largest reward; a smaller variation would lose digits in single precision
-)
+_SMALL_REST = 0.05  # of the largest reward; less would lose digits in single precision
 _MATTERS = 0.01  # the least share worth naming: of the value's variation, or of the steps
 
 

@@ -36,6 +36,8 @@ _LEARNED_FROM = 3  # the dimensions from which a network gives the metric
 _WEIGHTED_FROM = 8
 _NOISE_DECAY, _NOISE_FLOOR = 0.7, 0.01  # the noise is measured over about three steps
 _LEAST_RIDGE = 1e-7  # for a kernel whose diagonal is one: what single precision can resolve
+# Of a trial's ridge. They lean high, since few centres smooth a fit as a ridge would.
+_RIDGE_FACTORS = 0.2, 2, 20
 # A fit with a local trend is short of centres, so it gets long traces and a weak ridge. That would
 # overfit where noise is the limit, which shows in a trial that chose a strong ridge.
 _TREND_RIDGE, _NOISY_RIDGE = 1e-6, 3e-4
@@ -125,7 +127,7 @@ class _FullFit:
             if isinstance(basis.kernel, LocalTrend) and ridge < _NOISY_RIDGE:
                 decays, ridge = TRACE_DECAYS[-2:], min(ridge, _TREND_RIDGE)
             ridge *= scale * searched / equations.steps
-            ridges = [ridge / 10, ridge, ridge * 10]
+            ridges = [ridge * factor for factor in _RIDGE_FACTORS]
         solutions = equations.solve(self._fixed.decays(decays), self._fixed.ridges(ridges))
         return self.validator.blend(solutions)
 
