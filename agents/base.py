@@ -20,6 +20,7 @@ from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.logs.loading import is_log, load_dataset
 from kerneltd.experience.logs.mending import mended_batch
 from kerneltd.experience.observations import (
+    Observation,
     Observations,
     as_batch,
     as_points,
@@ -53,6 +54,112 @@ class Agent(ABC):
         """The column names and category labels of the data that it learned from, if it had any."""
         return self._schema
 
+    def update(
+        self,
+        observation: Observation,
+        reward: float,
+        next_observation: Observation,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> None:
+        """Learn from one transition. A least-squares evaluator stores it for its next fit.
+
+        Args:
+            observation: the state in which the step began, as the env emitted it.
+            reward: the reward of the step.
+            next_observation: the state in which it ended.
+            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
+            truncated: whether the episode was cut there, as by a time limit. The value still
+                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
+
+        Raises:
+            ValueError: if a number is not finite, or a shape differs from earlier ones. The
+                evaluator is then left as it was.
+            DivergenceError: if a TD estimate blows up.
+        """
+        here: Any = observation
+        there: Any = next_observation
+        if not (  # as is usual after the first step, they need no conversion
+            type(here) is type(there) is np.ndarray
+            and here.shape == there.shape == (self._width,)
+            and here.dtype is there.dtype
+            and here.dtype.char in "df"
+        ):
+            if named_table(here := as_row(here)) is not None:  # a DataFrame's row, read by name
+                there = row if is_frame(row := as_row(there)) else [there]
+                return self.update_batch(Transitions(here, reward, there, terminated, truncated))
+            if next_observation is None and as_flag("terminated", terminated):
+                next_observation = observation
+            here = flatten("observation", observation)
+            there = flatten("next_observation", next_observation)
+            if len(here) != len(there) or not len(here):
+                raise ValueError(
+                    "observation and next_observation must have the same, non-empty shape, "
+                    f"but have {len(here)} and {len(there)} dimensions"
+                )
+            self._check_width(len(here))
+            self._check_keys((observation, next_observation))
+        # A sum in Python is the quickest test of a few numbers.
+        if len(here) > 16 or not math.isfinite(sum(here.tolist() + there.tolist())):
+            as_finite("observation", here)
+            if is_missing(there) and as_flag("terminated", terminated):
+                there = here  # it is never used
+            as_finite("next_observation", there)
+        if type(reward) is not float or not math.isfinite(reward):
+            reward = as_number("reward", reward)
+        if type(terminated) is not bool or type(truncated) is not bool:
+            terminated = as_flag("terminated", terminated)
+            truncated = as_flag("truncated", truncated)
+        self._update_one(here, there, (reward, terminated, truncated), observation)
+
+    def update_batch(self, transitions: Transitions) -> None:
+        """Learn from many transitions, as `update` on each would, but much faster.
+
+        Args:
+            transitions: the transitions, in the order in which they happened.
+
+        Raises:
+            ValueError: if a number is not finite, a shape differs from earlier ones, or actions are
+                needed and missing. The evaluator is then left as it was.
+            DivergenceError: if a TD estimate blows up.
+        """
+        if not isinstance(transitions, Transitions):
+            raise TypeError(
+                "update_batch takes Transitions(observations, rewards, next_observations), or "
+                f"what load_dataset gives for a table, got {type(transitions).__name__}"
+            )
+        transitions = recoded_to_schema(transitions, self._schema)
+        self._check_batch(transitions)
+        here, there = transitions.points(self._width)
+        if not len(here):
+            return
+        self._check_width(here.shape[1])
+        self._check_keys(transitions.observations, transitions.next_observations)
+        points = np.empty((2 * len(here), here.shape[1]))
+        points[::2], points[1::2] = here, there
+        del here, there
+        self._mended(transitions)
+        self._schema = transitions.schema or self._schema
+        self._update_many(transitions, points)
+
+    def predict(self, observations: Observations) -> Floats:
+        """Estimate the values of states.
+
+        Kernel TD gives the average of its iterates that ``averaging`` names. A least-squares
+        evaluator first fits, if there is new data.
+
+        Args:
+            observations: n observations. Pass a single one as ``[observation]``.
+
+        Returns:
+            An array of shape (n,). Before any update it is all zeros.
+
+        Raises:
+            ValueError: if the observations are not finite, or they or a policy do not fit the data.
+        """
+        points = self._read_points(observations)
+        return self._predict(points) if self.steps and len(points) else np.zeros(len(points))
+
     def settings(self) -> dict[str, Any]:
         """Give the arguments that build a fresh evaluator like this one.
 
@@ -76,7 +183,7 @@ class Agent(ABC):
         write_agent(self, path)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Check, before a run, that the observations suit this evaluator.
+        """Check that the observations suit this evaluator, and warn of a very slow or large run.
 
         `evaluate` calls this for you.
 
@@ -120,6 +227,19 @@ class Agent(ABC):
     def _from_recipe(cls, recipe: Recipe) -> Self:
         """Build one from a command's settings."""
 
+    def _update_one(
+        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+    ) -> None:
+        """Take a checked transition, unless `update` is overridden. ``here`` is flattened."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def _update_many(self, transitions: Transitions, points: Floats) -> None:
+        """Take a checked batch, whose states and successors alternate in ``points``."""
+
+    @abstractmethod
+    def _predict(self, points: Floats) -> Floats: ...
+
     @abstractmethod
     def _state(self) -> State: ...
 
@@ -128,6 +248,9 @@ class Agent(ABC):
 
     def _is_off_policy(self, behavior_policy: object) -> bool:
         return False
+
+    def _check_batch(self, transitions: Transitions) -> None:
+        as_finite("rewards", transitions.rewards)
 
     def _check_width(self, width: int) -> None:
         if self._width not in (None, width):
@@ -159,73 +282,9 @@ class Agent(ABC):
             self._check_keys(batch)
         return as_points(name, batch, self._width)
 
-    def _read_one(
-        self, observation: Any, reward: Any, next_observation: Any, terminated: Any, truncated: Any
-    ) -> tuple[Floats, Floats, float, bool, bool]:
-        """Check one transition. Its two observations come back first, flattened."""
-        here, there = observation, next_observation
-        if not (  # as is usual after the first step, they need no conversion
-            type(here) is type(there) is np.ndarray
-            and here.shape == there.shape == (self._width,)
-            and here.dtype is there.dtype
-            and here.dtype.char in "df"
-        ):
-            if next_observation is None and as_flag("terminated", terminated):
-                next_observation = observation
-            here = flatten("observation", observation)
-            there = flatten("next_observation", next_observation)
-            if len(here) != len(there) or not len(here):
-                raise ValueError(
-                    "observation and next_observation must have the same, non-empty shape, "
-                    f"but have {len(here)} and {len(there)} dimensions"
-                )
-            self._check_width(len(here))
-            self._check_keys((observation, next_observation))
-        # A sum in Python is the quickest test of a few numbers.
-        if len(here) > 16 or not math.isfinite(sum(here.tolist() + there.tolist())):
-            as_finite("observation", here)
-            if is_missing(there) and as_flag("terminated", terminated):
-                there = here  # it is never used
-            as_finite("next_observation", there)
-        if type(reward) is not float or not math.isfinite(reward):
-            reward = as_number("reward", reward)
-        if type(terminated) is not bool or type(truncated) is not bool:
-            terminated = as_flag("terminated", terminated)
-            truncated = as_flag("truncated", truncated)
-        return here, there, reward, terminated, truncated
-
-    def _as_batch_of_one(self, *transition: Any) -> Transitions | None:
-        """A transition whose observation is a DataFrame's row, which has to be read by name."""
-        here, reward, there, *flags = transition
-        if named_table(here := as_row(here)) is None:
-            return None
-        return Transitions(
-            here, reward, as_row(there) if is_frame(as_row(there)) else [there], *flags
-        )
-
     def _mended(self, transitions: Transitions) -> Transitions:
         transitions, self._warned = mended_batch(transitions, self._warned, self._mends)
         return transitions
-
-    def _read_batch(self, transitions: Transitions) -> tuple[Transitions, Floats]:
-        """A checked batch in our order of columns. Also its states and successors, alternating."""
-        if not isinstance(transitions, Transitions):
-            raise TypeError(
-                "update_batch takes Transitions(observations, rewards, next_observations), or "
-                f"what load_dataset gives for a table, got {type(transitions).__name__}"
-            )
-        transitions = recoded_to_schema(transitions, self._schema)
-        as_finite("rewards", transitions.rewards)
-        here, there = transitions.points(self._width)
-        if len(here):
-            self._check_width(here.shape[1])
-            self._check_keys(transitions.observations, transitions.next_observations)
-        points = np.empty((2 * len(here), here.shape[1]))
-        points[::2], points[1::2] = here, there
-        if len(here):
-            self._mended(transitions)
-            self._schema = transitions.schema or self._schema
-        return transitions, points
 
 
 def build_agent(kind: type[Agent], recipe: Recipe) -> Agent:

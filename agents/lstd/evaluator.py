@@ -114,72 +114,6 @@ class KernelLSTD(Agent):
         self.rank = as_count("rank", rank, high=MAX_RANK)
         self.capacity = as_count("capacity", capacity, high=MAX_STEPS // 10)
 
-    def update(
-        self,
-        observation: Observation,
-        reward: float,
-        next_observation: Observation,
-        terminated: bool = False,
-        truncated: bool = False,
-    ) -> None:
-        """Store one transition, for the next fit.
-
-        Args:
-            observation: the state in which the step began, as the env emitted it.
-            reward: the reward of the step.
-            next_observation: the state in which it ended.
-            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
-            truncated: whether the episode was cut there, as by a time limit. The value still
-                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
-
-        Raises:
-            ValueError: if a number is not finite, or a shape differs from earlier ones. The
-                evaluator is then left as it was.
-        """
-        if type(observation) is not np.ndarray and (
-            named := self._as_batch_of_one(
-                observation, reward, next_observation, terminated, truncated
-            )
-        ):
-            return self.update_batch(named)
-        here, there, *outcome = self._read_one(
-            observation, reward, next_observation, terminated, truncated
-        )
-        self._store(np.array([outcome]), np.array((here, there), float), observation)
-
-    def update_batch(self, transitions: Transitions) -> None:
-        """Store many transitions, as `update` on each would, but faster.
-
-        Args:
-            transitions: the transitions, in the order in which they happened.
-
-        Raises:
-            ValueError: if a number is not finite, or a shape differs from earlier ones. The
-                evaluator is then left as it was.
-        """
-        transitions, points = self._read_batch(transitions)
-        if len(points):
-            outcomes = transitions.rewards, transitions.terminated, transitions.truncated
-            self._store(np.column_stack(outcomes), points, transitions.observations[0], transitions)
-
-    def predict(self, observations: Observations) -> Floats:
-        """Estimate the values of states, fitting first if there is new data.
-
-        Args:
-            observations: n observations. Pass a single one as ``[observation]``.
-
-        Returns:
-            An array of shape (n,). With no data it is all zeros.
-
-        Raises:
-            ValueError: if the observations are not finite, or not shaped like those in the data.
-        """
-        points = self._read_points(observations)
-        if self._buffer is None or not len(points):
-            return np.zeros(len(points))
-        fit = self._fitted()
-        return fit.in_own_units(fit.model(self._mapped(points)))
-
     def interval(self, observations: Observations, confidence: float = 0.9) -> Interval[Floats]:
         """Estimate the values of states, each with a confidence interval.
 
@@ -252,17 +186,6 @@ class KernelLSTD(Agent):
         return self._fitted().describe(self._known_columns(self._buffer).names)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Check that the observations suit the evaluator, and warn if memory will run out.
-
-        `evaluate` calls this for you.
-
-        Args:
-            observation_space: the env's observation space, or None for logged data.
-            steps: the number of transitions to come.
-
-        Raises:
-            ValueError: if the observations do not suit the evaluator or its kernel.
-        """
         unmapped = self.features is None and self.scale is None
         if unmapped and observation_space is not None and isinstance(self.kernel, Kernel):
             self.kernel.check_space(observation_space)
@@ -297,6 +220,19 @@ class KernelLSTD(Agent):
         if choice == "linear":  # the kernel applies the feature map
             features = None
         return cls(recipe.gamma, recipe.kernel(choice), features=features, **options)
+
+    def _update_one(
+        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+    ) -> None:
+        self._store(np.array([outcome]), np.array((here, there), float), original)
+
+    def _update_many(self, transitions: Transitions, points: Floats) -> None:
+        outcomes = transitions.rewards, transitions.terminated, transitions.truncated
+        self._store(np.column_stack(outcomes), points, transitions.observations[0], transitions)
+
+    def _predict(self, points: Floats) -> Floats:
+        fit = self._fitted()
+        return fit.in_own_units(fit.model(self._mapped(points)))
 
     def _check_width(self, width: int) -> None:
         super()._check_width(width)

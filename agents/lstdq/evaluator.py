@@ -39,7 +39,6 @@ from kerneltd.experience.transitions import (
     changed,
     converted,
     details_of,
-    recoded_to_schema,
     upgraded,
 )
 
@@ -128,47 +127,6 @@ class KernelLSTDQ(Agent):
         outcome = [reward], stack([there]), [terminated], [truncated]
         self.update_batch(Transitions(stack([observation]), *outcome, actions=stack([action])))
 
-    def update_batch(self, transitions: Transitions) -> None:
-        """Store many transitions, for the next fit.
-
-        Args:
-            transitions: the transitions with their actions, in the order in which they happened.
-
-        Raises:
-            ValueError: if there are no actions, a number is not finite, or a shape differs from
-                earlier ones. The evaluator is then left as it was.
-        """
-        if isinstance(transitions, Transitions):
-            self._check_actions(recoded_to_schema(transitions, self._schema))
-        transitions, points = self._read_batch(transitions)
-        if len(points):
-            self._batches.append(converted(transitions, _FLATTENED, schema=None))
-            self._layout = self._layout or layout_of(transitions.observations[0])
-            self.steps, self._width, self._fit = (
-                self.steps + len(transitions),
-                points.shape[1],
-                None,
-            )
-
-    def predict(self, observations: Observations) -> Floats:
-        """Estimate the values of states under the policy, fitting first if there is new data.
-
-        Args:
-            observations: n observations. Pass a single one as ``[observation]``.
-
-        Returns:
-            An array of shape (n,). With no data it is all zeros.
-
-        Raises:
-            ValueError: if the observations or the policy do not fit the data.
-        """
-        points = self._read_points(observations)
-        if not self.steps or not len(points):
-            return np.zeros(len(points))
-        case = self._fitted()
-        assert case.target.policy is not None
-        return case.fit.values(points, case.target.policy(points))
-
     def action_values(self, observations: Observations, actions: Observations) -> Floats:
         """Estimate Q: the value of taking an action, and following the policy from then on.
 
@@ -221,7 +179,18 @@ class KernelLSTDQ(Agent):
     def _from_recipe(cls, recipe: Recipe) -> Self:
         raise ValueError("lstdq values another policy than the data's: use kerneltd value")
 
-    def _check_actions(self, batch: Transitions) -> None:
+    def _update_many(self, transitions: Transitions, points: Floats) -> None:
+        self._batches.append(converted(transitions, _FLATTENED, schema=None))
+        self._layout = self._layout or layout_of(transitions.observations[0])
+        self.steps, self._width, self._fit = self.steps + len(transitions), points.shape[1], None
+
+    def _predict(self, points: Floats) -> Floats:
+        case = self._fitted()
+        assert case.target.policy is not None
+        return case.fit.values(points, case.target.policy(points))
+
+    def _check_batch(self, batch: Transitions) -> None:
+        super()._check_batch(batch)
         if batch.actions is None:
             raise ValueError(NO_ACTIONS)
         earlier = self._batches[0].actions if self._batches else None

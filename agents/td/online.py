@@ -103,102 +103,6 @@ class OnlineTD(Agent):
         """The RKHS norm of the last iterate."""
         return 0.0 if self._average is None else self._average.recursion.norm
 
-    def update(
-        self,
-        observation: Observation,
-        reward: float,
-        next_observation: Observation,
-        terminated: bool = False,
-        truncated: bool = False,
-    ) -> None:
-        """Learn from one transition.
-
-        Args:
-            observation: the state in which the step began, as the env emitted it.
-            reward: the reward of the step.
-            next_observation: the state in which it ended.
-            terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
-            truncated: whether the episode was cut there, as by a time limit. The value still
-                bootstraps from ``next_observation``, unless ``terminated`` is true as well.
-
-        Raises:
-            ValueError: if a number is not finite, or a shape differs from earlier ones. The
-                evaluator is then left as it was.
-            DivergenceError: if the estimate blows up.
-        """
-        if type(observation) is not np.ndarray and (
-            named := self._as_batch_of_one(
-                observation, reward, next_observation, terminated, truncated
-            )
-        ):
-            return self.update_batch(named)
-        here, there, reward, terminated, truncated = self._read_one(
-            observation, reward, next_observation, terminated, truncated
-        )
-        k, early = divmod(self.steps + 1, self.skip)
-        if early:
-            self.steps, self._width = self.steps + 1, len(here)
-            return
-        if self._buffers is None or self._average is None:  # the width is not yet settled
-            points = np.empty((2, len(here)))
-            self._buffers = points, points[0], points[1], np.empty((1, STEP_COLUMNS))
-        points, first, second, step = self._buffers
-        first[...], second[...] = here, there
-        _write_step(
-            step,
-            0,
-            reward,
-            0.0 if terminated else self.gamma,
-            value_at("step_size", self.step_size, k),
-            value_at("regularization", self.regularization, k),
-            self._first_carry(points) if self.trace_decay else 0.0,
-        )
-        self._learn(points, step, 1, terminated or truncated)
-
-    def update_batch(self, transitions: Transitions) -> None:
-        """Learn from many transitions, as `update` on each would, but much faster.
-
-        Args:
-            transitions: the transitions, in the order in which they happened.
-
-        Raises:
-            ValueError: if a number is not finite, or a shape differs from earlier ones. The
-                evaluator is then left as it was.
-            DivergenceError: if the estimate blows up.
-        """
-        transitions, points = self._read_batch(transitions)
-        if not (count := len(transitions)):
-            return
-        width, used = points.shape[1], slice((-self.steps - 1) % self.skip, None, self.skip)
-        steps = np.zeros((len(transitions.rewards[used]), STEP_COLUMNS))
-        if not len(steps):
-            self.steps, self._width = self.steps + count, width
-            return
-        steps[:, REWARD] = transitions.rewards[used]
-        steps[:, DISCOUNT] = np.where(transitions.terminated[used], 0.0, self.gamma)
-        for column, name in ((STEP_SIZE, "step_size"), (REGULARIZATION, "regularization")):
-            steps[:, column] = values_from(name, getattr(self, name), self.updates + 1, len(steps))
-        if self.trace_decay:
-            steps[0, TRACE_CARRY] = self._first_carry(points)
-            steps[1:, TRACE_CARRY] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
-        points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
-        self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
-
-    def predict(self, observations: Observations) -> Floats:
-        """Estimate the values of states, by the average of the iterates that ``averaging`` names.
-
-        Args:
-            observations: n observations. Pass a single one as ``[observation]``.
-
-        Returns:
-            An array of shape (n,). Before any update it is all zeros.
-
-        Raises:
-            ValueError: if the observations are not finite, or not shaped like those in the data.
-        """
-        points = self._read_points(observations)
-        return np.zeros(len(points)) if self._average is None else self._average.predict(points)
-
     def predict_last(self, observations: Observations) -> Floats:
         """Estimate the values of states by the last iterate, with no averaging.
 
@@ -232,17 +136,6 @@ class OnlineTD(Agent):
         return values
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
-        """Check that the observations suit the kernel, and warn of a very slow or large run.
-
-        `evaluate` calls this for you.
-
-        Args:
-            observation_space: the env's observation space, or None for logged data.
-            steps: the number of transitions to come.
-
-        Raises:
-            ValueError: if the observations do not suit the evaluator or its kernel.
-        """
         if observation_space is not None:
             self.kernel.check_space(observation_space)
         super().prepare(observation_space, steps)
@@ -288,6 +181,50 @@ class OnlineTD(Agent):
     @abstractmethod
     def _from_preset(cls, recipe: Recipe, kernel: KernelLike, options: dict[str, Any]) -> Self:
         """Call ``from_theory``, with what the problem knows in place of missing options."""
+
+    def _update_one(
+        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+    ) -> None:
+        reward, terminated, truncated = outcome
+        k, early = divmod(self.steps + 1, self.skip)
+        if early:
+            self.steps, self._width = self.steps + 1, len(here)
+            return
+        if self._buffers is None or self._average is None:  # the width is not yet settled
+            points = np.empty((2, len(here)))
+            self._buffers = points, points[0], points[1], np.empty((1, STEP_COLUMNS))
+        points, first, second, step = self._buffers
+        first[...], second[...] = here, there
+        _write_step(
+            step,
+            0,
+            reward,
+            0.0 if terminated else self.gamma,
+            value_at("step_size", self.step_size, k),
+            value_at("regularization", self.regularization, k),
+            self._first_carry(points) if self.trace_decay else 0.0,
+        )
+        self._learn(points, step, 1, terminated or truncated)
+
+    def _update_many(self, transitions: Transitions, points: Floats) -> None:
+        count = len(transitions)
+        width, used = points.shape[1], slice((-self.steps - 1) % self.skip, None, self.skip)
+        steps = np.zeros((len(transitions.rewards[used]), STEP_COLUMNS))
+        if not len(steps):
+            self.steps, self._width = self.steps + count, width
+            return
+        steps[:, REWARD] = transitions.rewards[used]
+        steps[:, DISCOUNT] = np.where(transitions.terminated[used], 0.0, self.gamma)
+        for column, name in ((STEP_SIZE, "step_size"), (REGULARIZATION, "regularization")):
+            steps[:, column] = values_from(name, getattr(self, name), self.updates + 1, len(steps))
+        if self.trace_decay:
+            steps[0, TRACE_CARRY] = self._first_carry(points)
+            steps[1:, TRACE_CARRY] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
+        points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
+        self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
+
+    def _predict(self, points: Floats) -> Floats:
+        return np.zeros(len(points)) if self._average is None else self._average.predict(points)
 
     def _check_width(self, width: int) -> None:
         super()._check_width(width)
