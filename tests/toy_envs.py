@@ -21,11 +21,9 @@ class Walk(gym.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.at, self.age, self.cue = (
-            self.np_random.uniform(4, 6),
-            0,
-            self.np_random.choice([-1, 1]),
-        )
+        self.at = self.np_random.uniform(4, 6)
+        self.age = 0
+        self.cue = self.np_random.choice([-1, 1])
         return np.float32([self.at, 0, self.cue]), {}
 
     def step(self, action):

@@ -88,10 +88,8 @@ def slow_feature_metric(folds: list[Fold], inputs: list[Floats], matrix: Floats)
         fold = replace(fold, discounts=fold.discounts.clip(max=_FORECAST_DISCOUNT))
         features = np.c_[x[:, used], np.ones(len(x))]
         traces = fold.traces(features, _FORECAST_DECAY).T
-        left, right = (
-            left + traces @ fold.differences(features),
-            right + traces @ features[: len(fold)],
-        )
+        left = left + traces @ fold.differences(features)
+        right = right + traces @ features[: len(fold)]
     forecasts = np.linalg.lstsq(left, right, rcond=1e-6)[0][:-1, :-1]
     lengths = np.linalg.norm(matrix[used], axis=1) * np.linalg.norm(forecasts, axis=1)
     return _of_unit_variance(np.eye(len(matrix))[:, used] * lengths, np.concatenate(inputs))

@@ -47,10 +47,8 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))].astype(
         np.float32
     )
-    network, wanted = (
-        _Network(points.shape[1], rng),
-        (targets / (targets.std() or 1)).astype(np.float32),
-    )
+    network = _Network(points.shape[1], rng)
+    wanted = (targets / (targets.std() or 1)).astype(np.float32)
     for rate in _rates(len(points)).ravel().tolist():
         rows = rng.integers(len(points), size=_BATCH)
         network.learn(points[rows], wanted[rows], rate)

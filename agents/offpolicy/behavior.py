@@ -26,10 +26,8 @@ class BehaviorModel:
         from sklearn.ensemble import RandomForestClassifier
         from sklearn.linear_model import LogisticRegression
 
-        self._inputs, self._count = (
-            (inputs * np.sqrt(inputs.shape[1])).astype(np.float32),
-            int(taken.max()) + 1,
-        )
+        self._inputs = (inputs * np.sqrt(inputs.shape[1])).astype(np.float32)
+        self._count = int(taken.max()) + 1
         self._shares = np.bincount(taken) / len(taken)
         rows = np.random.default_rng(0).permutation(len(taken))[
             : min(_FITTED, _MOST_CELLS // self._count)
@@ -76,10 +74,8 @@ class BehaviorModel:
         The ``sharp`` ones are the best model's alone, as a mixture has no zeros.
         """
         weights = np.eye(len(self._weights))[self._weights.argmax()] if sharp else self._weights
-        table, are_new = (
-            np.tensordot(weights, self._held_out[:, self._places[steps]], 1),
-            self._places[steps] < 0,
-        )
+        table = np.tensordot(weights, self._held_out[:, self._places[steps]], 1)
+        are_new = self._places[steps] < 0
         if are_new.any():
             inputs = self._inputs[steps[are_new]]
             parts = [self._shares, *(self._table(model, inputs) for model in self._models)]

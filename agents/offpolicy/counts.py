@@ -110,10 +110,8 @@ class _Chain:
             [[system, sparse.csr_array(border[0])], [sparse.csr_array(border[1]), None]],
             format="csr",
         )
-        values, visits = (
-            _solved(system, np.r_[self.rewards, 0]),
-            _solved(system.T, np.r_[0 * self.start, 1]),
-        )
+        values = _solved(system, np.r_[self.rewards, 0])
+        visits = _solved(system.T, np.r_[0 * self.start, 1])
         return values[:-1], visits[:-1], float(values[-1])
 
     def first_values(self, values: Floats, states: np.ndarray) -> Floats:
@@ -190,10 +188,8 @@ class CountsFit(Fit):
         episodes, here = self.states.episodes, self.states.here
         firsts, errors, onward, by_state, weighted = np.zeros((5, len(here)))
         visits = self._chains[0].unrolled(self._horizon)[2]
-        ratios, times = (
-            visits / np.bincount(here, minlength=visits.shape[1]).clip(1),
-            visits.sum(axis=1) / visits.sum(),
-        )
+        ratios = visits / np.bincount(here, minlength=visits.shape[1]).clip(1)
+        times = visits.sum(axis=1) / visits.sum()
         parts = split_at_episodes(episodes.ends, FOLDS)
         for part in parts:
             used = np.ones(len(here))

@@ -219,17 +219,13 @@ class Design:
     def _sums(self) -> tuple[Floats, Floats, float]:
         """The Gram matrix of each fold and last of all, and the sums for the pilot's targets."""
         pieces, folds = self.states.pieces, min(len(self.states.pieces), FOLDS)
-        grams, moments = (
-            np.zeros((folds + 1, self.size, self.size)),
-            np.zeros((folds, self.size + 1)),
-        )
+        grams = np.zeros((folds + 1, self.size, self.size))
+        moments = np.zeros((folds, self.size + 1))
 
         def add(fold: int) -> None:
             for i in range(fold, len(pieces), folds):
-                steps, targets = (
-                    self.of_steps(i),
-                    self.states.pilot(i)[0] * self.states.roots(i)[:, 0],
-                )
+                steps = self.of_steps(i)
+                targets = self.states.pilot(i)[0] * self.states.roots(i)[:, 0]
                 steps *= self.states.roots(i)
                 grams[fold] += steps.T @ steps
                 moments[fold] += np.r_[targets @ steps, targets @ targets]

@@ -20,11 +20,9 @@ def importance_sampling(
     """
     data, count = episodes.data, len(episodes)
     lengths = np.minimum(episodes.lengths, horizon or len(data))
-    owners, offsets, longest = (
-        np.arange(count).repeat(lengths),
-        lengths.cumsum() - lengths,
-        lengths.max(),
-    )
+    owners = np.arange(count).repeat(lengths)
+    offsets = lengths.cumsum() - lengths
+    longest = lengths.max()
     times = np.arange(lengths.sum()) - offsets[owners]
     rows, last = episodes.first[owners] + times, offsets + lengths - 1
 

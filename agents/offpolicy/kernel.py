@@ -179,10 +179,8 @@ class KernelFit(Fit):
     def _measure(self) -> None:
         """One pass over the log, for the held-out TD errors and each fit's influence."""
         episodes, model, main = self._episodes, self.model, self._ensemble[0]
-        by_state, times = (
-            _single(model.given_state(main.duals)),
-            np.abs(self._design.grams[-1, -1] @ main.duals),
-        )
+        by_state = _single(model.given_state(main.duals))
+        times = np.abs(self._design.grams[-1, -1] @ main.duals)
         donor_duals = None if model.imputation is None else model.imputation.duals(main.duals)
         times /= times.sum() or 1
 

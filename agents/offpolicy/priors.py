@@ -20,10 +20,8 @@ def prior_variances(
     and the others toward 1. So nothing is ever taken to be exactly zero.
     """
     means, mean = gram[-1, :-1] / count, moments[-1] / count
-    gram, moments = (
-        gram[:-1, :-1] - count * np.outer(means, means),
-        moments[:-1] - count * mean * means,
-    )
+    gram = gram[:-1, :-1] - count * np.outer(means, means)
+    moments = moments[:-1] - count * mean * means
     squares = max(squares - count * mean**2, 1e-12 * squares, 1e-300)
     energy = np.zeros(groups[0].max() + 1)
     np.maximum.at(energy, groups[0], np.diag(gram).clip(1e-9 * count))

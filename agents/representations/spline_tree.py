@@ -102,10 +102,8 @@ class SplineTree(Representation):
         if "leaves" in saved:
             return self._append(centres_of_version_1(saved, header[ORDER], channels))
         require(saved.count("order") == header[ORDER], "order")
-        self.block, pending = (
-            saved.count("block", Representation.block),
-            saved.array("pending", None, 6),
-        )
+        self.block = saved.count("block", Representation.block)
+        pending = saved.array("pending", None, 6)
         centres = saved.array("centres", None, 1 + channels)
         bounds = saved.array("bounds", len(pending) + 1, dtype=np.int64)
         require(self.block and len(pending) < _MOST_RUNS - 1, "runs")

@@ -118,10 +118,8 @@ def check_precision(
     verdict: Verdict, problem: Problem, estimate: Estimate, model: Estimate
 ) -> None:
     """Whether the interval says anything, and agrees with the model on which the checks rest."""
-    returns, (low, high) = (
-        problem.episodes.returns(problem.horizon)[0],
-        problem.episodes.bounds(problem.horizon),
-    )
+    returns = problem.episodes.returns(problem.horizon)[0]
+    low, high = problem.episodes.bounds(problem.horizon)
     spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
     if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:
         verdict.doubts.append(

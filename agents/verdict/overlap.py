@@ -46,10 +46,8 @@ def _guessed(case: Case, fit: KernelFit) -> float:
     drawn = np.random.default_rng(0).choice(2 * count, _DRAWS, p=mass / mass.sum())
     steps, are_first = drawn % count, drawn < count
     places = np.where(are_first, steps, episodes.successors[steps])
-    points, choices = (
-        np.where(are_first[:, None], *episodes.data[steps].points()),
-        case.target.choices.at(places),
-    )
+    points = np.where(are_first[:, None], *episodes.data[steps].points())
+    choices = case.target.choices.at(places)
     if actions.known is None:
         low, high = actions.rows.min(axis=0), actions.rows.max(axis=0)
         margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)

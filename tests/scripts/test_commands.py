@@ -140,10 +140,8 @@ def test_resume_extends_a_run_and_refuses_other_settings(run, capsys):
     with pytest.raises(SystemExit):
         run(f"train --resume {folder} --gamma 0.5")
     assert "gamma" in capsys.readouterr().err
-    resumed, whole = (
-        run(f"train --resume {folder} --steps 400 --json"),
-        run(f"train {flags} --steps 400"),
-    )
+    resumed = run(f"train --resume {folder} --steps 400 --json")
+    whole = run(f"train {flags} --steps 400")
     assert resumed["held_out_error"] == pytest.approx(whole["held_out_error"], rel=1e-12)
     assert resumed["held_out_error"] < curve(folder, "held_out/return_mse")[1][0]
 

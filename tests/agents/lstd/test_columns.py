@@ -23,10 +23,8 @@ def test_ids_get_the_dirac_kernel_however_noisy_the_returns(bare):
     rng = np.random.default_rng(0)
     moves = rng.dirichlet(np.full(200, 0.05), 200)
     env = gym.make("FiniteMRP-v0", transitions=moves, rewards=rng.normal(size=200))
-    source, truth = (
-        ktd.collect(env, 3000) if bare else env,
-        env.unwrapped.true_value(range(200), 0.98),
-    )
+    source = ktd.collect(env, 3000) if bare else env
+    truth = env.unwrapped.true_value(range(200), 0.98)
     ours, dirac = ktd.KernelLSTD(0.98), ktd.KernelLSTD(0.98, "dirac")
     errors = [ktd.evaluate(x, source, 3000, truth=truth).squared_error for x in (ours, dirac)]
     assert errors[0] <= 1.1 * errors[1]
@@ -58,11 +56,9 @@ def test_order_is_used_where_it_helps_even_in_a_column_said_to_have_none():
 @pytest.mark.parametrize(("wards", "as_text"), [(12, True), (12, False), (60, False)])
 def test_a_category_beside_numbers(wards, as_text):
     rng = np.random.default_rng(0)
-    ward, pulse, age = (
-        rng.integers(wards, size=4000),
-        rng.normal(size=4000),
-        rng.integers(20, 90, 4000),
-    )
+    ward = rng.integers(wards, size=4000)
+    pulse = rng.normal(size=4000)
+    age = rng.integers(20, 90, 4000)
     values = rng.normal(size=wards)[ward] + np.sin(2 * pulse) + age / 40
     labels = [f"ward {x}" for x in ward] if as_text else ward
     table = pd.DataFrame(

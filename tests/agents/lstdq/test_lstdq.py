@@ -142,11 +142,9 @@ def test_a_file_of_format_version_1_opens():
 
 def test_an_outlier_and_a_category_do_not_flatten_the_action_values():
     rng = np.random.default_rng(0)
-    x, ward, actions = (
-        rng.normal(size=3000),
-        rng.integers(20, size=3000),
-        rng.integers(2, size=3000),
-    )
+    x = rng.normal(size=3000)
+    ward = rng.integers(20, size=3000)
+    actions = rng.integers(2, size=3000)
     values = np.sin(2 * x) + rng.normal(size=20)[ward] + 1
     table = pd.DataFrame({"x": np.r_[1e9, x[1:]], "ward": [f"ward {k}" for k in ward]})
     agent = ktd.KernelLSTDQ(0.9, lambda _: 1)

@@ -45,10 +45,8 @@ def test_a_chains_theory_equals_plain_matrices(seed):
     (env, P), kernel = random_chain(seed), ktd.MaternKernel(2.0)
     theory, states = ktd.ChainTheory(env, kernel, 0.8), np.arange(len(P))
     sigma = kernel(states) * np.linalg.matrix_power(P, 10**5)[0]
-    b, A = (
-        sigma @ env.unwrapped.true_value(states, 0),
-        sigma @ (0.8 * P - np.eye(len(P))) - 0.1 * np.eye(len(P)),
-    )
+    b = sigma @ env.unwrapped.true_value(states, 0)
+    A = sigma @ (0.8 * P - np.eye(len(P))) - 0.1 * np.eye(len(P))
     iterate = np.zeros(len(P))
     for _ in range(7):
         iterate += 0.3 * (A @ iterate + b)

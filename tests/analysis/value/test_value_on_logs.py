@@ -181,10 +181,8 @@ def test_a_stable_baselines_model_on_a_log():
 
 
 def test_sparse_rewards_are_covered_or_not_trusted():
-    env, best = (
-        gym.make("FrozenLake-v1"),
-        np.eye(4)[[0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]],
-    )
+    env = gym.make("FrozenLake-v1")
+    best = np.eye(4)[[0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]]
     truth = ktd.exact_values(env, best, 0.99)[0]
     values = [ktd.policy_value(ktd.collect(env, 3000, seed=seed), best) for seed in range(20)]
     assert sum(value.reliable and not covers(value, truth) for value in values) <= 1
@@ -199,11 +197,9 @@ def test_whole_numbered_actions_are_not_blurred(shape, chosen):
 
 def test_what_the_log_cannot_show_is_not_trusted():
     rng = np.random.default_rng(0)
-    x, arms, ids = (
-        rng.normal(size=(1500, 20)),
-        rng.integers(2, size=1500),
-        rng.integers(600, size=1500),
-    )
+    x = rng.normal(size=(1500, 20))
+    arms = rng.integers(2, size=1500)
+    ids = rng.integers(600, size=1500)
     assert "unlike any" in doubts(bandit(x[:, 0], np.full(1500, 0.5), x[:, 1]), lambda _: 2.0)
     assert "unlike any" in doubts(bandit(ids, arms, arms == ids % 2), lambda s: s % 2)
 

@@ -118,10 +118,8 @@ def evaluated(agent, data):
 @pytest.mark.parametrize("feed", [in_batch, one_by_one, evaluated])
 @pytest.mark.parametrize("after", AFTER.values(), ids=AFTER)
 def test_rows_after_the_goal_are_no_episodes(after, feed):
-    data, agent = (
-        ktd.Transitions(*map(np.array, zip(*(WALK + after) * 20, strict=True))),
-        ktd.KernelLSTD(0.9),
-    )
+    data = ktd.Transitions(*map(np.array, zip(*(WALK + after) * 20, strict=True)))
+    agent = ktd.KernelLSTD(0.9)
     with pytest.warns(UserWarning, match=f"{20 * len(after)} rows, from row 10,") as caught:  # noqa: PT031
         feed(agent, data)
         value = agent.start_value()

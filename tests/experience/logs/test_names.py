@@ -66,10 +66,8 @@ def test_predict_goes_by_name_also_after_saving(feed, tmp_path):
 
 
 def test_a_second_log_with_another_order_of_columns_is_measured_by_name():
-    agent, flipped = (
-        ktd.KernelLSTD(0.9, rank=100),
-        ROLES | {"observations": ROLES["observations"][::-1]},
-    )
+    agent = ktd.KernelLSTD(0.9, rank=100)
+    flipped = ROLES | {"observations": ROLES["observations"][::-1]}
     by_loading(agent, one_step_log(200))
     other = ktd.load_dataset(one_step_log(100, seed=1), columns=flipped, ends="terminated")
     assert ktd.evaluate(agent, other, 50).held_out_error < 0.01

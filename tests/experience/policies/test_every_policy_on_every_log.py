@@ -67,11 +67,9 @@ def levels(observations):
 @functools.cache
 def log_of(kind, name):
     rng, actions = np.random.default_rng(0), ACTIONS[name]
-    level, other, chosen = (
-        rng.integers(3, size=300),
-        rng.integers(2, size=300),
-        rng.integers(3, size=300),
-    )
+    level = rng.integers(3, size=300)
+    other = rng.integers(2, size=300)
+    chosen = rng.integers(3, size=300)
     states, rewards = observed(kind, level, other), rng.normal(level * chosen + (chosen == 1), 0.1)
     taken = np.array(actions.taken)[chosen]
     return ktd.Transitions(states, rewards, states, True, actions=taken, action_space=actions.space)
@@ -215,10 +213,8 @@ class Levels(gym.Env):
     observation_space = spaces.Box(0, 2, (2,))
 
     def __init__(self, actions):
-        self.action_space, self.taken = (
-            actions.space or spaces.Discrete(3),
-            np.reshape(actions.taken, (3, -1)),
-        )
+        self.action_space = actions.space or spaces.Discrete(3)
+        self.taken = np.reshape(actions.taken, (3, -1))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)

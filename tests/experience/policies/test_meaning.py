@@ -21,10 +21,8 @@ RNG = np.random.default_rng(0)
 USERS = pd.DataFrame(
     {"tier": RNG.choice(["free", "paid"], 600), "visits": RNG.integers(4, size=600)}
 )
-USERS["stage"], USERS["action"] = (
-    pd.Categorical(RNG.integers(1, 4, 600)),
-    RNG.choice(["mail", "none"], 600),
-)
+USERS["stage"] = pd.Categorical(RNG.integers(1, 4, 600))
+USERS["action"] = RNG.choice(["mail", "none"], 600)
 USERS["reward"] = (USERS.action == "mail") * np.where(USERS.tier == "paid", 1, -1)
 PAID = (USERS.tier == "paid").mean()
 

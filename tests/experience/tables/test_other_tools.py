@@ -114,16 +114,12 @@ def test_a_workbook(tmp_path):
 @pytest.mark.parametrize("part", ["", "_0"])
 def test_d3rlpys_dump(part, tmp_path):
     with h5py.File(tmp_path / "log.h5", "w") as file:
-        file["columns"], file["version"] = (
-            ["observations", "actions", "rewards", "terminated"],
-            "2.1",
-        )
+        file["columns"] = ["observations", "actions", "rewards", "terminated"]
+        file["version"] = "2.1"
         file["num_episodes"] = len(FOUND)
         for i, x in enumerate(FOUND):
-            file[f"observations_{i}{part}"], file[f"terminated_{i}"] = (
-                x.states[:-1, None],
-                x.terminated,
-            )
+            file[f"observations_{i}{part}"] = x.states[:-1, None]
+            file[f"terminated_{i}"] = x.terminated
             file[f"actions_{i}"], file[f"rewards_{i}"] = x.actions[:, None], x.rewards[:, None]
     assert_same_log(ktd.load_dataset(tmp_path / "log.h5"), TABLE)
     with h5py.File(tmp_path / "log.h5", "a") as file:
