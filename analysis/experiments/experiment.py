@@ -24,7 +24,7 @@ from kerneltd.core.arguments import as_choice, as_count
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.plugins import importable, is_import_path, resolve
 from kerneltd.envs.base import MarkovRewardEnv
-from kerneltd.experience.inspection.layers import is_from_library, is_library_class
+from kerneltd.experience.inspection.layers import is_library_class
 
 
 class Experiment:
@@ -68,7 +68,9 @@ class Experiment:
         code = [*(resolve(x) if is_import_path(x) else x for x in given), self.policy]
         code.append(getattr(self.source, "unwrapped", None))
         code = [x for x in code if not isinstance(x, str | None)]
-        return [x for x in code if not (is_from_library(x) or _is_library_function(x))]
+        # A library's function may still close over something of the user's.
+        owners = [x if isinstance(x, FunctionType) and not x.__closure__ else type(x) for x in code]
+        return [x for x, owner in zip(code, owners, strict=True) if not is_library_class(owner)]
 
     @cached_property
     def is_reusable(self) -> bool:
@@ -139,10 +141,6 @@ def refuse_unused(unused: Iterable[set[str]]) -> None:
             f"{' and '.join(names)} would have no effect with this agent, kernel and env: "
             "leave it out, or choose an agent, kernel or preset that uses it"
         )
-
-
-def _is_library_function(code: Any) -> bool:
-    return isinstance(code, FunctionType) and not code.__closure__ and is_library_class(code)
 
 
 def _default(value: Any, default: Any) -> Any:

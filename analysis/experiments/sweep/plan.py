@@ -76,7 +76,7 @@ class Plan:
     def __init__(self, grid: Grid | Sequence[Grid], seeds: Any, base: Settings, out: Any) -> None:
         self._seeds = as_seeds(seeds)
         self._curves: dict[str, dict[int, Settings]] = {}
-        unused, cache, task_sizes = [], {}, {}
+        unused, cache, batching = [], {}, {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
             unused.append(experiment.unused())
@@ -86,7 +86,8 @@ class Plan:
                     cache[name, id(value)] = fingerprint(name, value)
             curve = repr(sorted((name, cache[name, id(value)]) for name, value in given.items()))
             self._curves.setdefault(curve, {})[experiment.steps] = settings
-            task_sizes[curve, experiment.steps] = cells_per_task(experiment)
+            is_self_contained = experiment.is_reusable and settings.env is None
+            batching[curve, experiment.steps] = cells_per_task(experiment), is_self_contained
         refuse_unused(unused)
 
         self._labels = {}
@@ -103,7 +104,7 @@ class Plan:
             writable_folder(self._path.parent)
             for path in (self._path, spare_path(self._path)):
                 self._entries |= read_entries(path, self._labels, self._columns)
-        self._tasks = list(self._unfinished(task_sizes))
+        self._tasks = list(self._unfinished(batching))
         self.pending = sum(len(task.seeds) for task in self._tasks)
 
     def run(self, workers: Workers, on_progress: Callable[[], Any]) -> SweepResult:
@@ -124,14 +125,14 @@ class Plan:
             spare_path(self._path).unlink(missing_ok=True)
         return result
 
-    def _unfinished(self, task_sizes: Mapping[tuple[str, int], int]) -> Iterator[Task]:
+    def _unfinished(self, batching: Mapping[tuple[str, int], tuple[int, bool]]) -> Iterator[Task]:
         for curve, points in self._curves.items():
             for steps, settings in sorted(points.items()):
                 cells = [(_key(curve, steps, seed), seed) for seed in self._seeds]
                 remaining = [cell for cell in cells if cell[0] not in self._entries]
-                size = task_sizes[curve, steps]
+                size, is_self_contained = batching[curve, steps]
                 for start in range(0, len(remaining), size):
-                    yield Task(settings, dict(remaining[start : start + size]))
+                    yield Task(settings, dict(remaining[start : start + size]), is_self_contained)
 
     def _row(self, key: str) -> dict[str, Any]:
         return self._labels[key] | entry_columns(self._entries[key], key)

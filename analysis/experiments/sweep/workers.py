@@ -34,6 +34,7 @@ class Task(NamedTuple):
 
     settings: Settings
     seeds: dict[str, int]
+    is_self_contained: bool = False  # whether it needs none of the user's code, files or registry
 
 
 def cells_per_task(experiment: Experiment) -> int:
@@ -68,13 +69,13 @@ class Workers:
         self._executor = self._executor or self._start_processes(min(self._jobs, len(tasks)))
         waiting, packed, running = iter(tasks), None, set[Any]()
         while True:
-            for settings, seeds in itertools.islice(waiting, _MAX_IN_FLIGHT - len(running)):
-                if len(seeds) > 1 and settings.env is None:  # none of the user's code is needed
-                    running.add(self._executor.submit(_run_task, Task(settings, seeds)))
+            for task in itertools.islice(waiting, _MAX_IN_FLIGHT - len(running)):
+                if task.is_self_contained:
+                    running.add(self._executor.submit(_run_task, task))
                     continue
-                if packed is None or packed[0] is not settings:
-                    packed = settings, Parcel.pack(settings)
-                running.add(self._executor.submit(_run_parcel, packed[1], seeds))
+                if packed is None or packed[0] is not task.settings:
+                    packed = task.settings, Parcel.pack(task.settings)
+                running.add(self._executor.submit(_run_parcel, packed[1], task.seeds))
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
