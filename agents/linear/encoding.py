@@ -66,9 +66,8 @@ class Encoding:
         """
         varies = np.ptp(points / 2, axis=0) > 1e-10 * np.abs(points).max(axis=0) + 1e-290
         numbers = np.flatnonzero(varies) if varies.any() else np.array([0])
-        low, high, unit = np.array(
-            [_fences(points[:, j], _HEAVY_TAIL if j in heavy else _TAIL) for j in numbers]
-        ).T
+        fences = [_fences(points[:, j], _HEAVY_TAIL if j in heavy else _TAIL) for j in numbers]
+        low, high, unit = np.transpose(fences)
         compressed = _compressed(points[:, numbers], low, high, unit)
         factor = varies[numbers] / compressed.std(axis=0).clip(min=1e-100)
         factor[np.isin(numbers, list(categories))] *= _ORDER_WEIGHT

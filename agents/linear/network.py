@@ -44,9 +44,8 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     """The gradient, at a sample of the inputs, of the difference that two treatments make."""
     width, rng = inputs.shape[1], np.random.default_rng(0)
     spread = np.sqrt(treatments.var(axis=0).max()) or 1.0
-    points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))].astype(
-        np.float32
-    )
+    points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))]
+    points = points.astype(np.float32)
     network = _Network(points.shape[1], rng)
     wanted = (targets / (targets.std() or 1)).astype(np.float32)
     for rate in _rates(len(points)).ravel().tolist():

@@ -52,9 +52,8 @@ class TransitionBuffer:
         self._is_checked &= batch is not None and details_of(batch).order_checked
         if batch is not None and details_of(batch).positions is not None:
             after_flag = np.r_[True, (batch.terminated | batch.truncated)[:-1]]
-            self._mid_episode += (
-                self._added + np.flatnonzero(after_flag & ~batch.starts())
-            ).tolist()
+            rows = np.flatnonzero(after_flag & ~batch.starts())
+            self._mid_episode += (self._added + rows).tolist()
         self._added += len(outcomes)
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):

@@ -29,9 +29,8 @@ class BehaviorModel:
         self._inputs = (inputs * np.sqrt(inputs.shape[1])).astype(np.float32)
         self._count = int(taken.max()) + 1
         self._shares = np.bincount(taken) / len(taken)
-        rows = np.random.default_rng(0).permutation(len(taken))[
-            : min(_FITTED, _MOST_CELLS // self._count)
-        ]
+        most = min(_FITTED, _MOST_CELLS // self._count)
+        rows = np.random.default_rng(0).permutation(len(taken))[:most]
         self._places = np.full(len(taken), -1)
         self._places[rows] = np.arange(len(rows))
         x, y, folds = self._inputs[rows], taken[rows], np.arange(len(rows)) % _FOLDS
@@ -45,15 +44,13 @@ class BehaviorModel:
             for penalty in _PENALTIES:
                 tables.append(np.zeros_like(tables[0]))
                 for k in range(_FOLDS):
-                    model = LogisticRegression(C=penalty, tol=1e-3).fit(
-                        x[folds != k], y[folds != k]
-                    )
-                    tables[-1][folds == k] = self._table(model, x[folds == k])
+                    held = folds == k
+                    model = LogisticRegression(C=penalty, tol=1e-3).fit(x[~held], y[~held])
+                    tables[-1][held] = self._table(model, x[held])
                 self._models.append(model)
-            leaf = max(10, self._count)
             forest = RandomForestClassifier(
                 _TREES,
-                min_samples_leaf=leaf,
+                min_samples_leaf=max(10, self._count),
                 max_samples=min(len(y) // 2 + 1, 4000),
                 max_features=None,  # or leaves straddle the edge of a region that lacks an action
                 oob_score=True,

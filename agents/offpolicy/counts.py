@@ -67,9 +67,8 @@ class _Successors:
 
     def imputation_errors(self, weights: Floats, onward: Floats) -> Floats:
         """By step, the error that its successor's noise causes through those that borrow it."""
-        return (weights @ self._borrows @ self._means) * (
-            onward - (self._means @ onward)[self._pairs]
-        )
+        deviations = onward - (self._means @ onward)[self._pairs]
+        return (weights @ self._borrows @ self._means) * deviations
 
 
 class _Chain:
@@ -105,22 +104,17 @@ class _Chain:
         system = sparse.eye_array(len(self.start)) - (1 - _LEAK) * self.moves
         if self._logged is None:
             return _solved(system, self.rewards), _solved(system.T, self.start), 0.0
-        border = np.ones((len(self.start), 1)), self._logged[None]
-        system = sparse.block_array(
-            [[system, sparse.csr_array(border[0])], [sparse.csr_array(border[1]), None]],
-            format="csr",
-        )
+        ones, logged = map(sparse.csr_array, (np.ones((len(self.start), 1)), self._logged[None]))
+        system = sparse.block_array([[system, ones], [logged, None]], format="csr")
         values = _solved(system, np.r_[self.rewards, 0])
         visits = _solved(system.T, np.r_[0 * self.start, 1])
         return values[:-1], visits[:-1], float(values[-1])
 
     def first_values(self, values: Floats, states: np.ndarray) -> Floats:
         """A long-run mean is the same from every state."""
-        return (
-            values[self.alias[states]]
-            if self._logged is None
-            else np.full(len(states), self.stationary[2])
-        )
+        if self._logged is None:
+            return values[self.alias[states]]
+        return np.full(len(states), self.stationary[2])
 
     def unrolled(self, horizon: int | None) -> tuple[Floats, Floats, Floats, Floats]:
         """Backward induction over the horizon, and the policy's visits going forward.
@@ -129,12 +123,8 @@ class _Chain:
         visits, and last the visits of the final step.
         """
         if horizon is None:
-            return (
-                self.stationary[0],
-                self.stationary[0][None],
-                self.stationary[1][None],
-                0 * self.start,
-            )
+            values, visits, _ = self.stationary
+            return values, values[None], visits[None], 0 * self.start
         blocks = horizon_blocks(horizon)
         order, backward = np.repeat(np.arange(len(blocks)), blocks), self.moves.T
         later, visits = np.zeros((2, len(blocks), len(self.start)))
@@ -199,9 +189,8 @@ class CountsFit(Fit):
             firsts[part] = chain.first_values(values, here[part])
             for following, ratio, time in zip(later, ratios, times, strict=True):
                 going = chain.successors.moves[part] @ following
-                taken = self._action_values(chain, following, used)[:, :-1].ravel()[
-                    self.pairs[part]
-                ]
+                table = self._action_values(chain, following, used)
+                taken = table[:, :-1].ravel()[self.pairs[part]]
                 error, own = self.rewards[part] + going - taken, ratio[here[part]]
                 errors[part] += time * error
                 onward[part] += time * going
@@ -218,9 +207,8 @@ class CountsFit(Fit):
         for following, present in zip(later, visits, strict=True):
             onward, share = chain.successors.moves @ following, present @ chain.mix
             self.occupancy_ratios += share
-            self.td_errors += (
-                (errors := self._residuals(self.rewards + onward)) * present.sum() / visits.sum()
-            )
+            errors = self._residuals(self.rewards + onward)
+            self.td_errors += errors * present.sum() / visits.sum()
             influence += share * errors + chain.successors.imputation_errors(share, onward)
         self.first_values = chain.first_values(self._values, self.states.here[episodes.first])
         value, influence = episodes.start_value(self.first_values, influence)
@@ -234,13 +222,12 @@ class CountsFit(Fit):
         """The share of the policy's steps that are a guess."""
         outcomes = self.rewards + chain.successors.moves @ later[0]
         # One more episode might be of a kind too rare to show, and so might one more step.
-        rare = (
-            episodes.spread(horizon) / len(outcomes)
-            if episodes.per_step
-            else episodes.returns(horizon)[0].std() / len(episodes),
-            self._unseen_outcome(outcomes, self.occupancy_ratios),
-        )
-        bias = float(np.linalg.norm([*rare, self._error_of_draws(later, visits)]))
+        if episodes.per_step:
+            rare = episodes.spread(horizon) / len(outcomes)
+        else:
+            rare = episodes.returns(horizon)[0].std() / len(episodes)
+        unseen = self._unseen_outcome(outcomes, self.occupancy_ratios)
+        bias = float(np.linalg.norm([rare, unseen, self._error_of_draws(later, visits)]))
         self.estimate = Estimate(value, influence, np.array([0, other - value]), bias)
 
     def _action_values(self, chain: _Chain, values: Floats, used: Floats) -> Floats:
@@ -264,10 +251,8 @@ class CountsFit(Fit):
         )
         values = np.bincount(self.pairs, outcomes, self.probabilities.size) / chain.counts.clip(1)
         values = values.reshape(self.probabilities.shape)
-        spread = (self.probabilities * values**2).sum(axis=1) - (self.probabilities * values).sum(
-            axis=1
-        ) ** 2
-        return float(np.sqrt(np.sum(spread.clip(0) / self._draws)))
+        mean, square = ((self.probabilities * x).sum(axis=1) for x in (values, values**2))
+        return float(np.sqrt(np.sum((square - mean**2).clip(0) / self._draws)))
 
     def _residuals(self, outcomes: Floats) -> Floats:
         """Each outcome less its pair's mean. A pair logged only once gets a typical residual."""
@@ -301,17 +286,12 @@ class CountsFit(Fit):
         counts, here = self._chains[0].counts.reshape(self.probabilities.shape), self.states.here
         unseen = np.r_[1 - (self.probabilities * (counts > 0)).sum(axis=1), 1]
         singletons = (counts.ravel()[self.pairs] == 1) & (counts.sum(axis=1)[here] > 1)
-        allowance = np.bincount(here, singletons, len(visits)) / np.bincount(
-            here, None, len(visits)
-        ).clip(1)
-        similarity = self.probabilities.ravel()[self.pairs].sum() / np.square(
-            self.probabilities[here]
-        ).sum().clip(1e-9)
-        allowance = allowance * np.clip(2 * similarity - 1, 0, 1)
+        steps, policy = np.bincount(here, None, len(visits)), self.probabilities
+        similarity = policy.ravel()[self.pairs].sum() / np.square(policy[here]).sum().clip(1e-9)
+        allowance = np.bincount(here, singletons, len(visits)) / steps.clip(1)
+        allowance *= np.clip(2 * similarity - 1, 0, 1)
         whole = np.bincount(self.pairs, ~self.states.episodes.no_successor, counts.size)
-        dead_ends = np.r_[
-            (self.probabilities * ((counts > 0) & (whole.reshape(counts.shape) == 0))).sum(axis=1),
-            0,
-        ]
+        is_dead_end = (counts > 0) & (whole.reshape(counts.shape) == 0)
+        dead_ends = np.r_[(policy * is_dead_end).sum(axis=1), 0]
         share = (visits @ (unseen - allowance) + (visits - final) @ dead_ends) / visits.sum()
         return float(np.clip(share, 0, 1))

@@ -39,11 +39,8 @@ class Case:
     @cached_property
     def fit(self) -> Fit:
         """The model that suits the log, on which overlap and the checks rest."""
-        return (
-            self.problem.behavior_fit
-            if self.target.policy is None
-            else self.problem.fit(self.target)
-        )
+        is_logging_policy = self.target.policy is None
+        return self.problem.behavior_fit if is_logging_policy else self.problem.fit(self.target)
 
     @cached_property
     def action_ratios(self) -> Floats | None:
@@ -92,12 +89,10 @@ def by_default(case: Case) -> tuple[Estimate, str]:
         return fit.estimate, fit.method
     if case.action_ratios is None:
         return _by_kernel(case)
-    robust = replace(
-        case.doubly_robust, value=case.doubly_robust.value - fit.cross_fit().split_noise
-    )
-    return corrected(
-        fit.estimate, robust, case.logged_probabilities is not None
-    ), f"{fit.method} with a doubly robust correction"
+    robust = case.doubly_robust
+    robust = replace(robust, value=robust.value - fit.cross_fit().split_noise)
+    estimate = corrected(fit.estimate, robust, case.logged_probabilities is not None)
+    return estimate, f"{fit.method} with a doubly robust correction"
 
 
 def _by_kernel(case: Case) -> tuple[Estimate, str]:
@@ -111,23 +106,20 @@ def _by_counts(case: Case) -> tuple[Estimate, str]:
     fit = case.problem.fit(case.target, "counts")
     assert isinstance(fit, CountsFit)
     guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Else overlap adds it.
-    return fit.estimate.widened(
-        guessed * case.problem.episodes.spread(case.problem.horizon)
-    ), fit.method
+    bias = guessed * case.problem.episodes.spread(case.problem.horizon)
+    return fit.estimate.widened(bias), fit.method
 
 
 def _by_importance(case: Case) -> tuple[Estimate, str]:
     """Its gap from the doubly robust estimate counts as bias, as heavy weights hide its noise."""
-    if case.importance_sampling is None:
+    if (estimate := case.importance_sampling) is None:
         cause = (
             "continuous actions have no probabilities"
             if case.target.actions.known is None
             else "no logged episode follows the policy to its end"
         )
         raise ValueError(f"importance sampling cannot be used, as {cause}: leave the estimator out")
-    return case.importance_sampling.widened(
-        beyond_noise(case.importance_sampling.minus(case.doubly_robust))
-    ), IMPORTANCE_SAMPLING
+    return estimate.widened(beyond_noise(estimate.minus(case.doubly_robust))), IMPORTANCE_SAMPLING
 
 
 ESTIMATORS: dict[str, Estimator] = {

@@ -146,21 +146,15 @@ class Design:
 
     @cached_property
     def state_columns(self) -> slice:
-        return slice(
-            self.size - len(self.states.owners) - sum(x.size for x in self.states.expansions) - 1,
-            None,
-        )
+        width = len(self.states.owners) + sum(x.size for x in self.states.expansions) + 1
+        return slice(self.size - width, None)
 
     def _learn_effects(self) -> None:
         """Fit the effects' metric with a network, and keep a few directions if there are many."""
-        states, count = self.states, len(self.contrasts.sizes)
-        chosen = np.random.default_rng(0).permutation(len(states.pieces))
-        chosen = chosen[
-            : 1 + np.searchsorted(np.cumsum([len(states.pieces[i]) for i in chosen]), _SEARCHED)
-        ]
-        inputs = np.concatenate(
-            [states.inputs(states.pieces[i].points[: len(states.pieces[i])]) for i in chosen]
-        )
+        states, pieces, count = self.states, self.states.pieces, len(self.contrasts.sizes)
+        order = np.random.default_rng(0).permutation(len(pieces))
+        chosen = order[: 1 + np.searchsorted(np.cumsum([len(pieces[i]) for i in order]), _SEARCHED)]
+        inputs = np.concatenate([states.inputs(pieces[i].points[: len(pieces[i])]) for i in chosen])
         taken = np.concatenate([self.contrasts(self._taken[states.steps(i)]) for i in chosen])
         errors = np.concatenate([np.subtract(*states.pilot(i)) for i in chosen])
         if count * inputs.shape[1] > _MOST_LINEAR:
@@ -168,13 +162,11 @@ class Design:
             self._directions = axes[: _MOST_LINEAR // count].T
         metric = np.eye(inputs.shape[1])
         if inputs.shape[1] > 1 and len(inputs) >= _LEAST_SEARCHED:
-            metric = gradient_metric(
-                regression_slopes(inputs, taken, errors), inputs, NETWORK_POWER
-            )
+            slopes = regression_slopes(inputs, taken, errors)
+            metric = gradient_metric(slopes, inputs, NETWORK_POWER)
         shares = np.sqrt(self.contrasts.sizes) / np.sqrt(self.contrasts.sizes).sum()
-        wanted = (min(_EFFECTS_SHARE * states.centres, states.rank) * shares.clip(max=0.5)).astype(
-            int
-        )
+        centres = min(_EFFECTS_SHARE * states.centres, states.rank)
+        wanted = (centres * shares.clip(max=0.5)).astype(int)
         if wanted.any():
             self._expansion = KernelFeatures(metric, inputs, wanted.max())
             self._counts = wanted.clip(max=self._expansion.size)
@@ -191,9 +183,7 @@ class Design:
         count, weights, place = len(contrasts), contrasts.astype(np.float32), 0
         joined = np.empty((count, self.size), np.float32)
         for j, width in enumerate(1 + self._linear_width + self._counts):
-            np.multiply(
-                effects[:count, :width], weights[:, j : j + 1], joined[:, place : place + width]
-            )
+            np.multiply(effects[:count, :width], weights[:, [j]], joined[:, place : place + width])
             place += width
         joined[:, place:] = states[:count]
         return joined

@@ -48,9 +48,8 @@ class KernelModel:
     def penalty(self, strength: float) -> Floats:
         """The ridge of each feature. The constant's is only enough to keep A invertible."""
         steps = len(self.states.episodes.data)
-        return np.r_[
-            (strength * self.design.penalty[:-1]).clip(_LEAST_RIDGE * steps), 1e-12 * steps
-        ]
+        ridges = (strength * self.design.penalty[:-1]).clip(_LEAST_RIDGE * steps)
+        return np.r_[ridges, 1e-12 * steps]
 
     @cached_property
     def _state_factors(self) -> tuple[Floats, np.ndarray]:
@@ -59,9 +58,8 @@ class KernelModel:
 
     def given_state(self, weights: Floats) -> Floats:
         """From the weights of a function of pairs, to those of its mean over the logged actions."""
-        return lu_solve(
-            self._state_factors, self.design.grams[-1][self.design.state_columns] @ weights
-        )
+        moments = self.design.grams[-1][self.design.state_columns] @ weights
+        return lu_solve(self._state_factors, moments)
 
 
 class KernelFit(Fit):
@@ -162,11 +160,10 @@ class KernelFit(Fit):
 
         def solved(strength: float, without: int | None = None) -> solvers.QWeights:
             A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in sums)
+            penalty = factor * model.penalty(strength)
             if model.horizon is None:
-                return solvers.lstdq(A, b, start, factor * model.penalty(strength))
-            return solvers.fitted_q(
-                A, b, start, factor * model.penalty(strength), gram, model.horizon
-            )
+                return solvers.lstdq(A, b, start, penalty)
+            return solvers.fitted_q(A, b, start, penalty, gram, model.horizon)
 
         first = solved(STRENGTHS[0])
         if may_stop and model.horizon and abs(start @ first.first) > 2 * model.horizon:
@@ -224,9 +221,8 @@ class KernelFit(Fit):
         self._stable = stable = np.flatnonzero(errors <= _NEAR_SINGULAR * errors.min())
         value = float(np.median(np.take(values, stable)))
         middle = min(stable, key=lambda k: abs(values[k] - value))
-        deviations = np.where(
-            np.isin(range(len(values)), stable), np.subtract(values, value), np.nan
-        )
+        deviations = np.full(len(values), np.nan)
+        deviations[stable] = np.take(values, stable) - value
         self.estimate = Estimate(value, influence[middle], deviations)
         self.occupancy_ratios, self.first_values = ratios[middle], firsts[middle]
 

@@ -90,9 +90,8 @@ class Problem:
             parts.append(policy(self.data[cuts].points()[1]))
         if policy.actions.known is None:  # The two may differ in their number of draws.
             parts = [x.repeat(max(map(len, parts)) // len(x), axis=0) for x in parts]
-        return Target(
-            policy.actions, Choices(np.concatenate(parts, axis=-2), policy.draws), policy, given
-        )
+        choices = Choices(np.concatenate(parts, axis=-2), policy.draws)
+        return Target(policy.actions, choices, policy, given)
 
     @cached_property
     def behavior_policy(self) -> Target:
@@ -135,9 +134,8 @@ class Problem:
         """The logged states in like units, with categories apart."""
         points = self.data.points()[0]
         categories = Columns().completed(points.shape[1], self.data.schema, "").categories
-        return Scaling.standard(points[sample_rows(len(points), 100_000)], categories).encoded(
-            points
-        )
+        some = points[sample_rows(len(points), 100_000)]
+        return Scaling.standard(some, categories).encoded(points)
 
     @cached_property
     def behavior_model(self) -> BehaviorModel:

@@ -113,9 +113,8 @@ class FourierFeatures(Features):
     def __init__(self, kernel: Kernel, width: int, rank: int, channels: int, seed: int) -> None:
         super().__init__(rank, channels)
         rng, index = np.random.default_rng(seed), np.arange(rank)
-        self._frequencies = kernel.sample_frequencies(rng, (rank + 1) // 2, width)[
-            index // 2
-        ].T.copy()
+        frequencies = kernel.sample_frequencies(rng, (rank + 1) // 2, width)
+        self._frequencies = frequencies[index // 2].T.copy()
         self._phases = rng.random(rank)[index // 2] + index % 2 / 4
         self._amplitude = np.sqrt(2 * kernel.gram_diagonal(np.zeros((1, width)))[0] / rank)
 

@@ -305,8 +305,7 @@ class SkipKernelTD(ProjectedKernelTD):
         """
         if "skip" not in options:
             with warnings.catch_warnings(action="ignore"):  # the real one warns
-                rho = ProjectedKernelTD.from_theory(
-                    kernel, gamma, steps, theta, **options
-                ).step_size
-            options["skip"] = presets.skip_length(value_at("step_size", rho, 1), mixing_rate)
+                plain = ProjectedKernelTD.from_theory(kernel, gamma, steps, theta, **options)
+            rho = value_at("step_size", plain.step_size, 1)
+            options["skip"] = presets.skip_length(rho, mixing_rate)
         return super().from_theory(kernel, gamma, steps, theta, **options)

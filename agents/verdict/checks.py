@@ -41,9 +41,8 @@ def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -
 def check_length(verdict: Verdict, case: Case) -> None:
     """A few long runs will do, if they are many times as long as the value looks ahead."""
     episodes, reach = case.problem.episodes, case.fit.occupancy_ratios.sum()
-    if len(episodes.data) < LEAST_GROUPS * max(
-        reach, episodes.lengths.max() * episodes.data.terminated.any() * (episodes.gamma == 1)
-    ):
+    lasts = episodes.lengths.max() * episodes.data.terminated.any() * (episodes.gamma == 1)
+    if len(episodes.data) < LEAST_GROUPS * max(reach, lasts):
         verdict.count_episodes(len(episodes), "Log more of them")
     if len(episodes) == 1:
         verdict.notes.append("the value is that of the one state in which the log begins")
@@ -121,24 +120,18 @@ def check_precision(
     returns = problem.episodes.returns(problem.horizon)[0]
     low, high = problem.episodes.bounds(problem.horizon)
     spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
+    slack = CERTAIN * model.error + 1e-4 * spread
     if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:
         verdict.doubts.append(
             "the interval is wider than the range of the logged returns, so it says nothing. More "
             "data, a horizon or a lower gamma would steady the fit"
         )
-    elif (
-        not low - CERTAIN * model.error - 1e-4 * spread
-        <= model.value
-        <= high + CERTAIN * model.error + 1e-4 * spread
-        and spread > 0
-    ):
+    elif spread > 0 and not low - slack <= model.value <= high + slack:
         verdict.doubts.append(
             f"the fit is unstable: its value, {brief(model.value)}, is outside the range that the "
             "logged rewards allow. More data, a horizon or a lower gamma would steady it"
         )
-    if estimate is not model and abs(estimate.value - model.value) > CERTAIN * np.hypot(
-        estimate.error, model.error
-    ):
+    if abs(estimate.value - model.value) > CERTAIN * np.hypot(estimate.error, model.error):
         verdict.doubts.append(
             f"the default estimator gives {brief(model.value)}, which is further off than the two "
             "intervals allow, so one of them is biased"

@@ -39,10 +39,8 @@ def _guessed(case: Case, fit: KernelFit) -> float:
     """Draw the policy's steps, as first states and successors, and see which are covered."""
     episodes, actions, count = case.problem.episodes, case.target.actions, len(case.problem.data)
     goes_on = ~episodes.data.terminated & ~episodes.no_successor & (case.problem.horizon != 1)
-    mass = np.r_[
-        episodes.starts / len(episodes) * (not episodes.per_step),
-        np.abs(fit.occupancy_ratios) * episodes.gamma * goes_on,
-    ]
+    at_starts = episodes.starts / len(episodes) * (not episodes.per_step)
+    mass = np.r_[at_starts, np.abs(fit.occupancy_ratios) * episodes.gamma * goes_on]
     drawn = np.random.default_rng(0).choice(2 * count, _DRAWS, p=mass / mass.sum())
     steps, are_first = drawn % count, drawn < count
     places = np.where(are_first, steps, episodes.successors[steps])

@@ -88,9 +88,8 @@ class _Assembly:
         columns, led_to = self._columns, None
         blank, at_zero = columns.never_written()
         if blank[-1] and "next_observations" in columns.roles:
-            to_zero = ~(np.abs(columns.block("next_observations").array()) > 0).reshape(
-                len(blank), -1
-            ).any(axis=1)
+            successors = columns.block("next_observations").array().reshape(len(blank), -1)
+            to_zero = ~(np.abs(successors) > 0).any(axis=1)
             led_to = np.r_[False, (to_zero & ~columns.flagged)[:-1]]
         if (unfilled := unfilled_rows(blank, at_zero, led_to)).any():
             self._leave_out("unfilled", unfilled.sum(), UNFILLED, unfilled.argmax())

@@ -145,9 +145,8 @@ class BatchModel:
         if found.dtype.kind in "biuf" and np.array_equal(found, self._call(batch)):
             with contextlib.suppress(Exception):
                 alone = np.ravel(self._call(batch[-1:]))
-                return np.allclose(
-                    alone, found[-1].ravel(), _ROUNDING, _ROUNDING
-                ) or not self._takes_one(batch[0])
+                agrees = np.allclose(alone, found[-1].ravel(), _ROUNDING, _ROUNDING)
+                return agrees or not self._takes_one(batch[0])
         return True
 
     def _takes_one(self, observation: Any) -> bool:

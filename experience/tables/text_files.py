@@ -229,9 +229,8 @@ def _parse(path: Path, encoding: str | None, above: int, options: dict[str, Any]
             blank = blank[cells.isna()]
         else:
             codes, distinct = pd.factorize(cells)
-            blank = blank[
-                np.array([*(str(x).strip() in ("", "```") for x in distinct), True])[codes]
-            ]
+            is_blank = np.array([*(str(x).strip() in ("", "```") for x in distinct), True])
+            blank = blank[is_blank[codes]]
     return frame.drop(frame.index[blank]) if len(blank) else frame
 
 
