@@ -16,6 +16,8 @@ from numba.extending import intrinsic, overload, register_jitable
 # cost more than the arithmetic. numba has no public option for that.
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
+# A call that is not inlined reaches whichever copy was loaded first, and copies round differently.
+_OPTIONS["forceinline"] = True
 
 # numba's cache notices edits to a function's own file only, not to the functions that it calls.
 _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.rglob("*.py"))))
@@ -25,7 +27,7 @@ _FOUR = ir.VectorType(ir.DoubleType(), 4)
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, with a cache on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES:08x}"
-    options = _OPTIONS | {"nogil": True, "forceinline": False, "no_cfunc_wrapper": True}
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -39,13 +41,13 @@ def specialised(function: Any, *arguments: Any) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper for compiled code, which Python can still call as it is."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(**_OPTIONS)(function)
 
 
 def method(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let compiled code call ``f(self, ...)`` to reach the method ``f`` of a named tuple."""
 
-    @overload(function, strict=False, jit_options={"forceinline": True, **_OPTIONS})
+    @overload(function, strict=False, jit_options=_OPTIONS)
     def _(self: Any, *arguments: Any) -> Any:
         return getattr(self.instance_class, function.__name__)
 
