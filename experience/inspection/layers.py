@@ -65,7 +65,9 @@ def spaces_of(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """The observation and action spaces of an env, or of one member of a vector env."""
     if isinstance(env, VectorEnv):
         observed = env.single_observation_space
-        if is_from_library(env, "NormalizeObservation") and isinstance(observed, gym.spaces.Box):
+        normalisers = (x for x in chain(env) if is_from_library(x, "NormalizeObservation"))
+        is_theirs = any(x.single_observation_space is observed for x in normalisers)
+        if is_theirs and isinstance(observed, gym.spaces.Box):
             # Up to Gymnasium 1.2.0, this wrapper keeps the bounds of the raw observations.
             observed = gym.spaces.Box(-math.inf, math.inf, observed.shape, observed.dtype.type)
         return observed, env.single_action_space

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import vector
 from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common import vec_env
@@ -75,7 +76,7 @@ def frozen_dummy(make):
 ENVS = {
     "single": (lambda make: make(), dummy),
     "next_step": (sync(AutoresetMode.NEXT_STEP), dummy),
-    "same_step_listed": (sync(AutoresetMode.SAME_STEP, gym.wrappers.vector.DictInfoToList), dummy),
+    "same_step_listed": (sync(AutoresetMode.SAME_STEP, vector.DictInfoToList), dummy),
     "no_autoreset": (sync(AutoresetMode.DISABLED), dummy),
     "async_normalised": (
         lambda make: AsyncVectorEnv([lambda: gym_normalised(make)] * 2),
@@ -83,7 +84,12 @@ ENVS = {
     ),
     "normalise_observation": (gym_normalised, frozen_dummy),
     "vector_normalise_observation": (
-        sync(AutoresetMode.NEXT_STEP, gym.wrappers.vector.NormalizeObservation, trained_statistics),
+        sync(
+            AutoresetMode.NEXT_STEP,
+            vector.NormalizeObservation,
+            trained_statistics,
+            vector.RecordEpisodeStatistics,
+        ),
         frozen_dummy,
     ),
     "subprocess": (lambda make: vec_env.SubprocVecEnv([make] * 2, "fork"), dummy),
