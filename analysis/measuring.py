@@ -3,7 +3,6 @@
 import contextlib
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR, Yardst
 from kerneltd.core.arguments import as_column, as_count, as_discount
 from kerneltd.core.interrupts import interrupt_deferred
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.starts import FirstStates
 from kerneltd.experience.transitions import Transitions
 
@@ -86,10 +86,9 @@ class Meter:
         )
 
     def _withdraw_truth(self, doubt: str) -> None:
-        warnings.warn(
+        warn(
             f"{doubt}. The errors logged so far were against wrong values, and only the last step "
-            "will be measured, without the table",
-            stacklevel=5,
+            "will be measured, without the table"
         )
         self._run.yardstick, self._contradiction = None, doubt
         self._records = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
 from kerneltd.core.arguments import as_count
 from kerneltd.core.progress import phase
+from kerneltd.core.warning import warn
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
 from kerneltd.experience.units import units_of, warn_of_units
@@ -100,8 +100,7 @@ def evaluate(
 
 def _warn_if_repeated(agent: Evaluator, stream: Stream, start: int) -> None:
     if stream.observation_space is not None and repeats_seed(agent, stream.seed) and not start:
-        warnings.warn(
+        warn(
             f"this evaluator has already run with seed={stream.seed}, so the same env gives it the "
-            "same transitions again: pass another seed, or start=agent.steps and more steps",
-            stacklevel=3,
+            "same transitions again: pass another seed, or start=agent.steps and more steps"
         )

@@ -8,7 +8,6 @@ import tempfile
 import time
 import tokenize
 import uuid
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
@@ -20,6 +19,7 @@ from numpy.lib import format as npy
 
 from kerneltd.core.limits import MAX_BYTES
 from kerneltd.core.types import PathLike
+from kerneltd.core.warning import warn
 
 _PAUSES = (0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds before each attempt to replace a file
 
@@ -135,7 +135,7 @@ def write_or_spare(path: Path, write: Callable[[Path], object]) -> Path:
     try:
         write(path)
     except FileHeldError as error:
-        warnings.warn(str(error), stacklevel=2)
+        warn(str(error))
         return spare_path(path)
     return path
 

@@ -2,8 +2,9 @@
 
 import contextlib
 import os
-import warnings
 from pathlib import Path
+
+from kerneltd.core.warning import warn
 
 _DEFAULT_MEMORY = 16 * 2**30  # bytes, assumed if the system does not report its memory
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -23,9 +24,8 @@ def total_memory() -> int:
 
 def warn_if_too_large(needed: float, steps: int, remedy: str) -> None:
     if needed > 2**28 and needed > 0.8 * (total := total_memory()):
-        warnings.warn(
+        warn(
             f"{steps:,} steps may need {needed / 1e9:,.1f} GB of memory, and there is "
             f"{total / 1e9:,.1f} GB: {remedy}",
             RuntimeWarning,
-            stacklevel=4,
         )

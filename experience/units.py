@@ -1,8 +1,8 @@
 """The units in which an env's values come."""
 
-import warnings
 from typing import Any
 
+from kerneltd.core.warning import warn
 from kerneltd.experience.inspection.adjustments import reward_scales
 from kerneltd.experience.inspection.layers import is_env, is_vec_env, layers
 
@@ -22,7 +22,4 @@ def units_of(env: Any) -> str | None:
 
 def warn_of_units(env: Any) -> None:
     if is_env(env) and reward_scales(env):
-        warnings.warn(
-            f"values are in units of {units_of(env)}: remove that wrapper for the env's own units",
-            stacklevel=3,
-        )
+        warn(f"values are in units of {units_of(env)}: remove that wrapper for the env's own units")

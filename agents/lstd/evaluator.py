@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import gymnasium as gym
@@ -34,6 +33,7 @@ from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.starts import shows_starts
 from kerneltd.experience.transitions import Transitions
@@ -304,7 +304,7 @@ class KernelLSTD(Agent):
     def _warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:
             self._warned |= {kind}
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
     def _known_columns(self, buffer: TransitionBuffer) -> Columns:
         if self.features is not None:

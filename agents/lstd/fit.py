@@ -1,6 +1,5 @@
 """One fit of `KernelLSTD`, with its intervals and a description of its choices."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from kerneltd.agents.lstd.selection import select
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.transitions import Transitions
 
 _LONG_EPISODE = 500  # steps; before that, an episode that has not ended is no surprise
@@ -57,10 +57,9 @@ class LSTDFit:
     def influence(self) -> Influence:
         if self._influence is None:
             if not self.data.rewards.any():
-                warnings.warn(
+                warn(
                     f"all {len(self.data):,} rewards are zero, so the interval allows for a rare "
-                    "reward of size 1 that has not shown: scale it to yours, or collect more steps",
-                    stacklevel=3,
+                    "reward of size 1 that has not shown: scale it to yours, or collect more steps"
                 )
             with phase("intervals"), threaded():
                 self._influence = Influence(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -21,6 +20,7 @@ from kerneltd.agents.verdict.verdict import require_an_end
 from kerneltd.core.arguments import as_count, as_discount, as_number
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience import archive
 from kerneltd.experience.logs.saved import unpacked
 from kerneltd.experience.observations import (
@@ -172,7 +172,7 @@ class KernelLSTDQ(Agent):
         require_starts(case.problem.data)
         found = Assessor(case.problem)(case.target)
         for doubt in found.verdict.doubts:
-            warnings.warn(f"this value is unreliable ({doubt})", stacklevel=2)
+            warn(f"this value is unreliable ({doubt})")
         return found.interval(confidence)
 
     @classmethod

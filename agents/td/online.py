@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import struct
-import warnings
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -38,6 +37,7 @@ from kerneltd.core.arguments import as_choice, as_count, as_discount, parameters
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.transitions import Transitions
 
@@ -149,12 +149,11 @@ class OnlineTD(Agent):
             "pass rank=200 (--rank 200) for bounded memory",
         )
         if self.representation == "dense" and updates * centres > _SLOW:
-            warnings.warn(
+            warn(
                 f"an exact run with this kernel is quadratic, and {steps:,} steps need up to "
                 f"{updates * centres:.0e} kernel evaluations, at about 10^9 a second: "
                 "pass rank=200 (--rank 200) for linear time and bounded memory",
                 RuntimeWarning,
-                stacklevel=3,
             )
 
     @classmethod
@@ -290,11 +289,10 @@ class OnlineTD(Agent):
         step_size = value_at("step_size", self.step_size, 1)
         gain = bound + value_at("regularization", self.regularization, 1)
         if step_size * gain > 2:
-            warnings.warn(
+            warn(
                 f"step size {step_size:.3g} is unstable with this kernel, and the run may diverge: "
                 f"keep it below 2/(sup K(x, x) + regularization) = {2 / gain:.3g}",
                 RuntimeWarning,
-                stacklevel=4,
             )
 
     def _state(self) -> State:

@@ -16,6 +16,7 @@ from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback
 from kerneltd.analysis.result import Result
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import spare_path
+from kerneltd.core.warning import warn
 from kerneltd.envs.base import MarkovRewardEnv
 from kerneltd.experience.transitions import Transitions
 
@@ -62,11 +63,10 @@ class Training:
         if agent.steps > experiment.steps:
             raise ValueError(f"the run is already at step {agent.steps:,}: ask for more --steps")
         if experiment.preset not in (None, "anytime") and experiment.steps > before["steps"]:
-            warnings.warn(
+            warn(
                 f"the step size and regularisation stay as they were for {before['steps']:,} "
                 "steps, so the error may level off: a new run with these --steps, or with "
-                "--preset anytime, goes lower",
-                stacklevel=2,
+                "--preset anytime, goes lower"
             )
         log = TensorBoardCallback(path.parent, resume=True)
         return cls(experiment, agent, seed, log, agent.steps)

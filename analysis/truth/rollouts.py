@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from kerneltd.core.printing import labelled
 from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.branching import Brancher, FirstMember, branching
 from kerneltd.experience.inspection.adjustments import extended_time_limit, unrecorded
 from kerneltd.experience.inspection.clock import first_time_limit, time_dependence
@@ -212,9 +212,8 @@ def _run_branches(
 
 def _warn_if_hidden(hidden: str | None) -> None:
     if hidden is not None:
-        warnings.warn(
+        warn(
             f"rollouts from one state share hidden state, because {hidden}. An evaluator cannot "
             "see it, so an error against them is too high: put it in the observation, or compare "
-            "evaluators on held-out returns",
-            stacklevel=4,
+            "evaluators on held-out returns"
         )

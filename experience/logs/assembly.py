@@ -1,6 +1,5 @@
 """Assemble a table's rows into steps."""
 
-import warnings
 from collections import Counter
 from dataclasses import replace
 from typing import SupportsInt
@@ -8,6 +7,7 @@ from typing import SupportsInt
 import numpy as np
 
 from kerneltd.core.types import Flags, Indices
+from kerneltd.core.warning import warn
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.actions import read_actions, read_probabilities
@@ -98,7 +98,7 @@ class _Assembly:
     def _leave_out(self, what: str, count: SupportsInt, text: str, row: SupportsInt) -> None:
         self._left_out[what] += int(count)
         text = text.format(count=f"{count:,}", first=self._table.row_name(int(row)))
-        warnings.warn(f"{text}. They are left out", stacklevel=2)
+        warn(f"{text}. They are left out")
 
     def _split_off_final_rows(self) -> Indices | None:
         """If each episode's last row holds only its final state, remove and return those rows."""
@@ -262,11 +262,10 @@ class _Assembly:
         if self._options.max_episode_steps != 1 and not (ends.all() and (is_stated or not unused)):
             raise missing_role_error(self._table, "observations")
         if unused and not is_stated:
-            warnings.warn(
+            warn(
                 f"no observations are named, so {', '.join(map(repr, unused[:12]))} are not used. "
                 "If the decisions depended on any of them, the values will be wrong: name those "
-                "with columns={'observations': [...]}, or else give columns={'observations': None}",
-                stacklevel=2,
+                "with columns={'observations': [...]}, or else give columns={'observations': None}"
             )
 
     def _unused(self) -> list[str]:

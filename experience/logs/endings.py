@@ -1,11 +1,11 @@
 """Where a table's episodes end, and how: from its flags, its outcomes, and what the user says."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from kerneltd.core.types import Flags, Indices
+from kerneltd.core.warning import warn
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.columns import FLAGS, LogColumns
 from kerneltd.experience.logs.faults import MIN_ROWS
@@ -103,10 +103,9 @@ def settle_ends(
         )
     is_one_episode = not (is_named or has_flags or "time" in roles) and breaks is None
     if is_one_episode and ends == "terminated" and len(last) >= MIN_ROWS:
-        warnings.warn(
+        warn(
             f"{columns.table.origin} names no episodes, so its {len(last):,} rows are taken as "
-            f"one. {_ONE_STEP}, and otherwise name an episode column",
-            stacklevel=2,
+            f"one. {_ONE_STEP}, and otherwise name an episode column"
         )
     (endings.terminated if ends == "terminated" else endings.truncated)[unflagged] = True
     return limit
@@ -198,9 +197,8 @@ def _after_the_end(columns: LogColumns, episodes: Episodes, endings: Endings) ->
                 f"{table.origin} looks shuffled: its episodes are mixed together, and {row} comes "
                 "after the end of its own. Name a time column, or keep the rows in order"
             )
-        warnings.warn(
+        warn(
             f"{after.sum():,} rows, from {row}, come after the end of their episode, and are left "
-            "out. If they are new episodes, give each its own name",
-            stacklevel=2,
+            "out. If they are new episodes, give each its own name"
         )
     return after

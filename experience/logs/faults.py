@@ -4,7 +4,6 @@ All are reported, and unambiguous ones are repaired. Every test looks for a patt
 episodes, because a single row can look faulty by chance.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.core.warning import warn
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.unfilled import UNFILLED, unfilled_rows
 from kerneltd.experience.steps import Steps
@@ -44,10 +44,7 @@ def inspect_live(data: Transitions) -> None:
     """Warn if a live env seems to flag its time limit as termination, its only possible fault."""
     if len(data) > 2 and (fault := time_limit_as_end(Rows(Steps.of(data), False))) is not None:
         text = fault.text.partition(" If it is,")[0] + " If it is, the env should return truncated."
-        warnings.warn(
-            text.format(count=f"{fault.rows.sum():,}", first=f"step {fault.rows.argmax() + 1}"),
-            stacklevel=4,
-        )
+        warn(text.format(count=f"{fault.rows.sum():,}", first=f"step {fault.rows.argmax() + 1}"))
 
 
 class Rows:

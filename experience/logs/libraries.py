@@ -1,7 +1,6 @@
 """Logs that live in other libraries' objects: Minari, Stable-Baselines3, d3rlpy and Open Bandit."""
 
 import sys
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Protocol, TypeGuard
@@ -9,6 +8,7 @@ from typing import Any, Protocol, TypeGuard
 import numpy as np
 from gymnasium import spaces
 
+from kerneltd.core.warning import warn
 from kerneltd.experience.action_spaces import copied
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.options import LogOptions
@@ -153,11 +153,10 @@ def from_replay_buffer(buffer: Any, are_scaled: bool | None) -> Transitions:
     if (resets := np.r_[~follows_on(data), False] & ~done & ~lasts).mean() > 0.5:
         return changed(data, action_space=copied(action_space))  # It was not filled in order.
     if resets.any():
-        warnings.warn(
+        warn(
             f"{resets.sum():,} steps in the replay buffer, from row {resets.argmax()}, have no "
             "flag, but the next does not start where they ended. Their episodes are taken to be "
-            "cut there",
-            stacklevel=2,
+            "cut there"
         )
     truncated = truncated | resets | (lasts & ~done & (not buffer.full))
     positions = Positions.of(firsts | np.r_[True, (done | truncated)[:-1]], firsts & buffer.full)

@@ -1,6 +1,5 @@
 """Check and repair rows, from a table or built by hand. Every log passes through `mend`."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerneltd.core.types import Flags, Indices
+from kerneltd.core.warning import warn
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs import faults
 from kerneltd.experience.logs.faults import MIN_ROWS, Check, Rows
@@ -44,7 +44,7 @@ class Mended:
     def warn(self, except_kinds: Collection[str] = ()) -> None:
         for kind, text in self.warnings.items():
             if kind not in except_kinds:
-                warnings.warn(text, stacklevel=4)
+                warn(text)
 
 
 def mend(source: Draft | Transitions, is_used: bool = True) -> Mended:

@@ -1,11 +1,11 @@
 """Sort a table's rows. A column that was guessed from its name is first checked on the data."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from kerneltd.core.types import Flags, Indices
+from kerneltd.core.warning import warn
 from kerneltd.experience.logs.columns import LogColumns
 from kerneltd.experience.logs.evidence import SAMPLE, Evidence, Pairs
 from kerneltd.experience.logs.roles import is_well_known
@@ -122,10 +122,9 @@ class _Ordering:
                 return self._by_times([cells], [self._checked(cells, times)], episodes)
             doubtful += [cells] * (is_clock is None)
         for cells in doubtful[:1]:
-            warnings.warn(
+            warn(
                 f"the rows of {columns.table.origin} are kept in their own order, which is not "
-                f"that of the column {cells.name!r}. {_time_advice(cells)}",
-                stacklevel=2,
+                f"that of the column {cells.name!r}. {_time_advice(cells)}"
             )
         return None
 
@@ -298,10 +297,9 @@ class _Ordering:
             # A sample from a replay buffer shows nothing, but there the name leaves no doubt.
             found = often or (found is None and is_usual and not is_named) or found
         if found is None and (self._evidence.states_recur or not is_named):
-            warnings.warn(
+            warn(
                 f"in {columns.table.origin}, {name!r} is not the next row's observation, so it is "
-                f"not used. {_successor_advice(name)}",
-                stacklevel=2,
+                f"not used. {_successor_advice(name)}"
             )
         if not found:
             columns.keep("next_observations", [])
@@ -313,11 +311,10 @@ class _Ordering:
         across = (np.diff(parts[episodes.rows]) != 0) & ~columns.flagged[episodes.rows[:-1]]
         across &= True if episodes.last is None else ~episodes.last[:-1]
         if across.any() and columns.options.max_episode_steps != 1:
-            warnings.warn(
+            warn(
                 f"episodes in {columns.table.origin} run across its folders or files, which are "
                 "taken in the order of their names: name a time column, or the steps may be out of "
-                "order",
-                stacklevel=2,
+                "order"
             )
 
     def _checked(self, cells: Cells, values: np.ndarray) -> np.ndarray:
@@ -371,8 +368,7 @@ def _sorted_rows(episode: np.ndarray, times: list[np.ndarray]) -> np.ndarray:
 def _warn_of_gaps(clock: Cells, rows: Indices, gaps: Flags, within: Flags) -> None:
     if 0 < gaps.sum() < _RARE * within.sum():
         first = clock.table.row_name(rows[gaps.argmax() + 1])
-        warnings.warn(
+        warn(
             f"{clock.name} skips a step {gaps.sum():,} times, from {first}, and each gap is taken "
-            "as one step: restore the missing rows, or make each stretch an episode of its own",
-            stacklevel=2,
+            "as one step: restore the missing rows, or make each stretch an episode of its own"
         )

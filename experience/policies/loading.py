@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import pickle
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from kerneltd.core.extras import import_extra
 from kerneltd.core.generators import global_generators, restoring_states
 from kerneltd.core.types import PathLike
+from kerneltd.core.warning import warn
 from kerneltd.experience.inspection.layers import is_vec_env
 from kerneltd.experience.policies.model import ModelPolicy, same_space, was_normalized
 
@@ -115,10 +115,9 @@ def _find_statistics(file: Path, model: Any) -> Path | None:
     if not is_on_policy:  # Match the model to the statistics by the last observation of each.
         if data_equivalence(model._last_original_obs, getattr(normalizer, "old_obs", ())):
             return found
-        warnings.warn(
+        warn(
             f"{found} was not saved with this model, and is not used: if it trained with "
-            f"VecNormalize, {fix}",
-            stacklevel=3,
+            f"VecNormalize, {fix}"
         )
         return None
     if normalizer.ret_rms.count > model.num_timesteps + model.n_envs:
@@ -127,7 +126,7 @@ def _find_statistics(file: Path, model: Any) -> Path | None:
             raise ValueError(
                 f"{later}: {fix}. CheckpointCallback writes one with save_vecnormalize=True"
             )
-        warnings.warn(f"{later}: {fix} to be sure", stacklevel=3)
+        warn(f"{later}: {fix} to be sure")
     return found
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -12,6 +11,7 @@ from gymnasium import Space, spaces
 
 from kerneltd.core.arguments import as_choice
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation
 from kerneltd.experience.policies.base import Episode
 from kerneltd.experience.policies.batch_models import Outputs, may_take_batches
@@ -76,10 +76,9 @@ class ModelPolicy:
             )
         on_raw = hasattr(self.model, "gae_lambda") and not was_normalized(self.model)
         if on_raw and self.model.num_timesteps and getattr(self.normalizer, "norm_obs", False):
-            warnings.warn(
+            warn(
                 "this model was trained without VecNormalize, so normalising its observations "
-                "changes the policy: leave the statistics out",
-                stacklevel=3,
+                "changes the policy: leave the statistics out"
             )
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import operator
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.printing import listed
+from kerneltd.core.warning import warn
 from kerneltd.experience.schema import Schema, label_key, positions
 
 Use = tuple[str, bool]  # a category's column, and whether it was read by name
@@ -305,8 +305,7 @@ def _no_attribute(names: Names | None, name: str) -> str:
 @functools.lru_cache(4096)
 def _warn_if_unknown(names: Names, place: int, label: str) -> None:
     if label_key(label) not in map(label_key, names.categories[place]):
-        warnings.warn(
+        warn(
             f"the policy compares {names.schema.names[place]!r} with {label!r}, which it never is "
-            f"in the log: its labels are {listed(names.categories[place])}",
-            stacklevel=3,
+            f"in the log: its labels are {listed(names.categories[place])}"
         )

@@ -1,6 +1,5 @@
 """The policy that is to be valued on a log: what it does at each logged state."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.policies import profile
 from kerneltd.experience.policies.asking import Respondent
 from kerneltd.experience.policies.batch_models import OUTPUTS_ADVICE, Answer
@@ -116,7 +116,7 @@ class TargetPolicy:
             )
             if text not in self.notes:
                 self.notes.append(text)
-                warnings.warn(text, stacklevel=2)
+                warn(text)
         return self.actions.as_rows(actions, _SUBJECT)
 
     def _detect_continuous(self, answers: list[Answer]) -> None:

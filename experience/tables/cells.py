@@ -3,7 +3,6 @@
 import itertools
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kerneltd.core.types import Flags, Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.schema import label_key, natural_key
 from kerneltd.experience.tables.numerals import (
     MISSING,
@@ -295,7 +295,7 @@ class Cells:
                     note = self.error(
                         np.argmax(codes == index), f"{text!r} is taken to be {usual!r}"
                     )
-                    warnings.warn(f"{note}. If they differ, rename one", stacklevel=2)
+                    warn(f"{note}. If they differ, rename one")
         if not all(map(str.isascii, texts)):
             self.table.check_text()
         order = sorted(spellings, key=natural_key)

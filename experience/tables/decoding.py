@@ -4,13 +4,13 @@ import codecs
 import contextlib
 import functools
 import io
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from kerneltd.core.compression import opened
 from kerneltd.core.files import encoding_of
+from kerneltd.core.warning import warn
 
 
 def _as_windows_text(error: Any) -> tuple[str, int]:
@@ -50,10 +50,9 @@ def text_check(path: Path, encoding: str | None) -> Callable[[], None]:
                 for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
                     pass
             except UnicodeDecodeError:
-                warnings.warn(
+                warn(
                     f"{path} is not UTF-8, so its text was read as Western Windows text (cp1252): "
-                    "if the labels look wrong, give its encoding",
-                    stacklevel=2,
+                    "if the labels look wrong, give its encoding"
                 )
 
     return check

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.arrays import rows_of
+from kerneltd.core.warning import warn
 from kerneltd.experience.schema import Schema, merged_labels, positions, successor_columns
 from kerneltd.experience.tables.table import (
     REPEATED,
@@ -170,10 +171,9 @@ def _matching(table: Table, schema: Schema) -> Sequence[str]:
     named = [name for name in table.names if name.strip(REPEATED)]
     if len(named) == len(schema.names) and set(places) == {None}:
         cause = f"none of the columns {', '.join(named)} has the name of one in the data"
-        warnings.warn(
+        warn(
             f"{cause if table.has_header else f'{table.origin} has no header'}, so the columns are "
-            f"taken in order as {', '.join(schema.names)}: name them to be sure",
-            stacklevel=5,
+            f"taken in order as {', '.join(schema.names)}: name them to be sure"
         )
         return named
     missing = _columns(schema)[places.index(None)]
