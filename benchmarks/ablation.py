@@ -92,6 +92,7 @@ FIT = {
     "tuning again on all the centres": Stage(
         patch.object(selection._FullFit, "solved", with_the_trials_settings)
     ),
+    "going on to weaker ridges": Stage(giving(selection._FullFit, "_is_best", False)),
     "winsorised losses": Stage(patch.object(validation, "_winsorised", lambda losses: losses)),
     "state weights": Stage(
         patch.object(selection, "weighted", lambda pieces, *_: pieces),

@@ -119,17 +119,27 @@ class _FullFit:
     def solved(self, equations: LSTDEquations, small: Trial, searched: int) -> Solution:
         """Solve with settings near those of the small trial, which had ``searched`` steps."""
         basis, (decays, ridges) = equations.basis, (TRACE_DECAYS, ridges_for(equations))
-        if len(basis) > 2 * TRIAL_RANK and not isinstance(basis.kernel, DiracKernel):
+        is_near = len(basis) > 2 * TRIAL_RANK and not isinstance(basis.kernel, DiracKernel)
+        if is_near:
             # More centres leave less for a long trace to make up for, so try a shorter one too.
             at = int(np.searchsorted(TRACE_DECAYS, small.solution.trace_decay))
             decays, scale = TRACE_DECAYS[max(at - 1, 0) :][:2], kernel_scale(small.basis)
             ridge = max(small.solution.regularization / scale, _LEAST_RIDGE)
             if isinstance(basis.kernel, LocalTrend) and ridge < _NOISY_RIDGE:
                 decays, ridge = TRACE_DECAYS[-2:], min(ridge, _TREND_RIDGE)
-            ridge *= scale * searched / equations.steps
-            ridges = [ridge * factor for factor in _RIDGE_FACTORS]
-        solutions = equations.solve(self._fixed.decays(decays), self._fixed.ridges(ridges))
+            ridges = [ridge * scale * searched / equations.steps * x for x in _RIDGE_FACTORS]
+        decays, weakest = self._fixed.decays(decays), ridges[0]
+        solutions = equations.solve(decays, self._fixed.ridges(ridges))
+        # A trial takes a pattern that its centres cannot hold for noise, and so smooths too much.
+        while is_near and weakest > _LEAST_RIDGE * scale and self._is_best(weakest, solutions):
+            solutions += equations.solve(decays, [weakest := weakest / 10])
         return self.validator.blend(solutions)
+
+    def _is_best(self, ridge: float, solutions: list[Solution]) -> bool:
+        """Whether every solution with another ridge is over a standard error behind the best."""
+        behind = self.validator.excess_loss([x.held_out for x in solutions])
+        others = behind[[x.regularization != ridge for x in solutions]]
+        return self._fixed.regularization is None and others.min() > 1
 
     def sharpened(self, first: Trial, equations: LSTDEquations) -> Sharpening | None:
         """A second fit on the first one's forecasts, or None if it does no better.

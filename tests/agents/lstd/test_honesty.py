@@ -73,8 +73,8 @@ def test_a_fine_pattern_that_the_network_misses_is_still_found():
     values = np.sin(3 * x).prod(axis=1) + x[:, 0]
     agent = one_step(x[:STEPS], values[:STEPS], rank=800)
     covered, error, _ = judged(agent, x[STEPS:], values[STEPS:])
-    assert covered > 0.75  # a fit that takes the pattern for noise covers under half
-    assert error < 0.3  # the pattern's own size is 0.35
+    assert covered > 0.85  # a fit that takes the pattern for noise covers under half
+    assert error < 0.25  # the pattern's own size is 0.35
 
 
 @pytest.mark.parametrize("regularization", [0.1, 1, 100])
