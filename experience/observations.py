@@ -1,5 +1,6 @@
 """Observations as envs emit them, and as the rows of numbers that kernels read."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Mapping, Sequence
@@ -101,7 +102,7 @@ def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
     batch = as_batch(name, observations)
     if len(batch) == 0:
         return np.empty((0, width or 1))
-    points = as_finite(name, [flatten(name, x) for x in batch] if batch.dtype == object else batch)
+    points = as_finite(name, _flat_rows(name, batch) if batch.dtype == object else batch)
     found = points[0].size
     if width not in (None, found) or found == 0:
         if points.shape == (width,):
@@ -114,6 +115,13 @@ def as_points(name: str, observations: Any, width: int | None = None) -> Floats:
             f"got {points.shape}"
         )
     return np.array(points.reshape(len(points), found), order="C")
+
+
+def _flat_rows(name: str, batch: np.ndarray) -> Any:
+    with contextlib.suppress(ValueError):  # tuples of plain numbers need no loop
+        if (rows := np.array(batch.tolist())).ndim == 2 and rows.dtype.kind in "biuf":
+            return rows
+    return [flatten(name, x) for x in batch]
 
 
 def distinct(rows: Floats) -> tuple[Floats, np.ndarray]:
