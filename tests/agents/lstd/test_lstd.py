@@ -83,7 +83,7 @@ def test_it_beats_theorem_1b_on_the_circle(gamma, share, circle):
         )
 
     paper = error(lambda: ktd.KernelTD.from_theory(K2, gamma, 2000, -0.25))
-    assert error(lambda: ktd.KernelLSTD(gamma)) < share * paper
+    assert error(lambda: ktd.KernelLSTD(gamma, rank=300)) < share * paper
 
 
 @pytest.mark.parametrize(

@@ -106,9 +106,8 @@ def test_a_kernel_with_discrete_actions_against_running_the_policy():
 
     env = gym.make("CartPole-v1")
     log = ktd.collect(env, 3000, Balance(1))
-    run, logged = (
-        ktd.policy_value(x, Balance(0.8), 1, 500, steps=n) for x, n in ((env, 100_000), (log, None))
-    )
+    run = ktd.policy_value(gym.make_vec("CartPole-v1", 32), Balance(0.8), 1, 500, steps=100_000)
+    logged = ktd.policy_value(log, Balance(0.8), 1, 500)
     assert logged.reliable
     assert logged.estimate == pytest.approx(run.estimate, rel=0.1)
     assert run.estimate > 1.5 * log.episode_returns().mean()
