@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from kerneltd.core.arguments import as_array, as_discount
+from kerneltd.core.arguments import as_array, as_discount, signature_of
 from kerneltd.core.types import Floats
 from kerneltd.experience.transitions import Transitions
 
@@ -95,7 +95,10 @@ def check_members(agent: Any) -> float:
 def takes_arguments(function: Any, count: int) -> bool:
     """Whether this is something that can be called with that many positional arguments."""
     try:
-        inspect.signature(function).bind(*range(count))
+        if inspect.ismethod(function) and inspect.isfunction(function.__func__):
+            signature_of(function.__func__).bind(*range(count + 1))  # once for a sweep's runs
+        else:
+            inspect.signature(function).bind(*range(count))
     except TypeError:
         return False
     except ValueError:  # compiled code may have no signature

@@ -127,7 +127,8 @@ def as_probabilities(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
     return array / sums
 
 
-@functools.lru_cache(maxsize=64)
+signature_of = functools.lru_cache(maxsize=64)(inspect.signature)  # which is slow
+
+
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    """A function's parameters, cached because `inspect.signature` is slow."""
-    return inspect.signature(function).parameters
+    return signature_of(function).parameters
