@@ -77,6 +77,15 @@ def test_a_fine_pattern_that_the_network_misses_is_still_found():
     assert error < 0.25  # the pattern's own size is 0.35
 
 
+@pytest.mark.parametrize(
+    ("name", "steps", "seed"), [("KernelMRP-v0", 100, 14), ("LinearGaussian-v0", 150, 5)]
+)
+def test_a_nearly_singular_solution_is_left_out_of_the_average(name, steps, seed):
+    """With about one horizon of data, one run in twenty has such a solution. These are two."""
+    result = ktd.evaluate(ktd.KernelLSTD(0.99, rank=100), gym.make(name), steps, seed=seed)
+    assert np.sqrt(result.squared_error) < 0.05 * abs(result.yardstick.targets.mean())
+
+
 @pytest.mark.parametrize("regularization", [0.1, 1, 100])
 def test_a_ridge_that_flattens_the_value_widens_the_interval(regularization):
     x = np.random.default_rng(0).random(STEPS)
