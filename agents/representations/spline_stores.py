@@ -264,10 +264,8 @@ def kernel_sum(totals: Floats, x: Any, mix: Mix, ramp: Any, cubic: bool, traced:
     m0, m1 = _total(totals, 0, mix, traced), _total(totals, 1, mix, traced)
     m2, m3 = _total(totals, 2, mix, traced), _total(totals, 3, mix, traced)
     m4 = _total(totals, 4, mix, traced)
-    d1, d2 = m0 * x - m1, (m0 * x - 2 * m1) * x + m2
-    if not cubic:
-        return m0 + _FIRST * (d2 + d1 + m0 * (1 / 6) - 2 * ramp)
-    d4 = (((m0 * x - 4 * m1) * x + 6 * m2) * x - 4 * m3) * x + m4
-    return m0 - _SECOND * (
-        d4 + 2 * _from_moments(m0, m1, m2, m3, x, cubic) + d2 - m0 * (1 / 30) - 4 * ramp
-    )
+    if not cubic:  # d² + d + 1/6, in powers of x
+        return m0 + _FIRST * ((m0 * x + (m0 - 2 * m1)) * x + (m2 - m1 + m0 * (1 / 6)) - 2 * ramp)
+    c3, c2, c1 = 2 * m0 - 4 * m1, m0 - 6 * (m1 - m2), 6 * m2 - 2 * m1 - 4 * m3
+    c0 = m2 - 2 * m3 + m4 - m0 * (1 / 30)  # of d⁴ + 2d³ + d² − 1/30
+    return m0 - _SECOND * ((((m0 * x + c3) * x + c2) * x + c1) * x + c0 - 4 * ramp)
