@@ -109,7 +109,7 @@ def against_first_release():
             timers = [functools.partial(command_seconds, command, PYTHONPATH=x) for x in paths]
             return time_ratio(*timers, rounds)
 
-        return share("reproduce", 3), share("train", 9)
+        return share("reproduce", 4), share("train", 9)
 
 
 def steps_taken(name, steps):

@@ -1,6 +1,7 @@
 """Run a sweep's cells here, in new processes or on a Dask cluster, with the same numbers."""
 
 import contextlib
+import gc
 import itertools
 import multiprocessing
 import os
@@ -86,7 +87,7 @@ class Workers:
         reader, writer = multiprocessing.Pipe(duplex=False)
         self._stack.callback(reader.close)
         self._stack.callback(writer.close)
-        executor = ProcessPoolExecutor(count, initializer=_end_with_parent, initargs=(reader,))
+        executor = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(reader,))
         self._stack.callback(executor.shutdown, kill_workers=True)
         return executor
 
@@ -96,7 +97,8 @@ def run_cell(experiment: Experiment, seed: int) -> Entry:
         # A user's policy or evaluator may hold a generator, which earlier cells have advanced.
         code = experiment.users_code()
         with restoring_states(generators := generators_of(*code) if code else []):
-            reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
+            if generators:
+                reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
             result = experiment.run(experiment.make_agent(seed), seed)
     except DivergenceError as error:
         return Entry(Outcome("diverged", cause=" ".join(str(error).split())))
@@ -132,7 +134,7 @@ def _failure(error: Exception) -> Entry:
     return Entry(Outcome("failed", cause=" ".join(repr(error).split())[:1000]))
 
 
-def _end_with_parent(reader: Any) -> None:
+def _start_worker(reader: Any) -> None:
     """Exit this worker when the pipe closes, which it does however the parent process ends."""
 
     def watch() -> None:
@@ -141,6 +143,7 @@ def _end_with_parent(reader: Any) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # or each full collection goes through the imported libraries' objects
 
 
 def _connect(scheduler: str) -> Any:
