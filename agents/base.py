@@ -46,6 +46,7 @@ class Agent(ABC):
     _warned: frozenset[str] = frozenset()  # the kinds of fault in the data that were reported
     _mends = False  # whether it leaves faulty rows out of what it learns from
     _refits = False  # whether a prediction after new data takes a whole fit
+    _tunes_itself = False
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
@@ -272,6 +273,14 @@ class Agent(ABC):
 
     def _read_points(self, observations: Observations, name: str = "observations") -> Floats:
         """Check observations to predict at."""
+        only: Any = (
+            observations[0] if type(observations) is list and len(observations) == 1 else None
+        )
+        if type(observations) is np.ndarray and observations.shape == (1, self._width):
+            only = observations[0]
+        is_plain = type(only) is np.ndarray and only.shape == (self._width,)
+        if is_plain and only.dtype.char in "df" and math.isfinite(sum(only.tolist())):
+            return only.astype(float)[None]  # as is usual in an online loop
         if (table := named_table(observations, self._schema)) is not None:
             names = self._schema.names if self._schema else ()
             by_keys = Schema(self._keys) if {*self._keys} & {*table.names} else None
@@ -305,6 +314,10 @@ def in_own_order(agent: object, source: Any) -> Any:
 
 def refits(agent: object) -> bool:
     return isinstance(agent, Agent) and agent._refits
+
+
+def tunes_itself(agent: object) -> bool:
+    return isinstance(agent, Agent) and agent._tunes_itself
 
 
 def is_off_policy(agent: object, behavior_policy: object) -> bool:

@@ -59,6 +59,14 @@ class Evaluator(Protocol):
         """
 
 
+class ValueFunction(Protocol):
+    """What it takes to be measured: the `gamma` and `predict` of an `Evaluator`."""
+
+    gamma: float
+
+    def predict(self, observations: Any, /) -> Any: ...
+
+
 class DivergenceError(ArithmeticError):
     """The estimate blew up, usually because the step size is too large.
 
@@ -72,19 +80,19 @@ class DivergenceError(ArithmeticError):
         self.step = step
 
 
-def check_members(agent: Any) -> float:
+def check_members(agent: Any, methods: tuple[str, ...] = ("update", "predict")) -> float:
     """Refuse an object that is no evaluator, and return its discount."""
     if isinstance(agent, type):
         raise TypeError(f"pass an instance, such as {agent.__name__}(gamma=0.9), not the class")
-    missing = [name for name in ("update", "predict") if not callable(getattr(agent, name, None))]
+    missing = [name for name in methods if not callable(getattr(agent, name, None))]
     if not hasattr(agent, "gamma"):
         missing.insert(0, "gamma")
     if missing:
         raise TypeError(
             f"{type(agent).__name__} is not an evaluator: it lacks {' and '.join(missing)}. "
-            "An evaluator has gamma, update(...) and predict(observations)"
+            f"It needs gamma{', update(...)' * ('update' in methods)} and predict(observations)"
         )
-    if not takes_arguments(agent.update, 5):
+    if "update" in methods and not takes_arguments(agent.update, 5):
         raise TypeError(
             f"{type(agent).__name__}.update must take five arguments: update(observation, reward, "
             "next_observation, terminated=False, truncated=False)"
@@ -120,6 +128,7 @@ def checked_values(values: Any, count: int) -> Floats:
     array = as_array("predict's result", values)
     if array.shape != (count,):
         raise ValueError(
-            f"predict must return shape (n,) for n observations, but gave {array.shape} for {count}"
+            f"predict must return shape (n,) for n observations, but gave {array.shape} for "
+            f"{count}: return one number for each row of its argument, as with .reshape(-1)"
         )
     return array

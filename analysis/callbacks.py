@@ -21,9 +21,9 @@ class Run:
 
     Attributes:
         agent: the evaluator that is learning.
-        env: the source of the transitions, as it was given to `evaluate`.
+        env: the source of the transitions, as it was given to `evaluate` or `track`.
         seed: the run's seed.
-        steps: the step at which the run will end.
+        steps: the step at which the run will end. Under `track` it is None until then.
         step: the number of transitions that the agent has been given so far.
         yardstick: what the error is measured against, or None if there is nothing.
         settled: false if the run stopped inside an update, so that the agent may be past ``step``.
@@ -33,7 +33,7 @@ class Run:
     agent: Any
     env: Source
     seed: int | None
-    steps: int
+    steps: int | None
     step: int
     yardstick: Yardstick | None
     settled: bool = True
@@ -41,7 +41,7 @@ class Run:
 
 
 class Callback:
-    """Four hooks into `evaluate`. Any object with at least one of them will do, subclass or not."""
+    """Four hooks into `evaluate` and `track`. Any object with one of them will do."""
 
     def on_start(self, run: Run) -> None:
         """Called before the first transition.
@@ -51,7 +51,7 @@ class Callback:
         """
 
     def on_batch(self, run: Run) -> None:
-        """Called after each batch of up to 32,768 transitions.
+        """Called after each batch of up to 32,768 transitions, or under `track` after each one.
 
         Args:
             run: the run as it stands.
@@ -126,17 +126,6 @@ class Hooks:
 def _call(callback: Any, name: str, *arguments: Any) -> None:
     if hasattr(callback, name):
         getattr(callback, name)(*arguments)
-
-
-class StartValues(Callback):
-    """The policy's value at each step where it was measured."""
-
-    def __init__(self) -> None:
-        self.by_step: dict[int, float] = {}
-
-    def on_log(self, run: Run, scalars: dict[str, float]) -> None:
-        if run.start_value is not None:
-            self.by_step[run.step] = run.start_value
 
 
 class Checkpoints(Callback):

@@ -1,17 +1,22 @@
-"""What `evaluate` returns."""
+"""What `evaluate` and `track` give."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from kerneltd.analysis.final_estimate import FinalEstimate
+from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.truth.yardstick import SOURCES, Yardstick
+from kerneltd.core.deferred import Figure
 from kerneltd.core.printing import brief, labelled
 from kerneltd.core.types import Floats
+
+_NOT_MEASURED = "not measured: give truth, or fewer steps of the policy's own log"
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The outcome of `evaluate`. Printing it gives a summary.
+    """The outcome of `evaluate` or `track`. Printing it gives a summary.
 
     Attributes:
         steps: the number of transitions that the evaluator has been given.
@@ -21,7 +26,8 @@ class Result:
             episodes, and otherwise None. It includes the variance of those returns.
         noise: with Monte Carlo true values, the part of ``squared_error`` that is their sampling
             noise, and otherwise None.
-        seconds: the time that the evaluator took to learn, and to make its last prediction.
+        seconds: the time that the evaluator took to learn, and to make its last prediction. Under
+            `track` it includes the rest of the loop.
         history: what was logged: an array under "step", and one of the same length for each tag.
         yardstick: what the errors were measured against. None if there was nothing.
         units: where a wrapper normalises rewards, the units of the values in words. None means
@@ -39,6 +45,7 @@ class Result:
     yardstick: Yardstick | None
     units: str | None = None
     start_value: float | None = None
+    _final: FinalEstimate | None = field(default=None, compare=False)
 
     @property
     def constant_error(self) -> float | None:
@@ -58,19 +65,58 @@ class Result:
             return None
         return min((constant - error) / (constant - noise), 1.0)
 
+    def plot(self) -> Figure:
+        """Draw the error along the run, and the final estimate beside its targets.
+
+        A curve needs ``log_steps`` or a callback, since otherwise only the last step is measured.
+
+        Returns:
+            A Matplotlib figure, which a notebook or ``pyplot.show()`` shows.
+
+        Raises:
+            ValueError: if no error was measured.
+        """
+        from kerneltd.analysis.reporting.run_figures import result_figure
+
+        if self.yardstick is None:
+            raise ValueError(f"there is nothing to plot, as the error was {_NOT_MEASURED}")
+        title, final = f"{self.steps:,} steps", self._final
+        if final is not None:
+            title = f"{final.evaluator}: {title}, γ = {final.gamma:g}"
+        return result_figure(title, final, self.yardstick, self.history, in_pyplot=True)
+
     def __repr__(self) -> str:
-        return labelled(describe(self) | {"seconds": f"{self.seconds:.3g}"})
+        return labelled(self._lines())
+
+    def _repr_html_(self) -> str:
+        return html_table([], [(name, text) for name, text in self._lines().items() if text])
+
+    def _lines(self) -> dict[str, str | None]:
+        return describe(self) | {"seconds": f"{self.seconds:.3g}"}
 
 
 def describe(result: Result) -> dict[str, str | None]:
     """The lines of a summary, by label."""
-    notes = {"note": getattr(result.yardstick, "note", None), "units": result.units}
+    note = getattr(result.yardstick, "note", None)
+    notes = {"remedy": remedy(result), "note": note, "units": result.units}
     return {"steps": f"{result.steps:,}", **_error_line(result), **_baseline_line(result), **notes}
+
+
+def remedy(result: Result) -> str | None:
+    """What to try if the estimate does worse than a constant."""
+    if (result.explained or 0) >= 0 or result._final is None:
+        return None
+    if result._final.tunes_itself:
+        return "this many steps cannot tell the states' values apart: take more, or lower gamma"
+    return (
+        "use AutoKernelTD (--agent auto), which needs no tuning; or take more steps, with traces, "
+        "another step size, and a kernel or features on the scale of each column"
+    )
 
 
 def _error_line(result: Result) -> dict[str, str]:
     if result.yardstick is None:
-        return {"error": "not measured: give truth, or fewer steps of the policy's own log"}
+        return {"error": _NOT_MEASURED}
     against = f"against {SOURCES[result.yardstick.source]}"
     if result.squared_error is None:
         return {

@@ -85,16 +85,17 @@ def evaluate(
         run = Run(agent, env, stream.seed, stream.steps, start, None if off_policy else find())
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)
-        meter = Meter(run, find)
+        meter = Meter(run, hooks, find)
         with hooks.around(run), phase("learning", stream.steps):
             for batch in stream.until(start):
                 meter.first_states.note(batch)
-            for stop in stops:
+            for stop in (*stops, stream.steps):
                 for batch in stream.until(stop):
                     with meter.learning(batch):
                         feed(agent, batch)
-                    hooks.notify("on_batch", run)
-                hooks.notify("on_log", run, meter.measure())
+                if stop < stream.steps:
+                    meter.measure()
+            meter.finish()
             return meter.result(units_of(env))
 
 

@@ -42,8 +42,11 @@ class FirstStates:
             sample = batch[:_SAMPLE]
             self._steps += len(sample)
             self._breaks += int(sample.breaks().sum())
-        if starts.any():
-            self._kept.append(batch.observations[starts])
+        self.add(batch.observations[starts])
+
+    def add(self, first_states: np.ndarray) -> None:
+        if len(first_states):
+            self._kept.append(first_states)
             # Multiples of the golden ratio spread evenly, and do not alias with any period.
             numbers = self._count + np.arange(len(self._kept[-1]))
             self._keys, self._count = np.r_[self._keys, numbers * _GOLDEN % 1], numbers[-1] + 1

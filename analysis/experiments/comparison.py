@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from kerneltd.agents.contract import DivergenceError, Evaluator, check_members
 from kerneltd.analysis.reporting import figures
+from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
 from kerneltd.analysis.reporting.tables import text_table, write_csv
 from kerneltd.analysis.reporting.tensorboard import TensorBoardCallback, new_run_folder
@@ -22,15 +23,14 @@ from kerneltd.analysis.running import evaluate
 from kerneltd.analysis.truth.yardstick import (
     TRUE_ERROR,
     Truth,
-    Yardstick,
-    contradiction,
+    checked_yardstick,
     find_yardstick,
 )
+from kerneltd.core.deferred import DataFrame
 from kerneltd.core.files import writable_folder
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
-from kerneltd.experience.inspection.adjustments import unrecorded
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
 from kerneltd.experience.transitions import Transitions
@@ -73,13 +73,41 @@ class Comparison:
             )
         return rows
 
+    def to_frame(self) -> DataFrame:
+        """Give `rows` as a table.
+
+        Returns:
+            A DataFrame with a row for each evaluator, and the columns of ``comparison.csv``.
+        """
+        import pandas as pd
+
+        numbers = "error", "error_low", "error_high", "seconds"
+        return pd.DataFrame(self.rows).astype(dict.fromkeys(numbers, float))
+
+    def plot(self) -> Figure:
+        """Draw each evaluator's mean error against the steps, with 95% confidence bands.
+
+        Returns:
+            A Matplotlib figure, which a notebook or ``pyplot.show()`` shows.
+        """
+        return self._figure(in_pyplot=True)
+
     def figure(self) -> Figure:
-        """Plot each evaluator's mean error against the steps, with 95% confidence bands.
+        """Draw the same as `plot`, on a figure that pyplot does not keep.
 
         Returns:
             A Matplotlib figure.
         """
-        figure, (axes,) = figures.panels()
+        return self._figure(in_pyplot=False)
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
+
+    def _figure(self, in_pyplot: bool) -> Figure:
+        figure, (axes,) = figures.panels(in_pyplot=in_pyplot)
         for name, style in zip(self.results, figures.styles(), strict=False):
             means = [self._mean(name, index) for index in range(len(self.steps))]
             figures.draw_band(axes, self.steps, means, name, style)
@@ -88,14 +116,14 @@ class Comparison:
         axes.set_title("Mean over seeds, with 95% confidence bands")
         return figure
 
-    def __repr__(self) -> str:
+    def _table(self) -> tuple[list[str], list[tuple[str, str, str]]]:
         kind = "squared error" if self.tag == TRUE_ERROR else "held-out return error"
         lines = []
         for row in self.rows:
             mean = self._mean(row["evaluator"], -1)
             error = f"{mean:.3g}" if mean else f"{row['lost_runs']} lost: {row['cause']}"
             lines.append((row["evaluator"], error, f"{row['seconds'] or 0:.3g}"))
-        return text_table(("evaluator", f"{kind} [95% interval]", "seconds"), lines)
+        return ["evaluator", f"{kind} [95% interval]", "seconds"], lines
 
     def _mean(self, name: str, index: int) -> Estimate | None:
         runs = self.results[name]
@@ -170,7 +198,7 @@ def compare(
     with first:
         warn_of_units(first.source)
         find = functools.partial(find_yardstick, first, gammas.pop(), truth, rollouts, held_out)
-        yardstick = _shared_yardstick(first, seeds, find)
+        yardstick = checked_yardstick(first, seeds, find)
     if yardstick is None:
         raise ValueError(
             "no true values are known and no data is left to hold out: pass truth=..., or ask "
@@ -206,16 +234,3 @@ def compare(
 def _collect(first: Stream, seed: int) -> Transitions:
     with Stream(first.source, first.steps, first.policy, seed, watch=seed == first.seed) as stream:
         return stream.take_all()
-
-
-def _shared_yardstick(
-    first: Stream, seeds: list[int], find: Callable[..., Yardstick | None]
-) -> Yardstick | None:
-    """Find one yardstick for all runs. A ``P`` table is used only if no run contradicts it."""
-    yardstick = find()
-    for seed in seeds if yardstick and yardstick.source == "exact_values" else ():
-        with unrecorded(first.source):
-            doubt = contradiction(yardstick, _collect(first, seed))
-        if doubt:
-            return find(doubt)
-    return yardstick

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from kerneltd.agents.interval import Interval
-from kerneltd.analysis.result import Result, describe
+from kerneltd.analysis.result import Result, describe, remedy
 from kerneltd.core.printing import labelled, shell_word
 
 
@@ -40,6 +40,7 @@ class Summary:
             "held_out_error": result.held_out_error,
             "constant_error": result.constant_error,
             "explained": result.explained,
+            "remedy": remedy(result),
             "noise": result.noise,
             "measured_against": result.yardstick and result.yardstick.source,
             "note": result.yardstick and result.yardstick.note,

@@ -6,7 +6,7 @@ from typing import Any
 
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.saving.storage import SavedAgent
-from kerneltd.analysis.callbacks import Checkpoints, StartValues
+from kerneltd.analysis.callbacks import Checkpoints
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.summary import Summary
@@ -89,27 +89,25 @@ class Training:
     def run(self, log_every: int | None) -> Summary:
         """Run to the end, save the figure, and summarise."""
         experiment, agent = self.experiment, self.agent
-        start_values = StartValues()
-        callbacks = [self._log, start_values, self.checkpoints if experiment.is_builtin else None]
+        callbacks = [self._log, self.checkpoints if experiment.is_builtin else None]
         result = experiment.run(agent, self.seed, callbacks, log_steps=log_every, start=self.start)
         with experiment.importable():
             extras = agent.run_summary() if hasattr(agent, "run_summary") else {}
-            figure = self._save_figure(result, start_values.by_step, extras.get("start_value"))
+            figure = self._save_figure(result, extras.get("start_value"))
         name = repr(agent) if experiment.is_builtin else type(agent).__name__
         checkpoint = self.checkpoints.file
         preset = experiment.preset, experiment.preset_in_words()
         return Summary(name, *preset, extras, result, self.seed, self.folder, figure, checkpoint)
 
-    def _save_figure(
-        self, result: Result, start_values: dict[int, float], final_start_value: Any
-    ) -> Path | None:
-        if result.yardstick is None:
+    def _save_figure(self, result: Result, final_start_value: Any) -> Path | None:
+        if result.yardstick is None or result._final is None:
             return None
         settings, agent = self.experiment.settings, self.agent
         spec = getattr(self.experiment.source, "spec", None)
         source = spec.id if spec else Path(str(settings.dataset or "an env")).name[:60]
         title = f"{type(agent).__name__} on {source}: {result.steps:,} steps, γ = {agent.gamma:g}"
         interval = final_start_value if isinstance(final_start_value, Interval) else None
+        start_values = result._final.start_values
         drawn = run_figure(title, agent, result.yardstick, result.history, start_values, interval)
         return figures.save(drawn, self.folder / "figure.png")
 

@@ -3,6 +3,7 @@
 import io
 import itertools
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,32 @@ def styles() -> Iterator[dict[str, Any]]:
     return ({"color": colour, "marker": marker} for colour, marker in pairs)
 
 
-def panels(count: int = 1, columns: int = 2) -> tuple[Figure, list[Axes]]:
+class NotebookFigure(Figure):
+    """A figure that a notebook shows as a picture, whether or not pyplot has been set up there."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        picture = self._repr_png_()
+        if self.canvas.manager is not None:  # or pyplot would show it again when the cell ends
+            import_module("matplotlib.pyplot").close(self)
+        return {"image/png": picture}
+
+
+def new_figure(width: float, height: float, in_pyplot: bool = False) -> Figure:
+    """A figure of this size in inches. ``pyplot.show()`` shows one that is ``in_pyplot``."""
+    options: dict[str, Any] = {"figsize": (width, height), "dpi": 110, "layout": "constrained"}
+    if in_pyplot:
+        return import_module("matplotlib.pyplot").figure(FigureClass=NotebookFigure, **options)
+    return NotebookFigure(**options)
+
+
+def panels(count: int = 1, columns: int = 2, in_pyplot: bool = False) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(6.2 * columns, 4.9 * rows), dpi=110, layout="constrained")
+    figure = new_figure(6.2 * columns, 4.9 * rows, in_pyplot)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -50,6 +73,24 @@ def draw_band(
         row = sum(line.get_marker() == "x" for line in axes.lines)  # each curve has its own
         heights, top = np.full(lost.sum(), 0.98 - 0.035 * row), axes.get_xaxis_transform()
         axes.plot(np.array(x)[lost], heights, "x", color=style["color"], transform=top)
+
+
+def draw_intervals(
+    axes: Axes, names: Sequence[str], errors: Sequence[Estimate | None], quantity: str
+) -> None:
+    """A row for each name, with its mean error and any 95% interval."""
+    for row, error in enumerate(errors):
+        if error is None:
+            axes.text(0.02, row, "diverged or failed", transform=axes.get_yaxis_transform())
+            continue
+        axes.plot(error.value, row, "o", color=COLOURS[0])
+        if error.low is not None and error.high is not None:
+            axes.plot([error.low, error.high], [row, row], color=COLOURS[0])
+    is_positive = any(error.value > 0 for error in errors if error)
+    axes.set(xscale="log" if is_positive else "linear", xlabel=quantity)
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(alpha=0.25)
 
 
 def finish_log_axes(axes: Axes, x_label: str = "steps n", y_label: str = TRUE_LABEL) -> None:

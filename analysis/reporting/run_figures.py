@@ -1,6 +1,7 @@
 """The figures of one run: its error, its final estimate, and the policy's value."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerneltd.agents.interval import Interval
+from kerneltd.analysis.final_estimate import FinalEstimate
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.binning import bin_means, bins_of, important_coordinates
-from kerneltd.analysis.truth.yardstick import Yardstick
+from kerneltd.analysis.truth.yardstick import Yardstick, measurement
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import as_points, dimension_names
-from kerneltd.experience.schema import Schema
 
 _BLUE = figures.COLOURS[0]
 _MAX_COORDINATES = 3
+_NO_CURVE = (
+    "Only the last step was measured. For a curve,\npass log_steps=, such as log_steps=100, "
+    "or a callback."
+)
 
 
 def value_figure(agent: Any, yardstick: Yardstick) -> Figure:
     figure = Figure(figsize=(6.2, 4.4), dpi=100)
     figure.subplots_adjust(0.13, 0.12, 0.97, 0.92)
-    _ValuePlots(agent, yardstick).draw(figure.add_subplot())
+    final = FinalEstimate.of(agent, measurement(yardstick, agent.predict), {})
+    _ValuePlots(final, yardstick).draw(figure.add_subplot())
     return figure
 
 
@@ -34,23 +40,39 @@ def run_figure(
     start_values: Mapping[int, float],
     interval: Interval[float] | None,
 ) -> Figure:
-    """``start_values`` is the policy's value by step, and ``interval`` the last one's, if known."""
-    plots = _ValuePlots(agent, yardstick)
-    is_wide = plots.points.shape[1] > 1
-    coordinates = plots.coordinates() if is_wide else []
-    count = 2 + bool(is_wide and start_values) + len(coordinates)
-    figure, panels = figures.panels(count, 2 if count in (2, 4) else 3)
+    """`result_figure`, with what only the evaluator knows: its columns, and its ``interval``."""
+    final = FinalEstimate.of(agent, measurement(yardstick, agent.predict), dict(start_values))
+    chosen = getattr(agent, "chosen", None)
+    columns = chosen.get("columns", ()) if isinstance(chosen, dict) else ()
+    return result_figure(title, final, yardstick, history, columns, interval)
+
+
+def result_figure(
+    title: str,
+    final: FinalEstimate | None,
+    yardstick: Yardstick,
+    history: Mapping[str, Floats],
+    columns: Iterable[str] = (),
+    interval: Interval[float] | None = None,
+    in_pyplot: bool = False,
+) -> Figure:
+    """The error along a run, and then as many views of the final estimate as its width needs."""
+    views: list[Callable[[Axes], None]] = [partial(_draw_error, yardstick, history)]
+    if final is not None:  # which a result of an earlier release lacks
+        plots = _ValuePlots(final, yardstick)
+        views.append(plots.draw)
+        if plots.points.shape[1] > 1:
+            if final.start_values:
+                views.append(partial(_draw_start_values, final.start_values, interval))
+            views += [partial(plots.draw_along, index) for index in plots.coordinates(columns)]
+    figure, panels = figures.panels(len(views), 2 if len(views) in (2, 4) else 3, in_pyplot)
     figure.suptitle(title.replace("$", r"\$"))
-    _draw_error(panels.pop(0), yardstick, history)
-    plots.draw(panels.pop(0))
-    if is_wide and start_values:
-        _draw_start_values(panels.pop(0), start_values, interval)
-    for axes, index in zip(panels, coordinates, strict=True):
-        plots.draw_along(axes, index)
+    for draw, axes in zip(views, panels, strict=True):
+        draw(axes)
     return figure
 
 
-def _draw_error(axes: Axes, yardstick: Yardstick, history: Mapping[str, Floats]) -> None:
+def _draw_error(yardstick: Yardstick, history: Mapping[str, Floats], axes: Axes) -> None:
     curves = {"estimate": yardstick.tag, "last iterate": f"{yardstick.tag}_last"}
     for (label, tag), style in zip(curves.items(), figures.styles(), strict=False):
         if tag in history:
@@ -60,11 +82,13 @@ def _draw_error(axes: Axes, yardstick: Yardstick, history: Mapping[str, Floats])
     label = figures.TRUE_LABEL if yardstick.is_truth else figures.HELD_OUT_LABEL
     figures.finish_log_axes(axes, "steps", label)
     axes.set_title("Error along the run")
+    if len(history["step"]) == 1:
+        axes.text(0.5, 0.5, _NO_CURVE, ha="center", va="center", transform=axes.transAxes)
     axes.legend()
 
 
 def _draw_start_values(
-    axes: Axes, start_values: Mapping[int, float], interval: Interval[float] | None
+    start_values: Mapping[int, float], interval: Interval[float] | None, axes: Axes
 ) -> None:
     axes.plot(*zip(*start_values.items(), strict=True), "o-", color=_BLUE, ms=3, label="estimate")
     if interval is not None:
@@ -79,20 +103,15 @@ def _draw_start_values(
 class _ValuePlots:
     """Plots of the final estimate against the yardstick's targets."""
 
-    def __init__(self, agent: Any, yardstick: Yardstick) -> None:
+    def __init__(self, final: FinalEstimate, yardstick: Yardstick) -> None:
         self._yardstick, self.points = yardstick, as_points("states", yardstick.observations)
-        self._values = yardstick.predictions(agent.predict)
-        self._targets = yardstick.completed_targets(agent.predict)
+        self._values, self._targets, self._schema = final.values, final.targets, final.schema
         self._target_label = "true value V*" if yardstick.is_truth else "held-out return"
-        schema = getattr(agent, "schema", None)
-        self._schema = schema if isinstance(schema, Schema) else Schema()
         self._names = self._schema.names or dimension_names(yardstick.observations[0])
-        chosen = getattr(agent, "chosen", None)
-        self._used_columns = chosen.get("columns", ()) if isinstance(chosen, dict) else ()
 
-    def coordinates(self) -> list[int]:
-        """The coordinates that the evaluator reports using, or else those that explain V best."""
-        reported = [self._names.index(name) for name in self._used_columns if name in self._names]
+    def coordinates(self, columns: Iterable[str]) -> list[int]:
+        """Those of the columns that the evaluator reports using, or else those that explain V."""
+        reported = [self._names.index(name) for name in columns if name in self._names]
         found = reported or important_coordinates([(self.points, self._values)], _MAX_COORDINATES)
         return found[:_MAX_COORDINATES]
 
@@ -109,7 +128,7 @@ class _ValuePlots:
         axes.set(title="The final estimate", xlabel="state", ylabel="value")
         axes.legend(loc="upper center")
 
-    def draw_along(self, axes: Axes, index: int) -> None:
+    def draw_along(self, index: int, axes: Axes) -> None:
         """Plot the means of V and the targets in bins of one coordinate."""
         column, name = self.points[:, index], self._names[index]
         bins, labels = bins_of(column), self._schema.categories.get(name, ())

@@ -9,10 +9,11 @@ import time
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from matplotlib.figure import Figure
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -81,6 +82,7 @@ class TensorBoardCallback(Callback):
         # The HParams tab would merge runs of one name in different folders.
         trial = f"{self.run_dir.name} {zlib.crc32(bytes(self.run_dir.resolve())):08x}"
         self._write(run.step, summary=hparams_pb(values, trial_id=trial))
+        self._logged: int | None = None
         self._began = time.perf_counter(), run.step
 
     def on_log(self, run: Run, scalars: dict[str, float]) -> None:
@@ -90,21 +92,45 @@ class TensorBoardCallback(Callback):
             Summary.Value(tag=tag, simple_value=max(-_FLOAT32_MAX, min(value, _FLOAT32_MAX)))
             for tag, value in (scalars | {"time/steps_per_second": speed}).items()
         ]
-        if run.step == run.steps and run.yardstick is not None:
-            figure, png = value_figure(run.agent, run.yardstick), io.BytesIO()
-            figure.savefig(png, format="png", dpi=figure.dpi, pil_kwargs={"compress_level": 1})
-            width, height = figure.canvas.get_width_height()
-            image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
-            values.append(Summary.Value(tag="value/function", image=image))
         self._write(run.step, summary=Summary(value=values))
         self._writer.flush()
+        self._logged = run.step
 
     def on_end(self, run: Run) -> None:
-        self._writer.close()
-        self._writer = None
+        try:
+            if self._logged == run.steps is not None and run.yardstick is not None:
+                self._write(run.step, summary=_picture(value_figure(run.agent, run.yardstick)))
+        finally:
+            self._writer.close()
+            self._writer = None
+
+    def __call__(self, *_: object) -> NoReturn:
+        """Refuse to be a callback of Stable-Baselines3's ``learn``, which would call this.
+
+        Returns:
+            Nothing, as it always raises.
+
+        Raises:
+            TypeError: naming the callback to use there.
+        """
+        raise TypeError(
+            "TensorBoardCallback logs kerneltd's evaluate and track, and learn cannot drive it: "
+            "pass CriticAuditCallback() to learn, and tensorboard_log=... to the model"
+        )
+
+    init_callback = __call__  # which learn calls on each of a list of callbacks
 
     def _write(self, step: int, **content: Any) -> None:
         self._writer.add_event(Event(wall_time=time.time(), step=step, **content))
+
+
+def _picture(figure: Figure) -> Summary:
+    figure.savefig(
+        png := io.BytesIO(), format="png", dpi=figure.dpi, pil_kwargs={"compress_level": 1}
+    )
+    width, height = figure.canvas.get_width_height()
+    image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
+    return Summary(value=[Summary.Value(tag="value/function", image=image)])
 
 
 def _run_settings(run: Run) -> dict[str, Any]:

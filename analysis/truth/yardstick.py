@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -19,6 +19,7 @@ from kerneltd.core.arguments import as_column, as_count
 from kerneltd.core.printing import labelled
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
+from kerneltd.experience.inspection.adjustments import unrecorded
 from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
@@ -131,9 +132,23 @@ class Yardstick:
         Raises:
             ValueError: if ``predict`` does not give one number for each observation.
         """
-        with np.errstate(over="ignore", invalid="ignore"):
-            residuals = self.predictions(predict) - self.completed_targets(predict)
-            return float((self.weights * residuals**2).sum())
+        return measurement(self, predict).error
+
+
+class Measurement(NamedTuple):
+    """A value function's values at a yardstick's states, their targets, and its error."""
+
+    values: Floats
+    targets: Floats
+    error: float
+
+
+def measurement(yardstick: Yardstick, predict: Predict) -> Measurement:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values, targets = yardstick.predictions(predict), yardstick.completed_targets(predict)
+        return Measurement(
+            values, targets, float((yardstick.weights * (values - targets) ** 2).sum())
+        )
 
 
 Truth: TypeAlias = Predict | ArrayLike | Mapping[Any, float] | MonteCarloValues | Yardstick
@@ -202,6 +217,19 @@ def _caveats(sample: HeldOut, gamma: float) -> Iterator[str]:
 def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:
     """Describe a transition that contradicts the table behind a yardstick, if there is one."""
     return yardstick._table.contradiction(data) if yardstick and yardstick._table else None
+
+
+def checked_yardstick(
+    first: Stream, seeds: Iterable[int], find: Callable[..., Yardstick | None]
+) -> Yardstick | None:
+    """One yardstick for the runs of these seeds. A ``P`` table is used only if none denies it."""
+    yardstick = find()
+    for seed in seeds if yardstick and yardstick._table else ():
+        with unrecorded(first.source), Stream(first.source, first.steps, first.policy, seed) as run:
+            doubt = contradiction(yardstick, run.take_all())
+        if doubt:
+            return find(doubt)
+    return yardstick
 
 
 def _from_function(
