@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from kerneltd.analysis.experiments.sweep.ledger import Outcome, Status
+from kerneltd.analysis.reporting.markup import html_table, paragraph
 from kerneltd.analysis.reporting.statistics import Estimate, fit_slope, mean_error
 from kerneltd.analysis.reporting.tables import label, text_table
+from kerneltd.core.deferred import DataFrame, Figure
 from kerneltd.core.printing import labelled
 
 
@@ -92,26 +94,80 @@ class SweepResult:
             for curve in self.curves
         ]
 
+    def to_frame(self) -> DataFrame:
+        """Give the runs as a table.
+
+        Returns:
+            A DataFrame with a row for each run, and the columns of the CSV.
+        """
+        import pandas as pd
+
+        numbers = "squared_error", "held_out_error", "slope", "slope_low", "slope_high"
+        return pd.DataFrame(self.rows).astype(dict.fromkeys(numbers, float))
+
+    def plot(self) -> Figure:
+        """Draw each curve's mean error against the steps, with its 95% confidence band.
+
+        If all the runs have the same steps, it draws each setting's error and interval instead.
+
+        Returns:
+            A Matplotlib figure, which a notebook or ``pyplot.show()`` shows.
+        """
+        from kerneltd.analysis.reporting import figures
+
+        figure, (axes,) = figures.panels(in_pyplot=True)
+        is_true = self._error_name() == "squared error"
+        quantity = figures.TRUE_LABEL if is_true else self._error_name()
+        settings = [_settings_text(curve.settings).split(", ") for curve in self.curves]
+        shared = [x for x in settings[0] if len(settings) > 1 and all(x in y for y in settings)]
+        names = [", ".join(x for x in own if x not in shared) or "defaults" for own in settings]
+        steps = {n for curve in self.curves for n in curve.steps}
+        if len(steps) == 1:
+            figures.draw_intervals(axes, names, [x.means[0] for x in self.curves], quantity)
+            shared.append(f"{min(steps):,} steps")
+        else:
+            for curve, name, style in zip(self.curves, names, figures.styles(), strict=False):
+                figures.draw_band(axes, curve.steps, curve.means, name, style)
+            figures.finish_log_axes(axes, "steps", quantity)
+        title = "\n".join(filter(None, ["Mean over seeds, with 95% intervals", ", ".join(shared)]))
+        axes.set_title(title, parse_math=False, wrap=True)
+        return figure
+
     def __repr__(self) -> str:
-        lines, causes = [], []
+        header, lines, causes = self._table()
+        return "\n".join([text_table(header, lines), *causes])
+
+    def _repr_html_(self) -> str:
+        header, lines, causes = self._table()
+        return html_table(header, lines) + "".join(map(paragraph, causes))
+
+    def _table(self) -> tuple[list[str], list[tuple[str, ...]], list[str]]:
+        """Its header, a line for each curve, and the first few causes of lost runs."""
+        lines: list[tuple[str, ...]] = []
+        causes = []
         for curve in self.curves:
             lost = [outcome for row in curve.outcomes for outcome in row if outcome.status != "ok"]
-            causes += [f"\n{outcome.status}: {outcome.cause}" for outcome in lost[:1]]
+            causes += [f"{outcome.status}: {outcome.cause}" for outcome in lost[:1]]
             counts = Counter(outcome.status for outcome in lost)
             mean, slope = curve.means[-1], curve.slope()
             lines.append(
                 (
-                    ", ".join(f"{k}={label(v)}" for k, v in curve.settings.items()) or "defaults",
-                    curve.steps[-1],
+                    _settings_text(curve.settings),
+                    str(curve.steps[-1]),
                     f"{mean:.3g}" if mean else "none",
                     f"{slope:.2f}" if slope else "none",
                     ", ".join(f"{count} {status}" for status, count in counts.items()) or "all ok",
                 )
             )
-        true = any(row["squared_error"] is not None for row in self.rows)
-        held_out = any(row["held_out_error"] is not None for row in self.rows)
-        error = (
-            "held-out error" if held_out and not true else "error" if held_out else "squared error"
-        )
-        header = "settings", "largest n", f"{error} [95%]", "slope [95%]", "runs"
-        return text_table(header, lines) + "".join(causes[:5])
+        header = ["settings", "largest n", f"{self._error_name()} [95%]", "slope [95%]", "runs"]
+        return header, lines, causes[:5]
+
+    def _error_name(self) -> str:
+        if all(row["held_out_error"] is None for row in self.rows):
+            return "squared error"
+        is_mixed = any(row["squared_error"] is not None for row in self.rows)
+        return "error" if is_mixed else "held-out error"
+
+
+def _settings_text(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={label(value)}" for name, value in settings.items()) or "defaults"
