@@ -159,3 +159,96 @@ def test_a_global_named_env_is_not_taken_for_a_closure(monkeypatch):
     audit = ktd.CriticAuditCallback(99, 50, small)
     A2C("MlpPolicy", globals()["env"], gamma=0.5).learn(5, audit)
     assert audit.history[0]["audit/estimate_mean"] == pytest.approx(4, rel=1e-3)
+
+
+def test_each_step_is_audited_once_and_after_the_model_has_learned_from_it(tmp_path):
+    audit = ktd.CriticAuditCallback(every=64, evaluator=None)
+    model = PPO("MlpPolicy", "KernelMRP-v0", gamma=0.5, tensorboard_log=str(tmp_path), **SHORT)
+    model.learn(128, audit)
+    half = PPO("MlpPolicy", "KernelMRP-v0", gamma=0.5, **SHORT).learn(64)
+    circle = gym.make("KernelMRP-v0").unwrapped
+    states, weights = circle.stationary_distribution()
+    steps, errors = curve(tmp_path / "PPO_1", "audit/critic_l2_squared")
+    assert steps == [row["step"] for row in audit.history] == [64, 128]
+    for error, trained in zip(errors, (half, model), strict=True):
+        values = trained.policy.predict_values(torch.tensor(states)).detach().numpy()[:, 0]
+        assert error == pytest.approx(
+            weights @ (values - circle.true_value(states, 0.5)) ** 2, 1e-5
+        )
+    assert set(audit.history[0]) == {"step", "audit/critic_mean", "audit/critic_l2_squared"}
+
+
+class Screen(gym.Env):
+    """Episodes of one step that pay 3, with a picture to look at."""
+
+    observation_space = gym.spaces.Box(0, 255, (36, 36, 1), np.uint8)
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.full((36, 36, 1), 200, np.uint8), {}
+
+    def step(self, action):
+        return np.zeros((36, 36, 1), np.uint8), 3.0, True, False, {}
+
+
+def audit_of_a_screen(audit):
+    model = A2C("CnnPolicy", Screen(), seed=0).learn(5, audit)
+    critic = model.policy.predict_values(model.policy.obs_to_tensor(Screen().reset()[0])[0]).item()
+    expected = {
+        "step": 5,
+        "audit/critic_mean": critic,
+        "audit/critic_return_mse": (3 - critic) ** 2,
+    }
+    assert audit.history == [pytest.approx(expected, rel=1e-4)]
+
+
+def test_a_critic_of_images_is_measured_alone():
+    audit_of_a_screen(ktd.CriticAuditCallback(steps=50, evaluator=None))
+
+
+def test_where_the_default_estimate_cannot_be_fitted_the_critic_is_still_measured():
+    with pytest.warns(UserWarning, match="only the critic is audited.*1,296 dimensions"):
+        audit_of_a_screen(ktd.CriticAuditCallback(steps=50))
+
+
+def column(gamma):
+    agent = Recorder(gamma)
+    agent.predict = lambda observations: np.zeros((len(observations), 1))
+    return agent
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "env", "options", "message"),
+    [
+        (A2C, "CartPole-v1", {"evaluator": lambda gamma: Recorder(0.5)}, "the model's gamma"),
+        (A2C, "CartPole-v1", {"evaluator": column}, r"shape \(n,\)"),
+        (A2C, "CartPole-v1", {"truth": lambda x: x}, "the true values must have shape"),
+        (A2C, "CartPole-v1", {"rollouts": 1}, "rollouts must be at least 2"),
+        (A2C, Screen(), {"evaluator": small}, "1,296 dimensions"),
+        (SAC, "Pendulum-v1", {"evaluator": None}, "nothing to audit"),
+    ],
+)
+def test_what_would_stop_an_audit_is_raised_before_training(algorithm, env, options, message):
+    model = algorithm("MlpPolicy", env)
+    with pytest.raises(ValueError, match=message):
+        model.learn(5, ktd.CriticAuditCallback(steps=50, **options))
+    assert model.num_timesteps == 0
+
+
+def test_an_estimate_that_fails_later_ends_neither_training_nor_the_critics_audit():
+    def failing(gamma):
+        return ktd.KernelTD(ktd.LinearKernel(), gamma, step_size=1e9)
+
+    audit = ktd.CriticAuditCallback(5, 50, failing)
+    with pytest.warns(Warning, match="step (5|10) has no estimate.*blew up|unstable"):
+        model = A2C("MlpPolicy", "KernelMRP-v0", gamma=0.5).learn(10, audit)
+    assert model.num_timesteps == 10
+    tags = {"step", "audit/critic_mean", "audit/critic_l2_squared"}
+    assert list(map(set, audit.history)) == [tags, tags]
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: [x]], ids=["alone", "in_a_list"])
+def test_a_tensorboard_callback_in_learn_names_the_audit(wrap, tmp_path):
+    with pytest.raises(TypeError, match="pass CriticAuditCallback"):
+        A2C("MlpPolicy", "KernelMRP-v0").learn(5, wrap(ktd.TensorBoardCallback(tmp_path)))
