@@ -35,6 +35,8 @@ from .analysis.theory.circle import CircleTheory as CircleTheory
 from .analysis.theory.operators import ErrorSplit as ErrorSplit
 from .analysis.theory.rates import predicted_slope as predicted_slope
 from .analysis.theory.rates import source_exponent as source_exponent
+from .analysis.tracking import Tracker as Tracker
+from .analysis.tracking import track as track
 from .analysis.truth.exact import exact_values as exact_values
 from .analysis.truth.rollouts import MonteCarloValues as MonteCarloValues
 from .analysis.truth.rollouts import monte_carlo_values as monte_carlo_values

@@ -61,6 +61,12 @@ def writes_files(layer: Any) -> bool:
     return is_from_library(layer, *_FILE_WRITERS)
 
 
+def has_learning_normalizers(env: Any) -> bool:
+    """Whether one of Gymnasium's normalising wrappers is updating its statistics."""
+    in_workers = ask_members(env, has_learning_normalizers) if has_workers(env) else []
+    return any([*in_workers, *(vars(w).get("_update_running_mean") for w in layers(env))])
+
+
 def reward_scales(env: Any) -> list[float]:
     """What each of Gymnasium's ``NormalizeReward`` wrappers now divides the rewards by."""
     in_workers = ask_members(env, reward_scales) if has_workers(env) else []

@@ -18,6 +18,7 @@ from kerneltd.core.references import UNKNOWN, reachable
 from kerneltd.experience.inspection.adjustments import writes_files
 from kerneltd.experience.inspection.hosting import ask_members, remove_dispatchers
 from kerneltd.experience.inspection.layers import has_workers, inner, layers, local_members
+from kerneltd.experience.inspection.passthrough import altering_layer
 
 _READ_ONLY = ("spec", "_cached_spec", "_saved_kwargs", "P", "class_attributes")
 
@@ -82,14 +83,30 @@ def copy_of_member(vector: Any) -> gym.Env[Any, Any]:
         clone = _detached_copy(members[0])
     else:
         raise CopyError(f"{type(vector).__name__} has no members to copy")
+    return _completed(clone)
+
+
+def private_copy(env: Any) -> Any:
+    """A copy of any env, or of one member if they live in workers. Reset it before stepping."""
+    if not has_workers(env):
+        return _completed(_detached_copy(env))
+    if suspect := altering_layer(env):
+        raise CopyError(f"{suspect} wraps envs that live in other processes")
+    return copy_of_member(env)
+
+
+def _completed(clone: Any) -> Any:
+    """The copy with new parts in place of those that were left out. It opens no window."""
     for layer in layers(clone):
+        if vars(layer).get("render_mode") == "human":
+            layer.render_mode = None
         if missing := [name for name, value in vars(layer).items() if type(value) is _Placeholder]:
             fresh = _new_instance(layer)
             vars(layer).update({name: getattr(fresh, name, None) for name in missing})
     return clone
 
 
-def _detached_copy(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+def _detached_copy(env: Any) -> Any:
     clone = copy_env(env, leave_out=True)[0]
     check_detached(clone, env)
     return clone
