@@ -2,9 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.compiled import inlined
 from kerneltd.core.types import Floats
 
 _FENCE = 1.5  # widths of a column's bulk, past which distances count by their logarithm
@@ -131,9 +133,12 @@ def _compressed(points: Floats, low: Floats, high: Floats, unit: Floats) -> Floa
     inside = points.clip(low, high)
     compressed = (inside - low) / unit
     rows, columns = np.nonzero(inside != points)
-    beyond, unit = (points - inside)[rows, columns], unit[columns]
-    logarithms = np.log(np.abs(beyond) + unit) - np.log(unit)
-    compressed[rows, columns] += (
-        np.sign(beyond) * _MOST_LOGARITHM * np.log1p(logarithms / _MOST_LOGARITHM)
-    )
+    compressed[rows, columns] += compressed_tail((points - inside)[rows, columns], unit[columns])
     return compressed
+
+
+@inlined
+def compressed_tail(beyond: Any, unit: Any) -> Any:
+    """What a signed distance past a fence counts for, in widths of the bulk."""
+    logarithm = np.log(np.abs(beyond) + unit) - np.log(unit)
+    return np.sign(beyond) * _MOST_LOGARITHM * np.log1p(logarithm / _MOST_LOGARITHM)

@@ -11,7 +11,7 @@ from kerneltd.agents.linear.encoding import Encoding
 from kerneltd.agents.linear.folds import Fold
 from kerneltd.core.types import Floats
 
-_TREND_KERNEL, _TREND_VARIANCE = GaussianKernel(0.7), 0.3  # see `LocalTrend`
+TREND_KERNEL, TREND_VARIANCE = GaussianKernel(0.7), 0.3  # see `LocalTrend`
 _DIFFERENCE_STEP, _GRADIENT_POINTS = 0.05, 500  # inputs have a total variance of one
 _WEAKEST_DIRECTION = 1e-4  # of the largest eigenvalue, so that no direction is dropped by chance
 _FORECAST_DISCOUNT, _FORECAST_DECAY = 0.97, 0.9  # an input is slow if it lasts for tens of steps
@@ -111,11 +111,11 @@ class LocalTrend(Kernel):
 
     def gram(self, X: Floats, Y: Floats) -> Floats:
         (x, slow_x), (y, slow_y) = np.hsplit(X, 2), np.hsplit(Y, 2)
-        gram = _TREND_KERNEL.gram(slow_x, slow_y)
-        gram *= (_TREND_VARIANCE * x) @ y.T
+        gram = TREND_KERNEL.gram(slow_x, slow_y)
+        gram *= (TREND_VARIANCE * x) @ y.T
         gram += self.kernel.gram(x, y)
         return gram
 
     def gram_diagonal(self, X: Floats) -> Floats:
         x = np.hsplit(X, 2)[0]
-        return self.kernel.gram_diagonal(x) + _TREND_VARIANCE * np.square(x).sum(axis=1)
+        return self.kernel.gram_diagonal(x) + TREND_VARIANCE * np.square(x).sum(axis=1)

@@ -8,17 +8,18 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import Agent, width_of
+from kerneltd.agents.base import width_of
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
-from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map, check_feature_map
+from kerneltd.agents.kernels.linear import FeatureMap, check_feature_map
 from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.linear.equations import MOST_KEPT
 from kerneltd.agents.linear.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.fit import LSTDFit
+from kerneltd.agents.lstd.self_tuning import SelfTuning
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.arguments import (
@@ -29,11 +30,10 @@ from kerneltd.core.arguments import (
     as_number,
     as_positive,
 )
-from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
+from kerneltd.core.limits import MAX_RANK, MAX_STEPS
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
-from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.starts import shows_starts
 from kerneltd.experience.transitions import Transitions
@@ -41,7 +41,7 @@ from kerneltd.experience.transitions import Transitions
 CAPACITY = 5_000_000
 
 
-class KernelLSTD(Agent):
+class KernelLSTD(SelfTuning):
     """Kernel least-squares TD, LSTD(λ), which needs no tuning and gives confidence intervals.
 
     `update` only stores a transition. The fit happens at the next `predict`, depends on the stored
@@ -80,7 +80,6 @@ class KernelLSTD(Agent):
     _learned = "_buffer", "_fit", "_columns"
     _buffer: TransitionBuffer | None = None
     _fit: LSTDFit | None = None
-    _columns = Columns()
     _mends = _refits = True
 
     def __init__(
@@ -131,7 +130,7 @@ class KernelLSTD(Agent):
         """
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
-        found = fit.influence().at(self._mapped(points), confidence)
+        found = fit.influence().at(self._inputs(points), confidence)
         return Interval(*map(fit.in_own_units, found))
 
     def start_value(
@@ -166,7 +165,7 @@ class KernelLSTD(Agent):
                 raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
             points = data.observations[data.starts()]
         else:
-            points = self._mapped(self._read_points(starts, "starts"))
+            points = self._inputs(self._read_points(starts, "starts"))
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
         return Interval(*fit.in_own_units(np.array(fit.influence().of_mean(points, confidence))))
@@ -183,7 +182,7 @@ class KernelLSTD(Agent):
         """
         if self._buffer is None:
             return {}
-        return self._fitted().describe(self._known_columns(self._buffer).names)
+        return self._fitted().describe(self._known_columns(self._buffer.width).names)
 
     def prepare(self, observation_space: gym.Space[Any] | None, steps: int) -> None:
         unmapped = self.features is None and self.scale is None
@@ -195,8 +194,6 @@ class KernelLSTD(Agent):
             needed = kept * (300 + 90 * width_of(observation_space)) + 800 * self.rank**2
             needed += 4 * self.rank * min(kept, MOST_KEPT)
             warn_if_too_large(needed, steps, "lower capacity (--capacity) or rank (--rank)")
-        if observation_space is not None and not self.steps:
-            self._columns = Columns.of_space(observation_space)
 
     def run_summary(self) -> dict[str, Any]:
         """Give what ``kerneltd train`` reports of this evaluator, beside its error.
@@ -232,19 +229,10 @@ class KernelLSTD(Agent):
 
     def _predict(self, points: Floats) -> Floats:
         fit = self._fitted()
-        return fit.in_own_units(fit.model(self._mapped(points)))
-
-    def _check_width(self, width: int) -> None:
-        super()._check_width(width)
-        if self.features is None:
-            self._check_inputs(width)
+        return fit.in_own_units(fit.model(self._inputs(points)))
 
     def _check_inputs(self, width: int) -> None:
-        if width > MAX_LSTD_WIDTH:
-            raise ValueError(
-                f"observations have {width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: for "
-                "images and other large observations, pass a feature map as features=..."
-            )
+        super()._check_inputs(width)
         if self.scale is not None and len(self.scale) not in (1, width):
             raise ValueError(
                 f"scale has {len(self.scale)} entries, but observations have {width} dimensions: "
@@ -253,14 +241,9 @@ class KernelLSTD(Agent):
         if isinstance(self.kernel, Kernel):
             self.kernel.check_width(width)
 
-    def _mapped(self, points: Floats) -> Floats:
-        if self.features is None or not len(points):
-            return points
-        mapped = apply_feature_map(self.features, points)
-        self._check_inputs(mapped.shape[1])
-        if self._buffer is not None and mapped.shape[1] != self._buffer.width:
-            raise ValueError("the feature map must always give the same number of features")
-        return mapped
+    @property
+    def _input_width(self) -> int | None:
+        return None if self._buffer is None else self._buffer.width
 
     def _store(
         self,
@@ -269,11 +252,7 @@ class KernelLSTD(Agent):
         example: Observation,
         batch: Transitions | None = None,
     ) -> None:
-        mapped = self._mapped(points)
-        if self.features is not None and len(points) > 2:
-            # A batched map may round equal observations differently, which would cut trajectories.
-            same = (points[1:-1:2] == points[2::2]).all(axis=1)
-            mapped[1:-1:2][same] = mapped[2::2][same]
+        mapped = self._inputs_of_steps(points)
         if self._buffer is None:
             self._buffer = TransitionBuffer.empty(self.capacity, mapped.shape[1])
             self._columns = self._columns.named_after(example)
@@ -286,7 +265,7 @@ class KernelLSTD(Agent):
             raise ValueError(f"an interval needs at least {least} transitions: {remedy}")
         if self._fit is None:
             scale = None if self.scale is None else np.ones(self._buffer.width) * self.scale
-            columns = self._known_columns(self._buffer)
+            columns = self._known_columns(self._buffer.width)
             settings = self.kernel, scale, self.regularization, self.trace_decay, self.rank
             fixed = UserChoices(*settings, columns.discrete, columns.categories)
             if dropped := self.steps - (kept := len(self._buffer.rows)):
@@ -300,16 +279,6 @@ class KernelLSTD(Agent):
             for kind, message in self._fit.warnings_by_kind.items():
                 self._warn_once(kind, message)
         return self._fit
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned |= {kind}
-            warn(message)
-
-    def _known_columns(self, buffer: TransitionBuffer) -> Columns:
-        if self.features is not None:
-            return Columns().completed(buffer.width, None, "feature")
-        return self._columns.completed(buffer.width, self._schema, "observation")
 
     def _state(self) -> State:
         return {} if self._buffer is None else self._buffer.state() | self._columns.state()

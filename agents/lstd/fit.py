@@ -38,7 +38,7 @@ class LSTDFit:
                     "so until one does the values look only that far ahead: collect more steps, or "
                     "use gamma < 1"
                 )
-        self._level, self._unit = _normalise(data.rewards, 1 - gamma * ~data.terminated)
+        self.level, self.unit = _normalise(data.rewards, 1 - gamma * ~data.terminated)
         with phase(f"fitting {len(data):,} transitions"), threaded():
             self.selection = select(data, gamma, fixed)
         self.model = self.selection.model
@@ -49,7 +49,7 @@ class LSTDFit:
 
     def in_own_units(self, values: Floats) -> Floats:
         """Values of the model, as the user's rewards count them."""
-        values = self._level + self._unit * values
+        values = self.level + self.unit * values
         if not np.isfinite(values).all():
             raise ValueError("the values overflow: rescale the rewards or the observations")
         return values
@@ -63,7 +63,7 @@ class LSTDFit:
                 )
             with phase("intervals"), threaded():
                 self._influence = Influence(
-                    self.selection, self._level / self._unit, self._is_ridge_given
+                    self.selection, self.level / self.unit, self._is_ridge_given
                 )
         return self._influence
 

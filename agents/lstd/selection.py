@@ -42,7 +42,7 @@ _RIDGE_FACTORS = 0.2, 2, 20
 # overfit where noise is the limit, which shows in a trial that chose a strong ridge.
 _TREND_RIDGE, _NOISY_RIDGE = 1e-6, 3e-4
 # Sharpening. Its inputs are the first fit's smooth functions, so its kernel can be smoother.
-_SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
+SECOND_KERNEL, _SECOND_RIDGES = MaternKernel(1.5, 2.5), (1e-6, 1e-5, 1e-4)
 _FUTURE_WEIGHT = 0.6  # the spread of the future states against the value's, which matters most
 _WORTH_SHARPENING = 0.5  # standard errors; a low bar, as its share is then fitted too
 _MOST_SHARE = 0.8  # of the estimate, since a share that is fitted on noisy returns can overshoot
@@ -169,7 +169,7 @@ class _FullFit:
             inputs = [values[:, without, varies] / spread[varies] for values in fitted]
             rank = min(rank, self._fixed.rank)
             candidates = at_states(self._pieces, inputs)[self._rows[: candidates_for(rank)]]
-            basis = pivots(_SECOND_KERNEL, candidates, rank)
+            basis = pivots(SECOND_KERNEL, candidates, rank)
             return LSTDEquations(self._pieces, inputs.__getitem__, basis)
 
         def held_out(fold: int) -> dict[int, Floats]:
