@@ -8,6 +8,7 @@ from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.core.arguments import as_choice, parameters_of
 from kerneltd.core.plugins import resolve
+from kerneltd.core.types import Floats
 
 # The setting that fills each argument of a kernel, where the two have different names.
 _KERNEL_SETTINGS = {"smoothness": "matern_smoothness"}
@@ -22,6 +23,10 @@ class SourceFacts(Protocol):
     @property
     def kernel(self) -> str:
         """The name of the kernel that suits the observations."""
+
+    @property
+    def spreads(self) -> Floats:
+        """The standard deviation of each column of the observations, or 1 if it is constant."""
 
     def facts(self) -> dict[str, Any]:
         """Those of ``dimensions``, ``mixing_rate`` and ``reward_norm`` that are known."""

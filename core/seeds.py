@@ -22,6 +22,7 @@ class Purpose(IntEnum):
     MEMBERS = 5
     USERS_CODE = 6
     EPISODES = 7
+    PILOT = 8
 
 
 def derive_seed(seed: int | None, purpose: Purpose) -> int:

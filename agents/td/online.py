@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -22,7 +23,7 @@ from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
 from kerneltd.agents.td.averages import Averaging
-from kerneltd.agents.td.presets import PRESET_NAMES
+from kerneltd.agents.td.presets import PRESET_NAMES, SCALED_DEFAULTS, scaled_bandwidths
 from kerneltd.agents.td.recursion import (
     DISCOUNT,
     REGULARIZATION,
@@ -158,19 +159,26 @@ class OnlineTD(Agent):
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> Self:
-        choice = recipe.kernel_choice()
-        if choice is None:
-            choice = "linear" if "features" in recipe.given else recipe.problem.kernel
-        kernel = recipe.kernel(choice)
+        choice, problem = recipe.kernel_choice(), recipe.problem
         options = recipe.arguments_of(cls, "kernel", "gamma")
         options["seed"] = recipe.seed
         preset = recipe.given.get("preset")
         if preset is not None and as_choice("preset", preset, PRESET_NAMES) in cls._presets:
             options |= recipe.take("preset")  # otherwise it is for another of the evaluators
-        if recipe.problem.has_theory or "preset" in options:
+        has_preset = problem.has_theory or "preset" in options
+        if choice is None:
+            choice = "linear" if "features" in recipe.given else problem.kernel
+            choice = "matern" if choice == "gaussian" and not has_preset else choice
+        kernel = recipe.kernel(choice)
+        if has_preset:
             options |= recipe.take("theta", "regularization_scale")
-            options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
+            options.setdefault("theta", problem.theta(kernel) or 0.0)
             return cls._from_preset(recipe, kernel, options)
+        if choice in ("matern", "gaussian") and "bandwidth" not in recipe.given:
+            kernel = replace(kernel, bandwidth=scaled_bandwidths(problem.spreads))
+            options = {
+                k: v for k, v in SCALED_DEFAULTS.items() if k in parameters_of(cls)
+            } | options
         for name, argument in parameters_of(cls).items():
             if argument.default is argument.empty and name not in ("kernel", "gamma", *options):
                 raise ValueError(f"on this env {cls.__name__} needs --{name}")

@@ -1,10 +1,11 @@
-"""The paper's schedules, as arguments for the TD classes."""
+"""Arguments for the TD classes: the paper's schedules, and defaults for envs outside its theory."""
 
 import math
 from typing import Any, Literal, TypeAlias, get_args
 
 from kerneltd.agents.td.schedules import PowerSchedule, TwoPhaseSchedule
 from kerneltd.core.arguments import as_choice, as_count, as_number, as_positive
+from kerneltd.core.types import Floats
 
 PlainPreset: TypeAlias = Literal["1a", "1b", "1c", "finite", "anytime"]
 ProjectedPreset: TypeAlias = Literal["2i", "2ii"]
@@ -21,6 +22,14 @@ PRESET_NAMES = {
 }
 
 _OFFSETS = {"1a": 3, "1b": 2, "1c": 2, "2i": 2, "2ii": 4, "anytime": 2}
+
+# For a kernel that is scaled by column. docs/benchmarks.md shows what each of these gains.
+SCALED_DEFAULTS = {"trace_decay": 0.9, "averaging": "tail", "rank": 200}
+
+
+def scaled_bandwidths(spreads: Floats) -> Floats:
+    """Those that put the states at a root mean square distance of one from their mean."""
+    return math.sqrt(len(spreads)) * spreads
 
 
 def exponent(preset: str, theta: Any) -> float:

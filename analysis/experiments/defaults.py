@@ -9,9 +9,16 @@ from kerneltd.agents.kernels import SplineKernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.analysis.theory.circle import CircleTheory
 from kerneltd.analysis.theory.rates import known_exponent
+from kerneltd.core.generators import generators_of, reseed, restoring_states
+from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
 from kerneltd.envs.torus import TorusChain
+from kerneltd.experience.inspection.adjustments import unrecorded
+from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
+
+_PILOT_STEPS = 2000  # ten episodes of classic control, and a tenth of the default run
 
 
 class Defaults:
@@ -19,13 +26,14 @@ class Defaults:
 
     agent, steps, has_theory = "lstd", 20_000, False
 
-    def __init__(self, source: Any) -> None:
-        self._source = source
+    def __init__(self, source: Any, policy: Any) -> None:
+        self._source, self._policy = source, policy
         self._norms: dict[tuple[str, float, float], float] = {}  # cached across seeds
 
-    def gamma(self, policy: Any) -> float:
+    @property
+    def gamma(self) -> float:
         """The discount that a model was trained with, or else 0.99."""
-        return getattr(getattr(policy, "model", policy), "gamma", 0.99)
+        return getattr(getattr(self._policy, "model", self._policy), "gamma", 0.99)
 
     @property
     def kernel(self) -> str:
@@ -33,6 +41,11 @@ class Defaults:
         parts = example.values() if isinstance(example, dict) else example
         parts = parts if isinstance(example, dict | tuple) else [example]
         return "dirac" if all(np.asarray(x).dtype.kind in "biu" for x in parts) else "gaussian"
+
+    @cached_property
+    def spreads(self) -> Floats:
+        points = self._pilot().points()[0]
+        return np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
 
     def facts(self) -> dict[str, Any]:
         return {}
@@ -53,25 +66,33 @@ class Defaults:
     def _example(self) -> Any:
         return self._source.observation_space.sample()
 
+    def _pilot(self) -> Transitions:
+        """Steps that show the observations' scale. They leave no trace on a later run."""
+        env, seed = self._source, derive_seed(0, Purpose.PILOT)
+        with restoring_states(generators := generators_of(env, self._policy)), unrecorded(env):
+            reseed(generators, np.random.default_rng(seed))
+            with Stream(env, _PILOT_STEPS, self._policy, seed) as stream:
+                return stream.take_all()
+
 
 class LogDefaults(Defaults):
     """A tenth of the log is held out."""
 
-    def __init__(self, source: Transitions) -> None:
-        super().__init__(source)
+    def __init__(self, source: Transitions, policy: Any) -> None:
+        super().__init__(source, policy)
         self.steps = max(1, len(source) * 9 // 10)
 
     def _example(self) -> Any:
         return self._source.observations[0]
 
+    def _pilot(self) -> Transitions:
+        return self._source
+
 
 class TorusDefaults(Defaults):
     """The paper's theory applies, so TD gets splines and presets."""
 
-    kernel, has_theory = "spline", True
-
-    def gamma(self, policy: Any) -> float:
-        return 0.5
+    kernel, gamma, has_theory = "spline", 0.5, True
 
     def facts(self) -> dict[str, Any]:
         return self._facts
@@ -105,6 +126,7 @@ class CircleDefaults(TorusDefaults):
 _BY_SOURCE = {CircleChain: CircleDefaults, TorusChain: TorusDefaults, Transitions: LogDefaults}
 
 
-def defaults_for(source: Any) -> Defaults:
+def defaults_for(source: Any, policy: Any) -> Defaults:
     base = getattr(source, "unwrapped", source)
-    return next((d for kind, d in _BY_SOURCE.items() if isinstance(base, kind)), Defaults)(source)
+    kinds = (defaults for kind, defaults in _BY_SOURCE.items() if isinstance(base, kind))
+    return next(kinds, Defaults)(source, policy)

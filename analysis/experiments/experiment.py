@@ -39,9 +39,9 @@ class Experiment:
                 raise ValueError("a log cannot be run again under another policy: leave policy out")
             self.source, self.log_facts = make_source(settings)
             self.policy = make_policy(settings, settings.policy)
-        self.defaults = defaults = defaults_for(self.source)
+        self.defaults = defaults = defaults_for(self.source, self.policy)
         self.steps = as_count("steps", _default(settings.steps, defaults.steps), high=MAX_STEPS)
-        self.gamma = _default(settings.gamma, defaults.gamma(self.policy))
+        self.gamma = _default(settings.gamma, defaults.gamma)
         self.agent = _default(settings.agent, defaults.agent)
         if isinstance(self.agent, str) and ":" not in self.agent:
             as_choice("agent", self.agent, [*EVALUATORS, "module:Class"])

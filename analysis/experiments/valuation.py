@@ -34,7 +34,7 @@ class Valuation:
         """Return the ranking and its JSON form. ``options`` are passed on to `Question`."""
         settings, gamma = self._settings, self._settings.gamma
         if gamma is None:
-            gammas = {defaults_for(self._source).gamma(x) for x in self._policies.values()}
+            gammas = {defaults_for(self._source, x).gamma for x in self._policies.values()}
             has_own_gamma = len(gammas) == 1 and gammas != {DEFAULT_GAMMA} and not per_step
             gamma = gammas.pop() if has_own_gamma else DEFAULT_GAMMA
         question = Question.checked(gamma, steps=settings.steps, per_step=per_step, **options)
