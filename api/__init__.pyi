@@ -1,3 +1,4 @@
+from .agents.auto.evaluator import AutoKernelTD as AutoKernelTD
 from .agents.checks import check_evaluator as check_evaluator
 from .agents.contract import DivergenceError as DivergenceError
 from .agents.contract import Evaluator as Evaluator

@@ -27,7 +27,7 @@ from kerneltd.scripts.options import (
     "--agents",
     "agents",
     multiple=True,
-    help="td, projected, skip, lstd, mc or module:Class. Repeat it, or use commas. "
+    help="td, projected, skip, auto, lstd, mc or module:Class. Repeat it, or use commas. "
     "[default: td,mc,lstd]",
 )
 @settings_options("agent")

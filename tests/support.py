@@ -53,6 +53,8 @@ EVALUATORS = {
     "lstd": lambda: ktd.KernelLSTD(0.5, rank=40),
     "mc": lambda: ktd.KernelMonteCarlo(0.5, "gaussian", rank=40),
 }
+RELEASED = list(EVALUATORS)  # those that have files in tests/fixtures/v1
+EVALUATORS["auto"] = lambda: ktd.AutoKernelTD(0.5, rank=20, retune_until=16)
 SUPPLIED = {"custom": {"kernel": laplace}, "linear": {"kernel": ktd.LinearKernel(harmonics)}}
 
 

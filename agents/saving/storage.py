@@ -28,6 +28,7 @@ EVALUATORS = {
     "td": ("td.evaluators", "KernelTD"),
     "projected": ("td.evaluators", "ProjectedKernelTD"),
     "skip": ("td.evaluators", "SkipKernelTD"),
+    "auto": ("auto.evaluator", "AutoKernelTD"),
     "lstd": ("lstd.evaluator", "KernelLSTD"),
     "mc": ("lstd.monte_carlo", "KernelMonteCarlo"),
     "lstdq": ("lstdq.evaluator", "KernelLSTDQ"),

@@ -84,7 +84,9 @@ class Settings:
         float, "The discount factor. [default: 0.5 on the circle, else the model's or 0.99]"
     )
     agent: Any = _setting(
-        str, "td, projected, skip, lstd, mc or module:Class. [default: td on the circle, else lstd]"
+        str,
+        "td, projected, skip, auto, lstd, mc or module:Class. "
+        "[default: td on the circle, else lstd]",
     )
     # The settings from here on are the evaluator's.
     agent_args: Mapping[str, Any] = _setting(dict, "An argument of module:Class. Can be repeated.")
@@ -92,11 +94,16 @@ class Settings:
         str, "spline, gaussian, matern, dirac, linear or module:function. [default: suits the env]"
     )
     order: int | None = _setting(int, "The order of the spline kernel. [default: 2]")
-    bandwidth: Any = _setting(float, "The length scale of the Gaussian or Matérn kernel.")
+    bandwidth: Any = _setting(
+        float,
+        "The length scale of the Gaussian or Matérn kernel. [default: suits the env]",
+    )
     matern_smoothness: float | None = _setting(
         float, "The smoothness ν of the Matérn kernel. [default: 1.5]"
     )
-    features: Any = _setting(str, "module:function, a feature map for the linear kernel or lstd.")
+    features: Any = _setting(
+        str, "module:function, a feature map for the linear kernel, auto or lstd."
+    )
     preset: str | None = _setting(
         str,
         "The paper's schedule: 1a, 1b, 1c, finite, anytime, 2i or 2ii. "
@@ -125,6 +132,12 @@ class Settings:
         int, "For lstd and mc: the most transitions that are kept. [default: 5,000,000]"
     )
     approximation: str | None = _setting(str, "With a rank: cholesky, nystrom or fourier.")
+    half_life: float | None = _setting(
+        float, "For auto: the steps after which a step counts half as much. [default: never]"
+    )
+    retune_until: int | None = _setting(
+        int, "For auto: the step of the last retuning. [default: no last one]"
+    )
 
     def given(self) -> dict[str, Any]:
         """The settings that are not at their default, with names as in `changed`."""

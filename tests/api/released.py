@@ -18,12 +18,12 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from support import EVALUATORS, GRID, K2, SUPPLIED, fixed_walk, python
+from support import EVALUATORS, GRID, K2, RELEASED, SUPPLIED, fixed_walk, python
 
 import kerneltd as ktd
 from kerneltd.scripts.cli import kerneltd as command_group
 
-TD_FILES = [name for name in EVALUATORS if name not in ("lstd", "mc")]
+TD_FILES = [name for name in RELEASED if name not in ("lstd", "mc")]
 SWEEPS = {
     "sweep": {"grid": {"steps": [100, 200], "agent": ["td", "skip"]}, "epsilon": 0.5},
     "sweep_of_objects": {

@@ -12,7 +12,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import assert_agree
-from support import EVALUATORS, FIXTURES, GRID, K2, SUPPLIED, fixed_walk, laplace, wait_until
+from support import (
+    EVALUATORS,
+    FIXTURES,
+    GRID,
+    K2,
+    RELEASED,
+    SUPPLIED,
+    fixed_walk,
+    laplace,
+    wait_until,
+)
 
 import kerneltd as ktd
 
@@ -47,7 +57,7 @@ def test_agents_go_on_in_a_worker_which_gets_read_only_arrays():
         assert_agree(continued(agent), predictions)
 
 
-@pytest.mark.parametrize("name", EVALUATORS)
+@pytest.mark.parametrize("name", RELEASED)
 def test_version_1_files_still_open_and_continue(name):
     """Each fixture is `EVALUATORS[name]` after `fixed_walk(0, 100)`. Never write them again."""
     fresh = EVALUATORS[name]()

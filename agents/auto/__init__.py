@@ -1,0 +1,1 @@
+"""`AutoKernelTD`: a fit of `KernelLSTD`'s kind, kept up to date by a recursion."""

@@ -1,0 +1,51 @@
+"""From a new fit to the estimate that goes on from it."""
+
+import numpy as np
+
+from kerneltd.agents.auto.model import TABLE, compiled_model
+from kerneltd.agents.auto.recursion import CorrectedModel, Correction
+from kerneltd.agents.lstd.fit import LSTDFit
+from kerneltd.core.types import Floats
+
+# The centres whose weights the recursion moves, at a cost that grows with their square. Twice as
+# many gain about 1% of error. A table's states share nothing, so there it moves them all.
+_CORRECTED = 128
+
+
+def corrected(fit: LSTDFit, gamma: float, decay: float, weight: float) -> CorrectedModel:
+    """The fit with a correction of zero, as if it had come from ``weight`` steps like its own."""
+    model, selection = compiled_model(fit), fit.selection
+    basis, solution = selection.best.basis, selection.best.solution
+    size = len(basis) if model.kind == TABLE else min(len(basis), _CORRECTED)
+    # The features of the first centres do not depend on the later ones, and the constant is last.
+    used = np.r_[:size, -1]
+    A, penalty = selection.A[np.ix_(used, used)], selection.penalty[used]
+    correction = Correction(
+        discount=gamma,
+        trace_decay=float(solution.trace_decay),
+        decay=decay,
+        whitening=np.ascontiguousarray(basis.whitening[:size, :size].T),
+        penalty=penalty,
+        inverse=np.linalg.inv(A * (weight / len(fit.data)) + np.diag(penalty)),
+        weights=np.zeros(size + 1),
+        trace=np.zeros(size + 1),
+        successor=np.zeros(fit.data.observations.shape[1]),
+        counters=np.zeros(2, np.int64),
+    )
+    return CorrectedModel(model, correction)
+
+
+def carry_over(old: CorrectedModel, new: CorrectedModel, states: Floats, share: float) -> None:
+    """Move the new estimate by ``share`` toward the old one, at the sample's ``states``.
+
+    The old one is all that is left of the steps that the sample dropped, and ``share`` is theirs.
+    It has learned from them only along its own correction's features. So the difference is first
+    projected on those, which leaves the new fit alone in states that the old one could not hold.
+    """
+    change = old.predict(states) - new.predict(states)
+    for estimate in (old, new):
+        features = estimate.features(states)
+        gram = features.T @ features + (1 - share) * np.diag(estimate.correction.penalty)
+        weights = np.linalg.solve(gram, features.T @ change)
+        change = features @ weights
+    new.correction.weights[:] = share * weights
