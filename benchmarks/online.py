@@ -211,7 +211,7 @@ def cost(seeds):
 def main():
     parts = {part.__name__: part for part in (cost, circle, forgetting, td_defaults, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="of the accuracy tasks")
+    parser.add_argument("--seeds", type=int, default=2, help="of the accuracy tasks")
     parser.add_argument("--only", choices=parts)
     arguments = parser.parse_args()
     chosen = [parts[arguments.only]] if arguments.only else parts.values()

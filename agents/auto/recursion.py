@@ -31,8 +31,8 @@ from kerneltd.core.types import Floats, Indices
 
 _CONTINUES, _NEXT_ENTRY = range(2)  # in `Correction.counters`
 _HERE, _THERE, _DIFFERENCE, _GAIN, _ROW, _UNIT, _WORK_ROWS = range(7)
-# Of 1 + d·P·z, whose zero would make P singular. Raising it gives that step less weight, so that it
-# moves the estimate at most twice as far as P alone would.
+# Below this, 1 + d·P·z says that a step brings the equations near a singularity, as a trajectory
+# does that heads into new states. It then moves V along z alone, which cannot do that.
 _LEAST_DENOMINATOR = 0.5
 
 
@@ -60,20 +60,28 @@ def _features(model: Any, scratch: Any, whitening: Floats, point: Floats, out: F
 
 
 @inlined
+def _multiply(matrix: Floats, right: Floats, left: Floats, column: Floats, row: Floats) -> float:
+    """In one pass, column ← matrix·right and row ← left·matrix. Returns left·matrix·right."""
+    for j in range(len(row)):
+        row[j] = 0.0
+    for i in range(len(row)):
+        line, factor, total = matrix[i], left[i], 0.0
+        for j in range(len(row)):
+            total += line[j] * right[j]
+            row[j] += factor * line[j]
+        column[i] = total
+    return dot(left, column)
+
+
+@inlined
 def _add_equation(
     correction: Any, work: Floats, trace: Floats, difference: Floats, target: float, decay: float
 ) -> None:
     """Multiply the equations by ``decay``, and add trace·(difference·w − target) to them."""
     inverse, weights, gain, row = correction.inverse, correction.weights, work[_GAIN], work[_ROW]
-    for j in range(len(row)):
-        row[j] = 0.0
-    for i in range(len(row)):
-        line, factor, total = inverse[i], difference[i], 0.0
-        for j in range(len(row)):
-            total += line[j] * trace[j]
-            row[j] += factor * line[j]
-        gain[i] = total
-    denominator = max(decay + dot(difference, gain), _LEAST_DENOMINATOR * decay)
+    denominator = decay + _multiply(inverse, trace, difference, gain, row)
+    if denominator < _LEAST_DENOMINATOR * decay:
+        denominator = decay + abs(_multiply(inverse, trace, trace, gain, row))
     error, growth = target - dot(difference, weights), 1 / decay
     for i in range(len(row)):
         line, factor = inverse[i], gain[i] / denominator

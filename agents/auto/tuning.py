@@ -10,6 +10,9 @@ from kerneltd.core.types import Floats
 # The centres whose weights the recursion moves, at a cost that grows with their square. Twice as
 # many gain about 1% of error. A table's states share nothing, so there it moves them all.
 _CORRECTED = 128
+# A fit's ridge suits the states that it has seen. So that one new state cannot throw the estimate,
+# each weight of the correction is held at zero by at least this much of a step's evidence.
+_LEAST_PENALTY = 0.1
 
 
 def corrected(fit: LSTDFit, gamma: float, decay: float, weight: float) -> CorrectedModel:
@@ -20,6 +23,7 @@ def corrected(fit: LSTDFit, gamma: float, decay: float, weight: float) -> Correc
     # The features of the first centres do not depend on the later ones, and the constant is last.
     used = np.r_[:size, -1]
     A, penalty = selection.A[np.ix_(used, used)], selection.penalty[used]
+    penalty[:-1] = penalty[:-1].clip(min=_LEAST_PENALTY)
     correction = Correction(
         discount=gamma,
         trace_decay=float(solution.trace_decay),

@@ -103,6 +103,18 @@ def test_every_update_moves_the_estimate():
     assert np.diff(seen).all()
 
 
+@pytest.mark.parametrize("name", ["MountainCar-v0", "Acrobot-v1"])
+def test_a_trajectory_into_new_states_does_not_throw_the_estimate(name):
+    """Each reward is about −1, so no value is much below −100."""
+    data = ktd.collect(gym.make(name), 250, lambda x: 2 * int(x[-1] > 0))
+    agent, largest = ktd.AutoKernelTD(0.99), 0
+    data.rewards *= 1 + 0.1 * data.observations[:, 0]
+    for transition in data:
+        agent.update(*transition)
+        largest = max(largest, np.abs(agent.predict(data.observations)).max())
+    assert largest < 300
+
+
 def test_it_beats_the_papers_schedule_on_the_circle(circle):
     paper = ktd.evaluate(ktd.KernelTD.from_theory(K2, 0.5, 2000, -0.25), circle, 2000)
     ours = ktd.evaluate(ktd.AutoKernelTD(0.5, rank=60), circle, 2000)
