@@ -1,4 +1,4 @@
-"""What our environments share: one action, a known value, and a picture."""
+"""What our environments share: a known value, and a picture."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -12,16 +12,18 @@ from kerneltd.core.types import Floats
 _PIXELS = 256
 
 
-class MarkovRewardEnv(gym.Env[Any, Any], ABC):
-    """A Markov reward process. Its only action is 0, so the policy plays no part."""
+class ExactEnv(gym.Env[Any, Any], ABC):
+    """An env whose values are known. With one action, the policy plays no part."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
 
-    def __init__(self, observation_space: gym.Space[Any], render_mode: str | None) -> None:
+    def __init__(
+        self, observation_space: gym.Space[Any], render_mode: str | None, actions: int = 1
+    ) -> None:
         if render_mode is not None:
             as_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.observation_space = observation_space
-        self.action_space = gym.spaces.Discrete(1)
+        self.action_space = gym.spaces.Discrete(actions)
         self.render_mode = render_mode
 
     @abstractmethod

@@ -9,12 +9,12 @@ from scipy.special import ndtri
 
 from kerneltd.core.arguments import as_finite, as_positive
 from kerneltd.core.types import Floats
-from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
+from kerneltd.envs.base import ExactEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.experience.observations import as_points
 
 
-class LinearGaussian(MarkovRewardEnv):
+class LinearGaussian(ExactEnv):
     """``LinearGaussian-v0``: x' = Ax + σ·w, with w standard normal.
 
     - Observations: an unbounded float64 ``Box`` of shape (d,). Actions: ``Discrete(1)``.

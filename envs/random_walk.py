@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerneltd.core.arguments import as_count, as_number
-from kerneltd.envs.finite import FiniteMRP
+from kerneltd.envs.finite import FiniteMDP, FiniteMRP
 
 
 class RandomWalk(FiniteMRP):
@@ -36,3 +36,24 @@ class RandomWalk(FiniteMRP):
             transitions[state, (state + move).clip(0, size - 1)] += 1 / (2 * jump)
         rewards[:, 0], rewards[:, -1] = as_number("left_reward", left_reward), 1
         super().__init__(transitions, rewards, state == (size - 1) // 2, (0, size - 1), render_mode)
+
+
+class TwoActionWalk(FiniteMDP):
+    """``TwoActionWalk-v0``: a walk on the states 1 … N whose direction the policy chooses.
+
+    - Observations: ``Discrete(N + 2)``, where 0 and N + 1 are the exits.
+    - Actions: 0 goes left, and 1 goes right.
+    - Reward: −1 at the left exit, +1 at the right one, and otherwise 0.
+    - Start: the middle state. End: at either exit.
+
+    Args:
+        states: N, at most 5,000.
+    """
+
+    def __init__(self, states: int = 5, render_mode: str | None = None) -> None:
+        size = as_count("states", states, high=5000) + 2
+        transitions = np.stack([np.eye(size, k=-1), np.eye(size, k=1)], axis=1)
+        rewards = np.zeros((size, 2))
+        rewards[1, 0], rewards[-2, 1] = -1, 1
+        start = np.arange(size) == (size - 1) // 2
+        super().__init__(transitions, rewards, start, (0, size - 1), render_mode)

@@ -12,6 +12,10 @@ ENVS: dict[str, tuple[str, dict[str, Any]]] = {
     "RandomWalk19-v0": ("random_walk:RandomWalk", {"states": 19}),
     "RandomWalk1000-v0": ("random_walk:RandomWalk", {"states": 1000, "jump": 100}),
     "BoyanChain-v0": ("boyan:BoyanChain", {}),
+    "FiniteMDP-v0": ("finite:FiniteMDP", {}),
+    "TwoActionWalk-v0": ("random_walk:TwoActionWalk", {}),
+    "BairdStar-v0": ("baird:BairdStar", {}),
+    "Collision-v0": ("collision:Collision", {}),
     "LinearGaussian-v0": ("linear_gaussian:LinearGaussian", {}),
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kerneltd.core.arguments import as_count, as_number
 from kerneltd.core.types import Floats
-from kerneltd.envs.base import MarkovRewardEnv, endless_discount, square_grid
+from kerneltd.envs.base import ExactEnv, endless_discount, square_grid
 from kerneltd.envs.quadrature import sobol_rule
 from kerneltd.envs.rewards import Reward, as_reward, evaluate_reward
 from kerneltd.experience.details import Details
@@ -16,7 +16,7 @@ from kerneltd.experience.observations import as_points
 from kerneltd.experience.transitions import Transitions, assemble
 
 
-class TorusChain(MarkovRewardEnv):
+class TorusChain(ExactEnv):
     """``TorusMRP-v0``: the circle chain in d dimensions.
 
     With probability ε the state jumps to a uniform point of [0, 1)^d; otherwise it stays.

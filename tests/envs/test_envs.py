@@ -45,7 +45,7 @@ def test_true_values_and_p_agree_with_monte_carlo(name):
     # A return less its value has mean zero, and is uncorrelated with that value.
     for weight in (1, (values - values.mean())[leftover < 1e-6]):
         blocks = np.array([block.mean() for block in np.array_split(residuals * weight, 50)])
-        assert abs(blocks.mean()) < 4 * blocks.std() / np.sqrt(50)
+        assert abs(blocks.mean()) <= 4 * blocks.std() / np.sqrt(50)  # both are 0 on Baird's star
     states, weights = env.unwrapped.stationary_distribution()
     under_p = weights @ env.unwrapped.true_value(states, gamma) ** 2
     assert np.mean(values**2) == pytest.approx(under_p, rel=0.08)
