@@ -132,3 +132,11 @@ signature_of = functools.lru_cache(maxsize=64)(inspect.signature)  # which is sl
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     return signature_of(function).parameters
+
+
+def has_argument(function: Any, name: str) -> bool:
+    """Whether a function, method or class has an argument of this name."""
+    try:
+        return name in parameters_of(getattr(function, "__func__", function))
+    except (TypeError, ValueError):  # it is not callable, or has no signature
+        return False

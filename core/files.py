@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import math
 import os
+import re
 import tempfile
 import time
 import tokenize
@@ -99,6 +100,11 @@ def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
 
 class FileHeldError(PermissionError):
     """Another program holds the file, so the new content is in its `spare_path`."""
+
+
+def safe_name(name: str) -> str:
+    """Any text as the name of one file or folder."""
+    return re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".")[:60] or "run"
 
 
 def spare_path(path: Path) -> Path:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.core.references import reachable
+from kerneltd.core.seeds import Purpose, derive_seed
 
 
 def global_generators() -> list[Any]:
@@ -67,6 +68,17 @@ def restoring_states(generators: Iterable[Any]) -> Iterator[None]:
         yield
     finally:
         states.restore()
+
+
+@contextlib.contextmanager
+def seeded_generators(
+    seed: int, *code: Any, purpose: Purpose = Purpose.USERS_CODE
+) -> Iterator[None]:
+    """Inside, whatever this code draws depends on the seed alone. Afterwards nothing has moved."""
+    with restoring_states(generators := generators_of(*code) if code else []):
+        if generators:
+            reseed(generators, np.random.default_rng(derive_seed(seed, purpose)))
+        yield
 
 
 def _state(generator: Any) -> Any:

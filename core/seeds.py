@@ -23,6 +23,8 @@ class Purpose(IntEnum):
     USERS_CODE = 6
     EPISODES = 7
     PILOT = 8
+    FEATURES = 9
+    EVALUATOR = 10
 
 
 def derive_seed(seed: int | None, purpose: Purpose) -> int:

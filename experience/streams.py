@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice, repeat
 from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
@@ -15,6 +16,7 @@ from gymnasium.vector import VectorEnv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.limits import MAX_BYTES, MAX_STEPS
 from kerneltd.core.progress import advance, phase
+from kerneltd.core.types import Floats
 from kerneltd.experience import stepping
 from kerneltd.experience.action_spaces import copied
 from kerneltd.experience.episodes import Positions
@@ -26,11 +28,20 @@ from kerneltd.experience.logs.loading import Log, is_log, load_dataset
 from kerneltd.experience.logs.mending import mend
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
-from kerneltd.experience.transitions import Transitions, changed, details_of, with_positions
+from kerneltd.experience.policies.base import Policy
+from kerneltd.experience.policies.plain import TablePolicy, UniformPolicy
+from kerneltd.experience.ratios import Ratios
+from kerneltd.experience.transitions import (
+    Transitions,
+    changed,
+    details_of,
+    with_positions,
+    with_ratios,
+)
 from kerneltd.experience.units import warn_of_units
 from kerneltd.experience.vec_normalize import in_raw_units
 
-_CHECKED_STEPS = 20_000
+_CHECKED_STEPS, _BULK_STEPS = 20_000, 32_768
 
 
 class VecEnv(Protocol):
@@ -45,17 +56,37 @@ Source: TypeAlias = gym.Env[Any, Any] | VectorEnv | VecEnv | Log
 """Anything that gives transitions."""
 
 
+@dataclass(frozen=True)
+class Recording:
+    """One run's transitions, with any importance ratios, for several evaluators to meet in turn."""
+
+    data: Transitions
+    observation_space: gym.Space[Any] | None
+    spec: Any  # of the env, which callbacks read
+    wants_start_value: bool = True  # which takes a third of the time of a linear method's run
+
+    def __deepcopy__(self, memo: Any) -> Recording:
+        return replace(self, data=copy.deepcopy(self.data, memo))
+
+
 class Stream:
     """The first ``steps`` transitions of a source, the same however they are cut into batches.
 
     Take them inside ``with stream``, which keeps the env's normalising wrappers frozen. Nothing is
     reset or stepped before the first `take`. With ``watch``, a live env's first steps are searched
-    for faults, as a log always is.
+    for faults, as a log always is. With a ``target`` policy, batches hold importance ratios.
     """
 
     def __init__(
-        self, source: Any, steps: int | None, policy: Any, seed: int | None, watch: bool = False
+        self,
+        source: Any,
+        steps: int | None,
+        policy: Any,
+        seed: int | None,
+        watch: bool = False,
+        target: Any = None,
     ) -> None:
+        self.ratios = None if target is None else Ratios(source, policy, target)
         source, self.policy = in_raw_units(source, policy)
         self.source: Any = source
         self.seed = None if seed is None else as_count("seed", seed, 0)
@@ -66,7 +97,12 @@ class Stream:
         self._take: Callable[[int], Transitions]
         self._watched: list[Transitions] | None = [] if watch else None
         self._open = contextlib.ExitStack()
-        if is_log(source):
+        self._age = 0  # of the current episode, where the env is sampled in bulk
+        if isinstance(source, Recording):
+            self.source, self.steps = source.data, len(source.data)
+            self.observation_space, self.batch_size = source.observation_space, _BULK_STEPS
+            self._take = lambda count: source.data[self.position : self.position + count]
+        elif is_log(source):
             self._open_data(
                 source if isinstance(source, Transitions) else load_dataset(source), steps
             )
@@ -74,7 +110,7 @@ class Stream:
             self._open_env(self.source, steps)
 
     def __enter__(self) -> Self:
-        if self.observation_space is not None:
+        if is_env(self.source):
             self._open.enter_context(frozen_normalizers(self.source))
         return self
 
@@ -83,6 +119,8 @@ class Stream:
 
     def take(self, count: int) -> Transitions:
         batch = self._take(min(count, self.steps - self.position))
+        if self.ratios is not None:
+            batch = with_ratios(batch, self.ratios(batch.observations, batch.actions))
         advance(0 if self._is_stepped else len(batch))
         self.position += len(batch)
         return batch
@@ -107,6 +145,11 @@ class Stream:
         stated = [x for batch in batches if (x := details_of(batch).positions) is not None]
         return (
             changed(data, positions=Positions.stacked(stated)) if stated else with_positions(data)
+        )
+
+    def recording(self) -> Recording:
+        return Recording(
+            self.take_all(), self.observation_space, getattr(self.source, "spec", None)
         )
 
     def until(self, position: int) -> Iterator[Transitions]:
@@ -141,8 +184,8 @@ class Stream:
         if not isinstance(env, gym.Env):
             step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
             rows = stepping.by_episode(stepping.numbered(step(env, actor, self.seed)), self.steps)
-        elif self.policy is None and _samples_in_bulk(env):
-            self.batch_size, self._take = 32768, self._sample
+        elif _samples_in_bulk(env, actor):
+            self.batch_size, self._take = _BULK_STEPS, self._sample
             return
         else:
             alone = zip(repeat(0), stepping.step_single(env, actor, self.seed))
@@ -152,9 +195,16 @@ class Stream:
     def _sample(self, count: int) -> Transitions:
         if self.position == 0:
             self.source.reset(seed=self.seed)
-        limit = time_limit(self.source)
-        age, space = self.position % limit if limit else 0, self.source.action_space
-        batch = self.source.unwrapped.sample_transitions(count, limit, age)
+        base, space, actor = self.source.unwrapped, self.source.action_space, self.actor
+        episode = time_limit(self.source), self._age
+        if isinstance(base, BulkSampler):
+            batch = base.sample_transitions(count, *episode)
+        else:
+            assert isinstance(actor, UniformPolicy | TablePolicy)
+            table = actor.probabilities(range(base.observation_space.n))
+            batch = base.follow_policy(table, actor.draws(count), *episode)
+        ends = np.flatnonzero(batch.terminated | batch.truncated)
+        self._age = count - 1 - int(ends[-1]) if len(ends) else self._age + count
         columns = {}
         if batch.actions is None and getattr(space, "n", None) == 1:
             columns = {
@@ -199,14 +249,25 @@ class BulkSampler(Protocol):
         """The next ``steps`` transitions under uniform actions, ``age`` steps into an episode."""
 
 
-def _samples_in_bulk(env: gym.Env[Any, Any]) -> bool:
-    """Whether the env is a `BulkSampler` whose dynamics no wrapper or override may have changed."""
-    base = env.unwrapped
-    return (
-        isinstance(base, BulkSampler)
-        and is_bare(env)
-        and has_original_dynamics(base, "sample_transitions", allow_recording=False)
-    )
+@runtime_checkable
+class TableFollower(Protocol):
+    """The same for a finite env, under any table of probabilities."""
+
+    def follow_policy(
+        self, policy: Floats, draws: Floats, max_episode_steps: int | None = None, age: int = 0
+    ) -> Transitions:
+        """A transition for each of the policy's ``draws``, ``age`` steps into an episode."""
+
+
+def _samples_in_bulk(env: gym.Env[Any, Any], actor: Policy) -> bool:
+    """Whether the env can for this policy, and no wrapper or override may have changed it."""
+    base, is_uniform = env.unwrapped, isinstance(actor, UniformPolicy)
+    if isinstance(base, BulkSampler):
+        method, suits = "sample_transitions", is_uniform
+    else:
+        is_table = is_uniform or isinstance(actor, TablePolicy)
+        method, suits = "follow_policy", is_table and isinstance(base, TableFollower)
+    return suits and is_bare(env) and has_original_dynamics(base, method, allow_recording=False)
 
 
 def _counted(row: stepping.NumberedRow) -> stepping.NumberedRow:

@@ -25,7 +25,7 @@ from kerneltd.experience.summary import facts_of, format_facts
 from kerneltd.experience.tables.named import named_table, read_named, read_successors
 
 _COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
-_OPTIONAL = ("actions", "action_probabilities")
+_OPTIONAL = ("actions", "action_probabilities", "_ratios")
 
 
 class Transitions:
@@ -78,6 +78,7 @@ class Transitions:
     truncated: Flags
     actions: np.ndarray | None = None
     action_probabilities: Floats | None = None
+    _ratios: Floats | None = None  # in an off-policy run: see `with_ratios`
 
     __slots__ = "__dict__", "__weakref__", "_details"  # so that vars() holds the arrays alone
 
@@ -280,7 +281,7 @@ class Transitions:
         Raises:
             ValueError: if it has another suffix, or would be over 8 GiB.
         """
-        archive.write(Path(path), _columns(self), self._details)
+        archive.write(Path(path), _columns(with_ratios(self, None)), self._details)
 
     def points(self, width: int | None = None) -> tuple[Floats, Floats]:
         """Flatten the observations into rows of floats, as kernels see them.
@@ -403,6 +404,17 @@ def changed(
 ) -> Transitions:
     """A batch with these columns and details replaced, which shares its other arrays."""
     return assemble(_columns(batch) | (columns or {}), replace(batch._details, **details))
+
+
+def with_ratios(batch: Transitions, ratios: Floats | None) -> Transitions:
+    """The batch with each step's importance ratio, which its slices keep, or with none."""
+    if ratios is batch._ratios:
+        return batch
+    return assemble(_columns(batch) | {"_ratios": ratios}, batch._details)
+
+
+def ratios_of(batch: Transitions) -> Floats | None:
+    return batch._ratios
 
 
 def converted(

@@ -74,6 +74,12 @@ def spaces_of(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
     return env.observation_space, env.action_space
 
 
+def has_choices(env: Any) -> bool:
+    """Whether there are several actions, so that the policy matters."""
+    actions = spaces_of(env)[1]
+    return not (isinstance(actions, gym.spaces.Discrete) and actions.n == 1)
+
+
 def limit_attribute(layer: Any) -> str | None:
     """The attribute in which this layer keeps a time limit, if it has one."""
     if isinstance(layer, gym.wrappers.TimeLimit):

@@ -40,6 +40,11 @@ class UniformPolicy(Policy):
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
         return np.full((len(observations), self._count), 1 / self._count) if self._count else None
 
+    def draws(self, count: int) -> Floats:
+        """As `TablePolicy.draws`, for discrete actions."""
+        space = self._actions
+        return (space.np_random.integers(space.n, size=count) + 0.5) / space.n
+
 
 class TablePolicy(Policy):
     """An (S, A) table of probabilities."""
@@ -65,6 +70,10 @@ class TablePolicy(Policy):
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats:
         return self._table[np.array(observations, int).ravel() - self._first_state]
+
+    def draws(self, count: int) -> Floats:
+        """Numbers in [0, 1) that pick, by the cumulative probabilities, what `act` would."""
+        return self._rng.random(count)
 
 
 class UsersCode(Policy):
