@@ -6,15 +6,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from textwrap import indent
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
+from kerneltd.agents.contract import require_ratio
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.agents.saving.storage import write_agent
-from kerneltd.core.arguments import as_finite, as_flag, as_number, parameters_of
+from kerneltd.core.arguments import as_column, as_finite, as_flag, as_number, parameters_of
 from kerneltd.core.printing import call_text, labelled
 from kerneltd.core.types import Floats, PathLike
 from kerneltd.experience.logs.loading import is_log, load_dataset
@@ -31,7 +33,10 @@ from kerneltd.experience.observations import (
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.tables.named import as_row, named_table, read_as
 from kerneltd.experience.tables.table import is_frame
-from kerneltd.experience.transitions import Transitions, recoded_to_schema
+from kerneltd.experience.transitions import Transitions, recoded_to_schema, with_ratios
+
+Outcome: TypeAlias = tuple[float, bool, bool, float]  # reward, terminated, truncated and ratio
+_SCALARS = frozenset((int, float, np.int64, np.float64))
 
 
 class Agent(ABC):
@@ -47,6 +52,7 @@ class Agent(ABC):
     _mends = False  # whether it leaves faulty rows out of what it learns from
     _refits = False  # whether a prediction after new data takes a whole fit
     _tunes_itself = False
+    _takes_ratio = False
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
@@ -62,6 +68,7 @@ class Agent(ABC):
         next_observation: Observation,
         terminated: bool = False,
         truncated: bool = False,
+        ratio: float = 1.0,
     ) -> None:
         """Learn from one transition. A least-squares evaluator stores it for its next fit.
 
@@ -72,6 +79,8 @@ class Agent(ABC):
             terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
             truncated: whether the episode was cut there, as by a time limit. The value still
                 bootstraps from ``next_observation``, unless ``terminated`` is true as well.
+            ratio: off-policy, the target policy's probability of the action over the behavior
+                policy's. `KernelLSTD`, `KernelMonteCarlo` and `GPTD` take only 1.
 
         Raises:
             ValueError: if a number is not finite, or a shape differs from earlier ones. The
@@ -80,15 +89,19 @@ class Agent(ABC):
         """
         here: Any = observation
         there: Any = next_observation
-        if not (  # as is usual after the first step, they need no conversion
+        is_ready = (  # as is usual after the first step, they need no conversion
             type(here) is type(there) is np.ndarray
             and here.shape == there.shape == (self._width,)
             and here.dtype is there.dtype
             and here.dtype.char in "df"
-        ):
+        )
+        if not is_ready and self._width == 1 and type(here) in _SCALARS and type(there) in _SCALARS:
+            here, there = np.array((here,), float), np.array((there,), float)
+        elif not is_ready:
             if named_table(here := as_row(here)) is not None:  # a DataFrame's row, read by name
                 there = row if is_frame(row := as_row(there)) else [there]
-                return self.update_batch(Transitions(here, reward, there, terminated, truncated))
+                batch = Transitions(here, reward, there, terminated, truncated)
+                return self.update_batch(batch) if ratio == 1 else self.update_batch(batch, ratio)
             if next_observation is None and as_flag("terminated", terminated):
                 next_observation = observation
             here = flatten("observation", observation)
@@ -111,13 +124,18 @@ class Agent(ABC):
         if type(terminated) is not bool or type(truncated) is not bool:
             terminated = as_flag("terminated", terminated)
             truncated = as_flag("truncated", truncated)
-        self._update_one(here, there, (reward, terminated, truncated), observation)
+        if type(ratio) is not float or not (
+            ratio == 1 or (self._takes_ratio and 0 <= ratio < 1e300)
+        ):
+            ratio = self._checked_ratios("ratio", ratio, 1).item()
+        self._update_one(here, there, (reward, terminated, truncated, ratio), observation)
 
-    def update_batch(self, transitions: Transitions) -> None:
+    def update_batch(self, transitions: Transitions, ratios: ArrayLike | None = None) -> None:
         """Learn from many transitions, as `update` on each would, but much faster.
 
         Args:
             transitions: the transitions, in the order in which they happened.
+            ratios: off-policy, the ``ratio`` of each.
 
         Raises:
             ValueError: if a number is not finite, a shape differs from earlier ones, or actions are
@@ -129,7 +147,9 @@ class Agent(ABC):
                 "update_batch takes Transitions(observations, rewards, next_observations), or "
                 f"what load_dataset gives for a table, got {type(transitions).__name__}"
             )
-        transitions = recoded_to_schema(transitions, self._schema)
+        if ratios is not None:
+            ratios = self._checked_ratios("ratios", ratios, len(transitions))
+        transitions = recoded_to_schema(with_ratios(transitions, ratios), self._schema)
         self._check_batch(transitions)
         here, there = transitions.points(self._width)
         if not len(here):
@@ -229,7 +249,7 @@ class Agent(ABC):
         """Build one from a command's settings."""
 
     def _update_one(
-        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+        self, here: Floats, there: Floats, outcome: Outcome, original: Observation
     ) -> None:
         """Take a checked transition, unless `update` is overridden. ``here`` is flattened."""
         raise NotImplementedError
@@ -252,6 +272,16 @@ class Agent(ABC):
 
     def _check_batch(self, transitions: Transitions) -> None:
         as_finite("rewards", transitions.rewards)
+
+    def _checked_ratios(self, name: str, ratios: ArrayLike, count: int) -> Floats:
+        column = as_column(name, ratios, count)
+        if column.min(initial=0) < 0:
+            raise ValueError(
+                f"{name} cannot be negative, as a ratio of probabilities: got {column.min():g}"
+            )
+        if not self._takes_ratio and (column != 1).any():
+            require_ratio(self)
+        return column
 
     def _check_width(self, width: int) -> None:
         if self._width not in (None, width):

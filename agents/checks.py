@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kerneltd.agents.contract import Evaluator, check_members, checked_values, feed, takes_arguments
+from kerneltd.agents.contract import (
+    Evaluator,
+    check_members,
+    checked_values,
+    feed,
+    takes_arguments,
+    takes_ratio,
+)
 from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
 from kerneltd.experience.streams import Source, collect
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, with_ratios
 
 _STEPS = 120
 
@@ -20,7 +28,8 @@ _STEPS = 120
 def check_evaluator(make: Callable[[], Evaluator], env: Source | None = None) -> None:
     """Check that an evaluator keeps the contract that `Evaluator` describes.
 
-    The checks see behaviour only, so passing them does not prove the values right.
+    Where ``update`` takes a ``ratio``, that is checked too. The checks see behaviour only,
+    so passing them does not prove the values right.
 
     Args:
         make: builds a fresh evaluator, with a fixed seed if it is random.
@@ -144,6 +153,31 @@ def _predicts_each_observation_alone(bench: _Bench) -> None:
     bench.require(alone, "a prediction depends on the other observations in the call")
 
 
+def _uses_its_ratio(bench: _Bench) -> None:
+    """Off-policy methods differ, but all agree on a ratio of one, and learn no reward at zero."""
+    if not takes_ratio(bench.untrained):
+        return
+
+    def learned(data: Transitions, ratios: Floats) -> Floats:
+        agent = bench.make()
+        for transition, ratio in zip(data, ratios.tolist(), strict=True):
+            _call("update", functools.partial(agent.update, ratio=ratio), *transition)
+        return _predict(agent, bench.probe)
+
+    fault = "ratio=1.0 differs from no ratio. Make 1.0 its default"
+    bench.require(learned(bench.data(), np.ones(_STEPS)), fault)
+    ratios = np.resize([1.5, 0.0, 0.5, 1.0, 2.0], _STEPS)
+    weighted, changed = learned(bench.data(), ratios), bench.data()
+    if _close(weighted, bench.expected):
+        raise ValueError("update takes a ratio but ignores it: multiply the step's update by it")
+    changed.rewards[ratios == 0] *= -1
+    fault = "it learns from a step whose ratio is zero, which the target policy would never take"
+    bench.require(learned(changed, ratios), fault, weighted)
+    _call("update_batch", feed, agent := bench.make(), with_ratios(bench.data(), ratios))
+    fault = "update_batch with ratios differs from the same update calls"
+    bench.require(_predict(agent, bench.probe), fault, weighted)
+
+
 def _keeps_its_gamma(bench: _Bench) -> None:
     if bench.trained().gamma != bench.gamma:
         raise ValueError("gamma changed during learning: errors are measured with a fixed one")
@@ -159,6 +193,7 @@ _CHECKS = (
     _bootstraps_through_truncation,
     _batches_equal_single_updates,
     _predicts_each_observation_alone,
+    _uses_its_ratio,
     _keeps_its_gamma,
 )
 

@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
 
+from kerneltd.core.types import Floats
+
 # Compiled code never allocates, so it can go without reference counts, which would otherwise
 # cost more than the arithmetic. numba has no public option for that.
 # Sums may be reordered, but NaN and infinity keep their meaning.
@@ -92,6 +94,15 @@ def add_to_row(typing: Any, array: Any, row: Any, factor: Any, four: Any) -> Any
         builder.store(builder.fadd(builder.load(place, align=8), terms), place, align=8)
 
     return numba.void(array, row, factor, four), generate
+
+
+@inlined
+def dot(left: Floats, right: Floats) -> float:
+    """The inner product, over the length of ``right``."""
+    total = 0.0
+    for j in range(len(right)):
+        total += left[j] * right[j]
+    return total
 
 
 @inlined

@@ -5,9 +5,9 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from kerneltd.core.arguments import as_array, as_discount, signature_of
+from kerneltd.core.arguments import as_array, as_discount, has_argument, signature_of
 from kerneltd.core.types import Floats
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, ratios_of
 
 
 @runtime_checkable
@@ -17,7 +17,9 @@ class Evaluator(Protocol):
     Any object with these three members plugs in, with no base class, and `check_evaluator` tests
     it. These further members are used if they are there:
 
-    - ``update_batch(transitions)``, a fast path with the result of the same `update` calls;
+    - a further argument ``ratio=1.0`` of `update`, by which it learns off-policy;
+    - ``update_batch(transitions)``, a fast path with the result of the same `update` calls, and
+      off-policy ``update_batch(transitions, ratios)``;
     - ``prepare(observation_space, steps)``, to refuse or warn before a run;
     - ``predict_last(observations)``, the last iterate of an evaluator that averages;
     - ``diagnostics()`` and ``settings()``, dicts that are logged as scalars and hyperparameters;
@@ -114,13 +116,36 @@ def takes_arguments(function: Any, count: int) -> bool:
     return True
 
 
+def takes_ratio(agent: Any) -> bool:
+    """Whether an evaluator, or its class, can learn off-policy."""
+    return getattr(agent, "_takes_ratio", True) and has_argument(agent.update, "ratio")
+
+
+def require_ratio(agent: Any) -> None:
+    if takes_ratio(agent):
+        return
+    name, remedy = type(agent).__name__, "give its update the argument ratio=1.0"
+    if not getattr(agent, "_takes_ratio", True):
+        remedy = "use one that does, such as AutoKernelTD, KernelTD or TDRC"
+    raise TypeError(
+        f"{name} takes no importance ratio, so it would learn the behavior policy's values and "
+        f"not the target's: {remedy}"
+    )
+
+
 def feed(agent: Any, transitions: Transitions) -> None:
-    """Update the agent, by its fast path if it has one."""
-    if hasattr(agent, "update_batch"):
-        agent.update_batch(transitions)
+    """Update the agent, by its fast path if it has one. Only off-policy batches pass ratios."""
+    if (ratios := ratios_of(transitions)) is None:
+        if hasattr(agent, "update_batch"):
+            agent.update_batch(transitions)
+        else:
+            for transition in transitions:
+                agent.update(*transition)
+    elif has_argument(getattr(agent, "update_batch", None), "ratios"):
+        agent.update_batch(transitions, ratios=ratios)
     else:
-        for transition in transitions:
-            agent.update(*transition)
+        for transition, ratio in zip(transitions, ratios.tolist(), strict=True):
+            agent.update(*transition, ratio=ratio)
 
 
 def checked_values(values: Any, count: int) -> Floats:

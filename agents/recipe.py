@@ -1,11 +1,12 @@
 """What an evaluator is given when a command builds it from settings."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
+from kerneltd.agents.td.presets import scaled_bandwidths
 from kerneltd.core.arguments import as_choice, parameters_of
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
@@ -28,6 +29,10 @@ class SourceFacts(Protocol):
     def spreads(self) -> Floats:
         """The standard deviation of each column of the observations, or 1 if it is constant."""
 
+    @property
+    def features(self) -> Any:
+        """A feature map that suits the observations."""
+
     def facts(self) -> dict[str, Any]:
         """Those of ``dimensions``, ``mixing_rate`` and ``reward_norm`` that are known."""
 
@@ -47,6 +52,8 @@ class Recipe:
     gamma: float
     steps: int
     seed: int
+    task_features: Any = None
+    task_weights: Any = None
     read: set[str] = field(default_factory=set)
     preset: str | None = None
     """The preset that the evaluator turned out to use."""
@@ -76,6 +83,29 @@ class Recipe:
             return resolve(choice)
         kind = KERNELS[as_choice("kernel", choice, [*KERNELS, "module:function"])]
         return kind(**self.facts_for(kind) | self.kernel_arguments(kind))
+
+    def scaled_kernel(self) -> tuple[Any, bool]:
+        """The kernel of a run with no preset, and whether it was scaled by the columns' spreads."""
+        choice = self.default_kernel_choice()
+        choice = "matern" if choice == "gaussian" and self.kernel_choice() is None else choice
+        kernel = self.kernel(choice)
+        if choice not in ("matern", "gaussian") or "bandwidth" in self.given:
+            return kernel, False
+        return replace(kernel, bandwidth=scaled_bandwidths(self.problem.spreads)), True
+
+    def default_kernel_choice(self) -> Any:
+        """`kernel_choice`, or else the name of the kernel that suits the features or the env."""
+        if (choice := self.kernel_choice()) is not None:
+            return choice
+        return "linear" if "features" in self.given else self.problem.kernel
+
+    def features(self, needed: bool = True) -> tuple[Any, Any]:
+        """The feature map that was given, or the task's, or any that suits, and its weights."""
+        if (given := self.take("features").get("features")) is not None:
+            return resolve(given), None
+        if self.task_features is not None or not needed:
+            return self.task_features, self.task_weights
+        return self.problem.features, None
 
     def facts_for(self, function: Callable[..., Any]) -> dict[str, Any]:
         """What the problem knows that has the name of one of the function's arguments."""

@@ -54,7 +54,19 @@ EVALUATORS = {
     "mc": lambda: ktd.KernelMonteCarlo(0.5, "gaussian", rank=40),
 }
 RELEASED = list(EVALUATORS)  # those that have files in tests/fixtures/v1
-EVALUATORS["auto"] = lambda: ktd.AutoKernelTD(0.5, rank=20, retune_until=16)
+TILES = ktd.TileCoding(0, 1, tiles=3, tilings=2)
+EVALUATORS |= {
+    "auto": lambda: ktd.AutoKernelTD(0.5, rank=20, retune_until=16),
+    "linear_td": lambda: ktd.LinearTD(TILES, 0.5, ktd.PowerSchedule(0.2, 0.1), 0.5),
+    "true_online_td": lambda: ktd.TrueOnlineTD(TILES, 0.5, trace_decay=0.5),
+    "gtd2": lambda: ktd.GTD2(TILES, 0.5, trace_decay=0.5),
+    "tdc": lambda: ktd.TDC(TILES, 0.5, eta=2),
+    "tdrc": lambda: ktd.TDRC(TILES, 0.5, beta=0.5),
+    "emphatic_td": lambda: ktd.EmphaticTD(TILES, 0.5, 0.02, 0.5),
+    "linear_lstd": lambda: ktd.LSTD(TILES, 0.5, trace_decay=0.5),
+    "gptd": lambda: ktd.GPTD(ktd.MaternKernel(0.3), 0.5, rank=12),
+    "neural_td": lambda: ktd.NeuralTD(0.5, train_every=3),
+}
 SUPPLIED = {"custom": {"kernel": laplace}, "linear": {"kernel": ktd.LinearKernel(harmonics)}}
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from kerneltd.agents.auto.model import TABLE
 from kerneltd.agents.auto.recursion import CorrectedModel
-from kerneltd.agents.auto.sample import REWARD, STATE, TERMINATED, TRUNCATED, Sample
+from kerneltd.agents.auto.sample import RATIO, REWARD, STATE, TERMINATED, TRUNCATED, Sample
 from kerneltd.agents.auto.tuning import carry_over, corrected
+from kerneltd.agents.base import Outcome
 from kerneltd.agents.kernels.linear import FeatureMap, check_feature_map
 from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.linear.search import FAMILIES, UserChoices
@@ -24,7 +25,7 @@ from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import Observation
-from kerneltd.experience.transitions import Transitions, details_of
+from kerneltd.experience.transitions import Transitions, details_of, ratios_of
 
 # In half-lives. A plain mean over three is as precise, and as old, as the exponential one:
 # that has an effective size of 2/log 2 = 2.9 half-lives, and a mean age of half as much.
@@ -72,6 +73,7 @@ class AutoKernelTD(SelfTuning):
     _sample: Sample | None = None  # None again once retuning has stopped
     _chosen = "{}"  # as JSON
     _next_retune = 1
+    _takes_ratio = True
     _is_checked = True  # whether all the steps came from logs that were searched for faults
 
     def __init__(
@@ -122,7 +124,7 @@ class AutoKernelTD(SelfTuning):
         return None if self._sample is None else self._sample.width
 
     def _update_one(
-        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+        self, here: Floats, there: Floats, outcome: Outcome, original: Observation
     ) -> None:
         width = len(here)
         if self.features is not None:
@@ -135,6 +137,7 @@ class AutoKernelTD(SelfTuning):
         rows = np.empty((len(transitions), STATE + 2 * inputs.shape[1]))
         rows[:, REWARD], rows[:, STATE:] = transitions.rewards, inputs.reshape(len(rows), -1)
         rows[:, TERMINATED], rows[:, TRUNCATED] = transitions.terminated, transitions.truncated
+        rows[:, RATIO] = 1.0 if (ratios := ratios_of(transitions)) is None else ratios
         self._is_checked &= details_of(transitions).order_checked
         self._learn(rows, points.shape[1], transitions.observations[0])
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kerneltd.agents.compiled import exp_of_minus, inlined
+from kerneltd.agents.compiled import dot, exp_of_minus, inlined
 from kerneltd.agents.kernels import DiracKernel
 from kerneltd.agents.linear.encoding import Encoding, compressed_tail
 from kerneltd.agents.linear.metric import TREND_KERNEL, TREND_VARIANCE, LocalTrend
@@ -145,14 +145,6 @@ def evaluate(model: Any, point: Floats, scratch: Any) -> float:
         r = min(_SECOND_RATE * np.sqrt(second[j]), _FAR)
         second[j] = (1 + r * (1 + r / 3)) * exp_of_minus(r)
     return dot(model.coefficients[0], scratch.kernel) + dot(model.second_coefficients, second)
-
-
-@inlined
-def dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for j in range(len(left)):
-        total += left[j] * right[j]
-    return total
 
 
 @inlined

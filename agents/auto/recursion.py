@@ -4,12 +4,14 @@
 solves (A + penalty)·w = b after every step, where the model is taken to fit the steps before it.
 With P as the inverse of that matrix, and β as the decay of forgetting, a step is:
 
-    z = γλ·z + φ(x),   d = φ(x) − γ·φ(x'),   δ = r + γ·V(x') − V(x)
+    z = γλ·z + φ(x),   d = ρ·(φ(x) − γ·φ(x')),   δ = ρ·(r + γ·V(x') − V(x))
     P = P/β
     gain = P·z / (1 + d·P·z)
     w = w + δ·gain
     P = P − gain·(Pᵀd)ᵀ
+    z = min(ρ, 1)·z
 
+ρ is the step's importance ratio, which cuts the trace as it does in a `Fold`.
 Forgetting would wear the penalty away too, so each step also tops up one of its entries, in turn.
 """
 
@@ -19,13 +21,12 @@ import numpy as np
 
 from kerneltd.agents.auto.model import (
     CompiledModel,
-    dot,
     evaluate,
     restored_model,
     scratch_for,
 )
-from kerneltd.agents.auto.sample import REWARD, STATE, TERMINATED, TRUNCATED
-from kerneltd.agents.compiled import inlined, jit, specialised
+from kerneltd.agents.auto.sample import RATIO, REWARD, STATE, TERMINATED, TRUNCATED
+from kerneltd.agents.compiled import dot, inlined, jit, specialised
 from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.core.types import Floats, Indices
 
@@ -54,7 +55,7 @@ def _features(model: Any, scratch: Any, whitening: Floats, point: Floats, out: F
     """Write φ(point) to ``out``, and return the model's value there."""
     value = evaluate(model, point, scratch)
     for i in range(len(whitening)):
-        out[i] = dot(whitening[i][: i + 1], scratch.kernel)
+        out[i] = dot(scratch.kernel, whitening[i][: i + 1])
     out[len(whitening)] = 1.0
     return value
 
@@ -109,8 +110,10 @@ def _advance(model: Any, scratch: Any, correction: Any, work: Floats, rows: Floa
         carry = correction.discount * correction.trace_decay if continues else 0.0
         for j in range(size):
             trace[j] = carry * trace[j] + here[j]
-            difference[j] = here[j] - discount * there[j]
-        _add_equation(correction, work, trace, difference, target, decay)
+            difference[j] = row[RATIO] * (here[j] - discount * there[j])
+        _add_equation(correction, work, trace, difference, row[RATIO] * target, decay)
+        for j in range(size):
+            trace[j] *= min(row[RATIO], 1.0)
         counters[_CONTINUES] = not (row[TERMINATED] or row[TRUNCATED])
         if decay < 1:
             entry = counters[_NEXT_ENTRY]

@@ -6,10 +6,10 @@ import numpy as np
 
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.core.types import Floats
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, with_ratios
 
 # The columns of a row. The state's numbers begin at STATE, and its successor's follow them.
-REWARD, TERMINATED, TRUNCATED, STATE = range(4)
+REWARD, TERMINATED, TRUNCATED, RATIO, STATE = range(5)
 
 CAPACITY = 2**15  # steps: about as many as `KernelLSTD` searches
 _STRETCH = 512  # steps: five horizons at γ = 0.99, so that few returns are cut short
@@ -48,7 +48,8 @@ class Sample:
         is_current = (self._steps - self.span <= steps) & (steps < self._steps)
         rows = np.concatenate(list(self._stretches.values()))[is_current]
         here, there = np.hsplit(rows[:, STATE:], 2)
-        return Transitions(here, rows[:, REWARD], there, rows[:, TERMINATED], rows[:, TRUNCATED])
+        data = Transitions(here, rows[:, REWARD], there, rows[:, TERMINATED], rows[:, TRUNCATED])
+        return with_ratios(data, rows[:, RATIO].copy() if (rows[:, RATIO] != 1).any() else None)
 
     def state(self) -> State:
         numbers = np.array(list(self._stretches), np.int64)

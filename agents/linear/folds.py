@@ -7,7 +7,7 @@ import numpy as np
 
 from kerneltd.agents.compiled import jit
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.transitions import Transitions, flat_views
+from kerneltd.experience.transitions import Transitions, flat_views, ratios_of
 
 FOLDS = 6  # which two or three cores share evenly
 _PIECE = 8192  # the most steps of a fold that are worked on at once
@@ -15,7 +15,12 @@ _PIECE = 8192  # the most steps of a fold that are worked on at once
 
 @dataclass(frozen=True)
 class Fold:
-    """n transitions. ``points`` holds their n states, then the successors that end a trajectory."""
+    """n transitions. ``points`` holds their n states, then the successors that end a trajectory.
+
+    Off-policy, each TD error is multiplied by its importance ratio, but passes back through earlier
+    steps by their ratios capped at one, as in V-trace (Espeholt et al. 2018). The target policy's
+    values still solve the equations, and no product of ratios can blow up.
+    """
 
     points: Floats
     successors: np.ndarray  # rows of ``points``
@@ -23,31 +28,38 @@ class Fold:
     discounts: Floats  # zero on termination
     continues: np.ndarray  # whether the next transition is in the same trajectory
     weights: np.ndarray | None = None  # how much each state's error counts, if not equally
+    ratios: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.rewards)
 
     def td_errors(self, values: Floats) -> Floats:
         """δ, given a function's values at ``points``."""
-        return self.rewards + self.discounts * values[self.successors] - values[: len(self)]
+        errors = self.rewards + self.discounts * values[self.successors] - values[: len(self)]
+        return errors if self.ratios is None else self.ratios * errors
 
     def returns(self, values: Floats, decay: float = 1.0) -> Floats:
         """Discounted returns, completed from ``values`` where a trajectory is cut, or λ-returns."""
         sums = self.td_errors(values)
-        _accumulate(sums, decay * self.discounts * self.continues)
+        _accumulate(sums, self._carries(decay))
         return values[: len(self)] + sums
 
     def traces(self, features: np.ndarray, decay: float) -> np.ndarray:
         traces = features[: len(self)]
         traces = traces.copy() if self.weights is None else traces * self.weights[:, None]
-        _carry(traces, (decay * self.discounts * self.continues).astype(traces.dtype))
-        return traces
+        _carry(traces, self._carries(decay).astype(traces.dtype))
+        return traces if self.ratios is None else traces * self.ratios[:, None].astype(traces.dtype)
 
     def differences(self, features: np.ndarray) -> np.ndarray:
         """φ(x) − γφ(x')."""
         differences = np.empty_like(features[: len(self)])
         _subtract(differences, features, self.successors, self.discounts)
         return differences
+
+    def _carries(self, decay: float) -> Floats:
+        """The factor by which a trace passes from each step to the next."""
+        carries = decay * self.discounts * self.continues
+        return carries if self.ratios is None else carries * np.minimum(self.ratios, 1)
 
 
 def at_states(folds: list[Fold], by_fold: list[Floats]) -> Floats:
@@ -83,7 +95,7 @@ def sampled(data: Transitions, steps: int) -> Transitions:
 def make_folds(data: Transitions, gamma: float, count: int = FOLDS) -> list[Fold]:
     here, there = flat_views(data)
     rewards, terminated, ends = data.rewards, data.terminated, data.ends()
-    folds = []
+    folds, ratios = [], ratios_of(data)
     for part in split_at_episodes(ends, count):
         continues = np.r_[~ends[part][:-1], False]
         successors = np.where(continues, np.arange(len(continues)) + 1, 0)
@@ -91,7 +103,8 @@ def make_folds(data: Transitions, gamma: float, count: int = FOLDS) -> list[Fold
         successors[cut] = len(continues) + np.arange(cut.sum())
         points = np.concatenate([here[part], there[part][cut]], dtype=np.float64)
         discounts = np.where(terminated[part], 0.0, gamma)
-        folds.append(Fold(points, successors, rewards[part], discounts, continues))
+        own = None if ratios is None else ratios[part]
+        folds.append(Fold(points, successors, rewards[part], discounts, continues, ratios=own))
     return folds
 
 

@@ -1,7 +1,7 @@
 """A small network that is fitted to the value only to show along which directions it changes.
 
 A kernel fit can hardly show that until it has the right metric already: among many dimensions it
-is nearly linear. The network's values are never used.
+is nearly linear. The search never uses the network's values; `NeuralTD` has the same network.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -
     """The gradient of the value at a sample of the inputs, whose total variance is about one."""
     width, rng = inputs[0].shape[1], np.random.default_rng(0)
     points = [np.c_[x * np.sqrt(width), np.ones(len(x))].astype(np.float32) for x in inputs]
-    states, network = at_states(folds, points), _Network(width + 1, rng)
+    states, network = at_states(folds, points), Network(width + 1, rng)
     rewards = np.concatenate([fold.rewards for fold in folds])
     level = rewards.sum() / max(sum((1 - fold.discounts).sum() for fold in folds), 1)
     returns = np.concatenate([fold.returns(np.full(len(fold.points), level)) for fold in folds])
@@ -46,7 +46,7 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     spread = np.sqrt(treatments.var(axis=0).max()) or 1.0
     points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))]
     points = points.astype(np.float32)
-    network = _Network(points.shape[1], rng)
+    network = Network(points.shape[1], rng)
     wanted = (targets / (targets.std() or 1)).astype(np.float32)
     for rate in _rates(len(points)).ravel().tolist():
         rows = rng.integers(len(points), size=_BATCH)
@@ -62,14 +62,16 @@ def _rates(steps: int) -> Floats:
     return _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
 
 
-class _Network:
+class Network:
     """Two layers of ReLUs, trained by Adam. Its last input is a constant."""
 
     def __init__(self, width: int, rng: np.random.Generator) -> None:
         self._shapes = (width, _HIDDEN), (_HIDDEN, _HIDDEN), (_HIDDEN,), (_HIDDEN,), (1,)
         self._edges = np.cumsum([np.prod(shape) for shape in self._shapes])
-        self._all = np.zeros((4, self._edges[-1]), np.float32)  # weights, gradient, its two moments
-        self._weights, self._gradients, self._steps = *map(self._layers, self._all[:2]), 0
+        self.arrays = np.zeros(
+            (4, self._edges[-1]), np.float32
+        )  # weights, gradient, its two moments
+        self._weights, self._gradients, self.steps = *map(self._layers, self.arrays[:2]), 0
         for layer in (*self._weights[:2], self._weights[3]):
             layer[:] = rng.uniform(-1, 1, layer.shape) / np.sqrt(len(layer))
 
@@ -77,19 +79,21 @@ class _Network:
         blocks = (inputs[start : start + 512] for start in range(0, len(inputs), 512))
         return np.concatenate([self._forward(block)[2] for block in blocks])
 
-    def learn(self, inputs: np.ndarray, targets: np.ndarray, rate: float) -> None:
+    def learn(
+        self, inputs: np.ndarray, targets: np.ndarray, rate: float, importance: np.ndarray | int = 1
+    ) -> None:
         first, second, values = self._forward(inputs)
-        errors = (values - targets) / len(inputs)
+        errors = importance * (values - targets) / len(inputs)
         at_first, at_second = self._backward(first, second, errors)
         into = self._gradients
         np.dot(inputs.T, at_first, out=into[0])
         np.dot(first.T, at_second, out=into[1])
         into[2][:], into[3][:], into[4][:] = at_second.sum(axis=0), errors @ second, errors.sum()
-        weights, gradient, mean, square = self._all
-        self._steps += 1
+        weights, gradient, mean, square = self.arrays
+        self.steps += 1
         gradient += 1e-12  # which keeps a dead unit's moments from becoming slow subnormal numbers
         mean += 0.1 * (gradient - mean)
-        square += max(0.01, 1 / self._steps) * (gradient * gradient - square)
+        square += max(0.01, 1 / self.steps) * (gradient * gradient - square)
         weights -= rate * mean / (np.sqrt(square) + 1e-8)
 
     def slopes(self, inputs: np.ndarray) -> np.ndarray:

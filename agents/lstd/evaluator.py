@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import width_of
+from kerneltd.agents.base import Outcome, width_of
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.kernels import KERNELS, Kernel
 from kerneltd.agents.kernels.base import KernelLike
@@ -219,9 +219,9 @@ class KernelLSTD(SelfTuning):
         return cls(recipe.gamma, recipe.kernel(choice), features=features, **options)
 
     def _update_one(
-        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+        self, here: Floats, there: Floats, outcome: Outcome, original: Observation
     ) -> None:
-        self._store(np.array([outcome]), np.array((here, there), float), original)
+        self._store(np.array([outcome[:3]]), np.array((here, there), float), original)
 
     def _update_many(self, transitions: Transitions, points: Floats) -> None:
         outcomes = transitions.rewards, transitions.terminated, transitions.truncated

@@ -104,6 +104,7 @@ class KernelLSTDQ(Agent):
         next_observation: Observation,
         terminated: bool = False,
         truncated: bool = False,
+        ratio: float = 1.0,
         *,
         action: Observation | None = None,
     ) -> None:
@@ -115,6 +116,7 @@ class KernelLSTDQ(Agent):
             next_observation: the state in which it ended.
             terminated: whether the episode ended there, so that ``next_observation`` is worth zero.
             truncated: whether the episode was cut there, as by a time limit.
+            ratio: only 1, since it learns from the action itself.
             action: the action that was taken. It is required.
 
         Raises:
@@ -125,7 +127,8 @@ class KernelLSTDQ(Agent):
             raise ValueError("KernelLSTDQ learns from actions: pass action=, or use update_batch")
         there = observation if next_observation is None and terminated else next_observation
         outcome = [reward], stack([there]), [terminated], [truncated]
-        self.update_batch(Transitions(stack([observation]), *outcome, actions=stack([action])))
+        batch = Transitions(stack([observation]), *outcome, actions=stack([action]))
+        self.update_batch(batch, None if ratio == 1 else ratio)
 
     def action_values(self, observations: Observations, actions: Observations) -> Floats:
         """Estimate Q: the value of taking an action, and following the policy from then on.

@@ -130,12 +130,3 @@ def absorb_rows(channels: Floats, lazy: Map) -> None:
         channels[1, j] = flushed(g * trace + c * u + t * channels[1, j])
         if traced:
             channels[2, j] = flushed(z * trace)
-
-
-@inlined
-def dot(left: Floats, right: Floats) -> float:
-    """The inner product, over the length of ``right``."""
-    total = 0.0
-    for j in range(len(right)):
-        total += left[j] * right[j]
-    return total

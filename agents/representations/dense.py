@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kerneltd.agents.compiled import dot
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.representations.base import (
     IDENTITY,
@@ -16,7 +17,6 @@ from kerneltd.agents.representations.base import (
     Representation,
     absorb_rows,
     compose,
-    dot,
     pull_back,
     read_map,
     write_map,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerneltd.agents.compiled import cos_of_turns, jit
+from kerneltd.agents.compiled import cos_of_turns, dot, jit
 from kerneltd.agents.kernels.base import Kernel
 from kerneltd.agents.kernels.linear import LinearKernel
-from kerneltd.agents.representations.base import Map, Mix, Representation, absorb_rows, dot
+from kerneltd.agents.representations.base import Map, Mix, Representation, absorb_rows
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.types import Floats
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.baselines.features import TileCoding
 from kerneltd.agents.kernels import KERNELS
 from kerneltd.agents.saving.state import Reader
 from kerneltd.agents.td.schedules import SCHEDULES
@@ -32,8 +33,17 @@ EVALUATORS = {
     "lstd": ("lstd.evaluator", "KernelLSTD"),
     "mc": ("lstd.monte_carlo", "KernelMonteCarlo"),
     "lstdq": ("lstdq.evaluator", "KernelLSTDQ"),
+    "linear-td": ("baselines.linear_td", "LinearTD"),
+    "true-online-td": ("baselines.true_online_td", "TrueOnlineTD"),
+    "gtd2": ("baselines.gtd2", "GTD2"),
+    "tdc": ("baselines.tdc", "TDC"),
+    "tdrc": ("baselines.tdrc", "TDRC"),
+    "emphatic-td": ("baselines.emphatic_td", "EmphaticTD"),
+    "linear-lstd": ("baselines.lstd", "LSTD"),
+    "gptd": ("baselines.gptd", "GPTD"),
+    "neural-td": ("baselines.neural_td", "NeuralTD"),
 }
-_VALUES = KERNELS | SCHEDULES
+_VALUES = KERNELS | SCHEDULES | {"tiles": TileCoding}
 _USERS_CODE = {"type": "callable"}
 
 
@@ -42,17 +52,21 @@ def evaluator_class(name: str) -> Any:
     return getattr(import_module(f"kerneltd.agents.{module}"), attribute)
 
 
+def name_of(kind: object) -> str | None:
+    """The name of one of our classes, or None for anything else."""
+    # Only a class of the same name is imported, so that saving a TD run does not load LSTD.
+    alike = [name for name, own in EVALUATORS.items() if own[1] == getattr(kind, "__name__", None)]
+    return next((name for name in alike if kind is evaluator_class(name)), None)
+
+
 def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
     """Save one of our evaluators. ``extra`` is any JSON, which `SavedAgent` gives back."""
-    # Only a class of the same name is imported, so that saving a TD run does not load LSTD.
-    alike = [name for name, (_, kind) in EVALUATORS.items() if kind == type(agent).__name__]
-    names = [name for name in alike if type(agent) is evaluator_class(name)]
-    if not names:
+    if (kind := name_of(type(agent))) is None:
         raise TypeError(f"save stores only kerneltd's own classes: pickle a {type(agent).__name__}")
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "evaluator": names[0],
+        "evaluator": kind,
         "settings": {
             name: _USERS_CODE if name == "policy" else _encode(value)
             for name, value in agent.settings().items()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.agents.kernels.custom import as_kernel
@@ -52,6 +52,14 @@ class KernelTD(OnlineTD):
         array([1., 0.])
     """
 
+    # For `benchmark`. A kernel of None is the one that suits the env.
+    grid: ClassVar[dict[str, list[Any]]] = {
+        "step_size": [2.0**power for power in range(-10, 1, 2)],
+        "kernel": [None, "matern"],
+        "trace_decay": [0.0, 0.8],
+        "averaging": ["tail"],
+        "regularization": [0.0],
+    }
     _presets = presets.PLAIN_PRESETS
 
     def __init__(

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 import struct
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
 from kerneltd.agents import representations
-from kerneltd.agents.base import Agent, width_of
+from kerneltd.agents.base import Agent, Outcome, width_of
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.agents.kernels import KERNELS
 from kerneltd.agents.kernels.base import KernelLike, StationaryKernel
@@ -23,7 +22,7 @@ from kerneltd.agents.representations.features import Features
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.td import averages
 from kerneltd.agents.td.averages import Averaging
-from kerneltd.agents.td.presets import PRESET_NAMES, SCALED_DEFAULTS, scaled_bandwidths
+from kerneltd.agents.td.presets import PRESET_NAMES, SCALED_DEFAULTS
 from kerneltd.agents.td.recursion import (
     DISCOUNT,
     REGULARIZATION,
@@ -40,8 +39,11 @@ from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.types import Floats
 from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation, Observations
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, ratios_of
 
+# The recursion sees a step's importance ratio as a factor of its step size, and as a divisor of its
+# regularisation, so that V shrinks as it would on-policy. This stands for a ratio of zero.
+_LEAST_RATIO = 1e-100
 _SLOW = 3e10  # kernel evaluations; a minute or more
 _OWN_CODE = {kind for kind in KERNELS.values() if issubclass(kind, StationaryKernel)}
 _write_step: Any = struct.Struct(f"{STEP_COLUMNS}d").pack_into
@@ -58,6 +60,8 @@ class OnlineTD(Agent):
     _learned = "_average", "_successor", "_buffers"
     _average: averages.Average | None = None
     _successor: Floats | None = None  # where the trace's trajectory goes on, if it does
+    _ratio = 1.0  # of the step that led there
+    _takes_ratio = True
     # The points, each of their two rows, and the step, which `update` fills without allocating.
     _buffers: tuple[Floats, Floats, Floats, Floats] | None = None
 
@@ -159,26 +163,20 @@ class OnlineTD(Agent):
 
     @classmethod
     def _from_recipe(cls, recipe: Recipe) -> Self:
-        choice, problem = recipe.kernel_choice(), recipe.problem
         options = recipe.arguments_of(cls, "kernel", "gamma")
         options["seed"] = recipe.seed
         preset = recipe.given.get("preset")
         if preset is not None and as_choice("preset", preset, PRESET_NAMES) in cls._presets:
             options |= recipe.take("preset")  # otherwise it is for another of the evaluators
-        has_preset = problem.has_theory or "preset" in options
-        if choice is None:
-            choice = "linear" if "features" in recipe.given else problem.kernel
-            choice = "matern" if choice == "gaussian" and not has_preset else choice
-        kernel = recipe.kernel(choice)
-        if has_preset:
+        if recipe.problem.has_theory or "preset" in options:
+            kernel = recipe.kernel(recipe.default_kernel_choice())
             options |= recipe.take("theta", "regularization_scale")
-            options.setdefault("theta", problem.theta(kernel) or 0.0)
+            options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
             return cls._from_preset(recipe, kernel, options)
-        if choice in ("matern", "gaussian") and "bandwidth" not in recipe.given:
-            kernel = replace(kernel, bandwidth=scaled_bandwidths(problem.spreads))
-            options = {
-                k: v for k, v in SCALED_DEFAULTS.items() if k in parameters_of(cls)
-            } | options
+        kernel, is_scaled = recipe.scaled_kernel()
+        if is_scaled:
+            own = parameters_of(cls)
+            options = {name: x for name, x in SCALED_DEFAULTS.items() if name in own} | options
         for name, argument in parameters_of(cls).items():
             if argument.default is argument.empty and name not in ("kernel", "gamma", *options):
                 raise ValueError(f"on this env {cls.__name__} needs --{name}")
@@ -190,9 +188,9 @@ class OnlineTD(Agent):
         """Call ``from_theory``, with what the problem knows in place of missing options."""
 
     def _update_one(
-        self, here: Floats, there: Floats, outcome: tuple[float, bool, bool], original: Observation
+        self, here: Floats, there: Floats, outcome: Outcome, original: Observation
     ) -> None:
-        reward, terminated, truncated = outcome
+        reward, terminated, truncated, ratio = outcome
         k, early = divmod(self.steps + 1, self.skip)
         if early:
             self.steps, self._width = self.steps + 1, len(here)
@@ -202,16 +200,17 @@ class OnlineTD(Agent):
             self._buffers = points, points[0], points[1], np.empty((1, STEP_COLUMNS))
         points, first, second, step = self._buffers
         first[...], second[...] = here, there
+        weight = ratio or _LEAST_RATIO
         _write_step(
             step,
             0,
             reward,
             0.0 if terminated else self.gamma,
-            value_at("step_size", self.step_size, k),
-            value_at("regularization", self.regularization, k),
+            value_at("step_size", self.step_size, k) * weight,
+            value_at("regularization", self.regularization, k) / weight,
             self._first_carry(points) if self.trace_decay else 0.0,
         )
-        self._learn(points, step, 1, terminated or truncated)
+        self._learn(points, step, 1, 0.0 if terminated or truncated else ratio)
 
     def _update_many(self, transitions: Transitions, points: Floats) -> None:
         count = len(transitions)
@@ -227,8 +226,15 @@ class OnlineTD(Agent):
         if self.trace_decay:
             steps[0, TRACE_CARRY] = self._first_carry(points)
             steps[1:, TRACE_CARRY] = self.gamma * self.trace_decay * ~transitions.ends()[:-1]
+        onward = float(not (transitions.terminated[-1] or transitions.truncated[-1]))
+        if (ratios := ratios_of(transitions)) is not None:
+            weights = np.where(ratios[used] > 0, ratios[used], _LEAST_RATIO)
+            steps[:, STEP_SIZE] *= weights
+            steps[:, REGULARIZATION] /= weights
+            steps[1:, TRACE_CARRY] *= ratios[used][:-1]
+            onward *= ratios[-1]
         points = np.ascontiguousarray(points.reshape(count, -1)[used]).reshape(-1, width)
-        self._learn(points, steps, count, transitions.terminated[-1] or transitions.truncated[-1])
+        self._learn(points, steps, count, onward)
 
     def _predict(self, points: Floats) -> Floats:
         return np.zeros(len(points)) if self._average is None else self._average.predict(points)
@@ -247,9 +253,10 @@ class OnlineTD(Agent):
 
     def _first_carry(self, points: Floats) -> float:
         continues = self._successor is not None and np.array_equal(self._successor, points[0])
-        return self.gamma * self.trace_decay * continues
+        return self.gamma * self.trace_decay * self._ratio * continues
 
-    def _learn(self, points: Floats, steps: Floats, transitions: int, ended: bool) -> None:
+    def _learn(self, points: Floats, steps: Floats, transitions: int, onward: float) -> None:
+        """``onward`` is the last step's importance ratio, or zero if its episode ended."""
         width = points.shape[1]
         average = self._average or self._start(width)
         if type(self.kernel) in _OWN_CODE:
@@ -275,7 +282,7 @@ class OnlineTD(Agent):
             )
         self.steps += transitions
         if self.trace_decay:
-            self._successor = None if ended else points[-1].copy()
+            self._successor, self._ratio = points[-1].copy() if onward else None, float(onward)
 
     def _start(self, width: int) -> averages.Average:
         def recursion() -> Recursion:
@@ -305,7 +312,9 @@ class OnlineTD(Agent):
 
     def _state(self) -> State:
         state = {} if self._average is None else self._average.state()
-        return state if self._successor is None else state | {"successor": self._successor}
+        if self._successor is None:
+            return state
+        return state | {"successor": self._successor, "ratio": np.array(self._ratio)}
 
     def _restore(self, saved: Reader) -> None:
         if "scalars" in saved and self._width is not None:
@@ -314,3 +323,4 @@ class OnlineTD(Agent):
         require(self.updates == (self._average.recursion.updates if self._average else 0), "steps")
         if "successor" in saved:
             self._successor = saved.array("successor", self._width)
+            self._ratio = float(saved.array("ratio")) if "ratio" in saved else 1.0

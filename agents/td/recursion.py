@@ -2,7 +2,8 @@
 
     δ = r + γ·V(x') − V(x),    e ← κ·e + K(x, ·),    V ← Π[(1 − ρλ)·V + ρ·δ·e]
 
-Without traces κ is zero, and without a projection the radius of Π is infinite. The compiled loop
+Without traces κ is zero, and without a projection the radius of Π is infinite. Off-policy, δ
+is multiplied by the step's importance ratio, and κ by the previous step's. The compiled loop
 is this plain one, with V, e and the sum A of the iterates held as `representations.base` describes:
 
     for x, x', (r, γ, ρ, λ, κ) in steps:
@@ -98,7 +99,8 @@ def _advance(
         # Everything but the new centre changes the map alone.
         decay = max(1 - forgetting * shrinkage, 0.0)
         lazy = compose((carry if traced else 1.0, gain * carry, keep, 0.0, 1.0, decay), lazy)
-        if min(lazy[0], abs(lazy[2]), lazy[5]) < _ABSORB_BELOW or abs(lazy[2]) * _ABSORB_BELOW > 1:
+        least, most = min(lazy[0], abs(lazy[2]), lazy[5]), max(lazy[0], abs(lazy[2]))
+        if least < _ABSORB_BELOW or most * _ABSORB_BELOW > 1:
             absorb(store, lazy)
             lazy = IDENTITY
 

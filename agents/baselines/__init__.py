@@ -1,0 +1,1 @@
+"""The standard methods of online prediction, one short file each."""
