@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,7 @@ from kerneltd.analysis.callbacks import Run
 from kerneltd.analysis.measuring import Meter, check_shape
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.running import evaluate
-from kerneltd.analysis.truth.yardstick import Truth, Yardstick, checked_yardstick, find_yardstick
+from kerneltd.analysis.truth.yardstick import Truth, Yardstick, checked_yardstick
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
 from kerneltd.core.generators import generators_of, restoring_states
@@ -182,10 +181,7 @@ class CriticAuditCallback(BaseCallback):
         return agent
 
     def _yardstick(self, stream: Stream, rollouts: int) -> Yardstick:
-        find = functools.partial(find_yardstick, stream, self._gamma, self._truth, rollouts, None)
-        yardstick = checked_yardstick(stream, [self._seed], find)
-        assert yardstick is not None  # an env always has one
-        return yardstick
+        return checked_yardstick(stream, [self._seed], self._gamma, self._truth, rollouts)
 
     @property
     def _gamma(self) -> float:

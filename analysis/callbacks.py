@@ -128,6 +128,17 @@ def _call(callback: Any, name: str, *arguments: Any) -> None:
         getattr(callback, name)(*arguments)
 
 
+class History(Callback):
+    """What was logged, by tag. Unlike a `Result`, it outlasts a run that diverges."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, list[float]] = {}
+
+    def on_log(self, run: Run, scalars: dict[str, float]) -> None:
+        for tag, value in scalars.items():
+            self.values.setdefault(tag, []).append(value)
+
+
 class Checkpoints(Callback):
     """Save the agent every few seconds, for at most a twentieth of the time, and at the end."""
 

@@ -13,6 +13,7 @@ from kerneltd.agents.contract import DivergenceError, checked_values
 from kerneltd.analysis.callbacks import Hooks, Run
 from kerneltd.analysis.final_estimate import FinalEstimate
 from kerneltd.analysis.result import Result
+from kerneltd.analysis.truth.bellman import PROJECTED_ERROR
 from kerneltd.analysis.truth.rollouts import horizon
 from kerneltd.analysis.truth.yardstick import (
     HELD_OUT_ERROR,
@@ -48,7 +49,7 @@ class Meter:
         self._records: list[dict[str, float]] = []
         self._start_values: dict[int, float] = {}
         self._latest: Measurement | None = None
-        self.first_states = FirstStates()
+        self.first_states, self.notes_starts = FirstStates(), True
 
     @property
     def has_measured(self) -> bool:
@@ -65,7 +66,8 @@ class Meter:
         """The context in which the evaluator learns from a batch. Ctrl-C waits until it ends."""
         run = self._run
         self.check(batch)
-        self.first_states.note(batch)
+        if self.notes_starts:
+            self.first_states.note(batch)
         with interrupt_deferred():
             run.settled, began = False, time.perf_counter()
             yield
@@ -82,6 +84,8 @@ class Meter:
             scalars[yardstick.tag] = latest.error
             if hasattr(agent, "predict_last"):
                 scalars[f"{yardstick.tag}_last"] = yardstick.error(agent.predict_last)
+            if yardstick._bellman is not None:
+                scalars[PROJECTED_ERROR] = yardstick._bellman(latest.values)
             if yardstick.noise is not None:
                 scalars["error/monte_carlo_noise"] = yardstick.noise
         if hasattr(agent, "diagnostics"):

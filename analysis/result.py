@@ -11,7 +11,7 @@ from kerneltd.core.deferred import Figure
 from kerneltd.core.printing import brief, labelled
 from kerneltd.core.types import Floats
 
-_NOT_MEASURED = "not measured: give truth, or fewer steps of the policy's own log"
+_NOT_MEASURED = "not measured: give truth, rollouts, or fewer steps of the policy's own log"
 
 
 @dataclass(frozen=True, repr=False)

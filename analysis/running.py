@@ -8,16 +8,16 @@ from collections.abc import Iterable
 from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import in_own_order, is_off_policy, refits, repeats_seed
-from kerneltd.agents.contract import Evaluator, check_members, feed
+from kerneltd.agents.contract import Evaluator, check_members, feed, require_ratio
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, log_points
 from kerneltd.analysis.result import Result
-from kerneltd.analysis.truth.yardstick import Truth, find_yardstick
+from kerneltd.analysis.truth.yardstick import Truth, check_coverage, find_yardstick
 from kerneltd.core.arguments import as_count
 from kerneltd.core.progress import phase
 from kerneltd.core.warning import warn
 from kerneltd.experience.policies.adapters import PolicyLike
-from kerneltd.experience.streams import Source, Stream
+from kerneltd.experience.streams import Recording, Source, Stream
 from kerneltd.experience.units import units_of, warn_of_units
 
 
@@ -34,6 +34,7 @@ def evaluate(
     held_out: int | None = None,
     log_steps: ArrayLike | None = None,
     start: int = 0,
+    target_policy: PolicyLike | None = None,
 ) -> Result:
     """Feed an evaluator the transitions of an env or a log, and measure its error.
 
@@ -58,14 +59,17 @@ def evaluate(
             time. The last step is always measured.
         start: the number of transitions that the agent has already seen. They are replayed from
             the seed and dropped, so that a run can be continued.
+        target_policy: to learn off-policy: the policy whose values are wanted, while ``policy``
+            acts. Each step's importance ratio then goes to ``update`` as ``ratio``, and the error
+            is measured against this policy's values, at the states that ``policy`` visits.
 
     Returns:
         The final error, and its history along the run.
 
     Raises:
         DivergenceError: if the estimate blows up.
-        ValueError: if the agent, the env, the policy and the truth do not fit each other.
-        TypeError: if an argument is of the wrong kind.
+        ValueError: if the agent, the env, the policies and the truth do not fit each other.
+        TypeError: if an argument is of the wrong kind, or an off-policy agent takes no ratio.
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
@@ -74,7 +78,11 @@ def evaluate(
         True
     """
     gamma, hooks = check_members(agent), Hooks(callbacks)
-    with Stream(in_own_order(agent, env), steps, policy, seed, watch=True) as stream:
+    if target_policy is not None:
+        require_ratio(agent)
+    source = in_own_order(agent, env)
+    with Stream(source, steps, policy, seed, watch=True, target=target_policy) as stream:
+        check_coverage(stream)
         start = as_count("start", start, 0, stream.steps)
         stops = log_points(stream.steps, start, log_steps, bool(hooks), refits(agent))
         if hasattr(agent, "prepare"):
@@ -86,6 +94,7 @@ def evaluate(
         warn_of_units(stream.source)
         _warn_if_repeated(agent, stream, start)
         meter = Meter(run, hooks, find)
+        meter.notes_starts = not isinstance(env, Recording) or env.wants_start_value
         with hooks.around(run), phase("learning", stream.steps):
             for batch in stream.until(start):
                 meter.first_states.note(batch)

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from kerneltd.agents.base import is_off_policy, refits
-from kerneltd.agents.contract import ValueFunction, check_members
+from kerneltd.agents.contract import ValueFunction, check_members, require_ratio
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
-from kerneltd.analysis.measuring import Find, Meter, check_shape, log_points
+from kerneltd.analysis.measuring import Meter, check_shape, log_points
 from kerneltd.analysis.result import Result
 from kerneltd.analysis.truth.rollouts import MonteCarloValues
-from kerneltd.analysis.truth.yardstick import Truth, Yardstick, find_yardstick
+from kerneltd.analysis.truth.yardstick import Truth, Yardstick, check_coverage, find_yardstick
 from kerneltd.core.generators import generators_of, restoring_states
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.warning import warn
 from kerneltd.experience.inspection.copies import CopyError, private_copy
-from kerneltd.experience.inspection.layers import is_env, spaces_of
+from kerneltd.experience.inspection.layers import has_choices, is_env, spaces_of
+from kerneltd.experience.observations import Observation
 from kerneltd.experience.policies.adapters import PolicyLike
+from kerneltd.experience.ratios import Ratios
 from kerneltd.experience.streams import Source, Stream
 from kerneltd.experience.transitions import Transitions
 from kerneltd.experience.units import units_of, warn_of_normalizers, warn_of_units
@@ -33,6 +35,8 @@ from kerneltd.experience.watching import (
     remove_watchers,
     watching,
 )
+
+_REMEDY = "before the loop, compute monte_carlo_values(env, policy, gamma), and pass it as truth"
 
 
 def track(
@@ -46,6 +50,7 @@ def track(
     rollouts: int = 0,
     held_out: int | None = None,
     log_steps: ArrayLike | None = None,
+    target_policy: PolicyLike | None = None,
 ) -> Tracker:
     """Measure an evaluator while your own loop trains it, as `evaluate` would.
 
@@ -68,6 +73,9 @@ def track(
         log_steps: when to measure the error: an interval, or a list of steps. With callbacks the
             default is ten times a decade, or twice for the LSTD evaluators, which fit anew each
             time. The last step is always measured.
+        target_policy: to learn off-policy: the policy whose values are wanted, while ``policy``
+            acts. The error is measured against its values, at the states that ``policy`` visits.
+            `Tracker.ratio` gives each step's importance ratio, for you to pass to ``update``.
 
     Returns:
         A `Tracker`. Open it with ``with``, and call its ``step`` after each transition.
@@ -92,9 +100,11 @@ def track(
     """
     gamma, hooks = check_members(agent, ("predict",)), Hooks(callbacks)
     points = log_points(None, 0, log_steps, bool(hooks), refits(agent))
-    find = functools.partial(_find_privately, env, policy, seed, gamma, truth, rollouts, held_out)
-    run = Run(agent, env, seed, None, 0, None)
-    return Tracker(run, hooks, points, find, policy, truth is not None)
+    ratios = None if target_policy is None else Ratios(env, policy, target_policy)
+    if ratios is not None and hasattr(agent, "update"):
+        require_ratio(agent)
+    setting = _Setting(env, policy, target_policy, seed, gamma, truth, rollouts, held_out)
+    return Tracker(Run(agent, env, seed, None, 0, None), hooks, points, setting, ratios)
 
 
 class Tracker:
@@ -109,12 +119,11 @@ class Tracker:
         _run: Run,
         _hooks: Hooks,
         _points: Iterator[int],
-        _find: Find,
-        _policy: PolicyLike | None,
-        _has_truth: bool,
+        _setting: _Setting,
+        _ratios: Ratios | None,
     ) -> None:
-        self._run, self._hooks, self._points, self._find = _run, _hooks, _points, _find
-        self._policy, self._has_truth = _policy, _has_truth
+        self._run, self._hooks, self._points = _run, _hooks, _points
+        self._setting, self._ratios = _setting, _ratios
         self._block = self._tracking()
         self._meter: Meter | None = None
         self._watchers: list[Watcher] = []
@@ -153,6 +162,23 @@ class Tracker:
         elif run.step % KEPT_STEPS == 0:
             self._review(self._meter)
 
+    def ratio(self, observation: Observation, action: ArrayLike) -> float:
+        """Give a step's importance ratio, to pass to the agent's ``update`` as ``ratio``.
+
+        Args:
+            observation: the state in which the step began.
+            action: the action that was taken there.
+
+        Returns:
+            The target policy's probability of the action over the behavior policy's. With no
+            ``target_policy`` it is 1.
+
+        Raises:
+            ValueError: if the behavior policy never takes this action there, or one that the target
+                policy takes.
+        """
+        return 1.0 if self._ratios is None else self._ratios([observation], [action]).item()
+
     @property
     def result(self) -> Result:
         """The errors up to the latest measurement, which after the block is of the last step."""
@@ -182,18 +208,19 @@ class Tracker:
         observed, actions = spaces_of(env) if is_env(env) else (None, None)
         if hasattr(agent, "prepare"):
             agent.prepare(observed, 0)
-        if self._has_truth or not is_off_policy(agent, self._policy):
-            run.yardstick = self._find(None)
+        setting = self._setting
+        if setting.truth is not None or not is_off_policy(agent, setting.policy):
+            run.yardstick = setting.yardstick()
         self._generators, self._units = generators_of(agent, env), units_of(env)
         if run.yardstick is not None:
             warn_of_units(env)
             warn_of_normalizers(env)
             with restoring_states(self._generators):
                 check_shape(agent, run.yardstick)
-            is_assumed = self._policy is None and not self._has_truth
-            if is_assumed and actions is not None and getattr(actions, "n", None) != 1:
+            is_assumed = setting.policy is None and setting.truth is None
+            if is_assumed and actions is not None and has_choices(env):
                 self._uniformity = UniformityTest(actions)
-        return Meter(run, self._hooks, self._find)
+        return Meter(run, self._hooks, setting.yardstick)
 
     @contextlib.contextmanager
     def _measuring(self, meter: Meter) -> Iterator[None]:
@@ -223,29 +250,41 @@ class Tracker:
             )
 
 
-def _find_privately(
-    env: Any,
-    policy: Any,
-    seed: int | None,
-    gamma: float,
-    truth: Any,
-    rollouts: int,
-    held_out: int | None,
-    doubt: str | None,
-) -> Yardstick | None:
-    """`find_yardstick` on a copy of the env, which leaves every generator as it was."""
-    is_needed = is_env(env) and not isinstance(truth, Yardstick | MonteCarloValues)
-    remedy = "before the loop, compute monte_carlo_values(env, policy, gamma), and pass it as truth"
-    with restoring_states(generators_of(env, policy)):
+@dataclass(frozen=True)
+class _Setting:
+    """The arguments of `track` that say what the error is measured against."""
+
+    env: Any
+    policy: Any
+    target_policy: Any
+    seed: int | None
+    gamma: float
+    truth: Any
+    rollouts: int
+    held_out: int | None
+
+    def yardstick(self, doubt: str | None = None) -> Yardstick | None:
+        """`find_yardstick` on a copy of the env, which leaves every generator as it was."""
+        env, steps = self.env, MAX_STEPS if is_env(self.env) else None
+        is_needed = is_env(env) and not isinstance(self.truth, Yardstick | MonteCarloValues)
+        with restoring_states(generators_of(env, self.policy, self.target_policy)):
+            source = self._copy() if is_needed else env
+            with Stream(source, steps, self.policy, self.seed, target=self.target_policy) as stream:
+                if is_needed and stream.actor.reads_env:
+                    raise ValueError(
+                        f"the policy reads the env, so it cannot act in a copy: {_REMEDY}"
+                    )
+                if is_needed:
+                    check_coverage(stream)
+                return find_yardstick(
+                    stream, self.gamma, self.truth, self.rollouts, self.held_out, doubt
+                )
+
+    def _copy(self) -> Any:
         try:
-            source = private_copy(env) if is_needed else env
+            remove_watchers(clone := private_copy(self.env))
         except CopyError as error:
             raise ValueError(
-                f"measuring needs a faithful copy of the env, but {error}: {remedy}"
+                f"measuring needs a faithful copy of the env, but {error}: {_REMEDY}"
             ) from None
-        if is_needed:
-            remove_watchers(source)
-        with Stream(source, MAX_STEPS if is_env(env) else None, policy, seed) as stream:
-            if is_needed and stream.actor.reads_env:
-                raise ValueError(f"the policy reads the env, so it cannot act in a copy: {remedy}")
-            return find_yardstick(stream, gamma, truth, rollouts, held_out, doubt)
+        return clone

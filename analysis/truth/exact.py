@@ -13,16 +13,14 @@ from scipy import sparse
 from kerneltd.analysis.truth.tables import NoTableError, TransitionTable, read_table
 from kerneltd.core.types import Floats
 from kerneltd.envs.chain import Chain
-from kerneltd.envs.finite import FiniteMRP
+from kerneltd.envs.finite import FiniteMDP
 from kerneltd.experience.inspection.adjustments import frozen_normalizers, unrecorded
 from kerneltd.experience.inspection.hosting import ask_members
-from kerneltd.experience.inspection.layers import spaces_of
+from kerneltd.experience.inspection.layers import has_choices, spaces_of
 from kerneltd.experience.inspection.passthrough import altering_layer
 from kerneltd.experience.policies.adapters import PolicyLike, as_policy
-from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.probabilities import UnknownProbabilities, probabilities_at
 from kerneltd.experience.transitions import Transitions
-
-_PROBES = 4096  # calls that a function must answer consistently to count as deterministic
 
 
 def exact_values(
@@ -55,14 +53,21 @@ def exact_values(
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be a single Gymnasium env, from gym.make, got {env!r:.60}")
-    if isinstance(env.unwrapped, FiniteMRP) and altering_layer(env, "P") is None:
-        as_policy(policy, *spaces_of(env), 0)  # only to refuse an invalid policy
-        return env.unwrapped.chain.values(gamma)
     try:
-        with frozen_normalizers(env):
-            return policy_table(env, policy).chain().values(gamma)
+        return exact_chain(env, policy)[0].values(gamma)
     except NoTableError as error:
         raise NoTableError(f"{error}. Use monte_carlo_values instead") from None
+
+
+def exact_chain(env: Any, policy: Any) -> tuple[Chain, int]:
+    """A policy's chain on a finite env, and the state that is its first, or a `NoTableError`."""
+    base = getattr(env, "unwrapped", None)
+    if isinstance(base, FiniteMDP) and altering_layer(env, "P") is None:
+        as_policy(policy, *spaces_of(env), 0)  # which refuses an invalid policy
+        return base.chain_of(state_probabilities(env, policy) if has_choices(base) else None), 0
+    with frozen_normalizers(env):
+        table = policy_table(env, policy)
+    return table.chain(), table.first_state
 
 
 @dataclass(frozen=True)
@@ -118,24 +123,18 @@ def policy_table(env: Any, given: Any) -> PolicyTable:
         first, *others = ask_members(env, read_table, policy.needs_masks)
     if not all(data_equivalence(vars(first), vars(other), exact=True) for other in others):
         raise NoTableError("the members of the vector env have different tables")
-    state_space: Any = spaces_of(env)[0]
-    states = (state_space.start + np.arange(state_space.n)).tolist()
-    with policy.acting():
-        probabilities = policy.probabilities(states, first.masks)
-        if probabilities is None:
-            probabilities = _deterministic_probabilities(policy, states, spaces_of(env)[1])
-    return PolicyTable(first, probabilities, int(state_space.start))
+    first_state = int(getattr(spaces_of(env)[0], "start", 0))
+    return PolicyTable(first, state_probabilities(env, given, first.masks), first_state)
 
 
-def _deterministic_probabilities(policy: Policy, states: list[int], actions: Any) -> Floats:
-    def chosen() -> list[Any]:
-        return policy.act(states, [Episode() for _ in states])
-
-    if policy.reads_env or policy.needs_masks:
-        raise NoTableError("the policy may read the env: pass its (S, A) table of probabilities")
-    first = chosen()
-    if policy.has_memory:
-        raise NoTableError("the policy has a memory, so the state alone does not fix its value")
-    if any(chosen() != first for _ in range(max(8, _PROBES // len(states)))):
-        raise NoTableError("the policy acts at random: pass its (S, A) table of probabilities")
-    return np.eye(actions.n)[np.array(first) - actions.start]
+def state_probabilities(env: Any, policy: Any, masks: Any = None) -> Floats:
+    """A policy's (S, A) table, or a `NoTableError` that says why it has none."""
+    observed, actions = spaces_of(env)
+    assert isinstance(observed, gym.spaces.Discrete)
+    states = (observed.start + np.arange(observed.n)).tolist()
+    try:
+        return probabilities_at(
+            as_policy(policy, observed, actions, 0), states, actions, masks=masks
+        )
+    except UnknownProbabilities as error:
+        raise NoTableError(str(error)) from None

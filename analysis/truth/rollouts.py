@@ -107,11 +107,18 @@ def monte_carlo_values(
 def roll_out(
     stream: Stream, gamma: float, states: int, rollouts: int, seed: int | None
 ) -> MonteCarloValues:
-    """`monte_carlo_values` on the source and the policy of an open stream."""
+    """`monte_carlo_values` on the source and the policy of an open stream.
+
+    If it has a target policy, the rollouts are that one's, from the states of the behavior.
+    """
     if stream.observation_space is None:
         raise ValueError("rollouts need an env, and a log cannot be run again: leave them out")
     env = stream.source
-    policy = as_policy(stream.policy, *spaces_of(env), derive_seed(seed, Purpose.ROLLOUT_ACTIONS))
+    actions_seed = derive_seed(seed, Purpose.ROLLOUT_ACTIONS)
+    behavior = policy = as_policy(stream.policy, *spaces_of(env), actions_seed)
+    if stream.ratios is not None:
+        target_seed = derive_seed(actions_seed, Purpose.ROLLOUT_ACTIONS)
+        policy = as_policy(stream.ratios.target, *spaces_of(env), target_seed)
     rng = np.random.default_rng(derive_seed(seed, Purpose.ROLLOUT_STARTS))
     with contextlib.ExitStack() as stack:
         stack.enter_context(phase("rollouts", states, "state"))
@@ -123,11 +130,12 @@ def roll_out(
         options = (
             derive_seed(seed, Purpose.ROLLOUT_BRANCHES),
             policy.needs_masks,
-            not policy.reads_env,
+            not (policy.reads_env or behavior.reads_env),
         )
         (brancher,) = stack.enter_context(on_members(single, branching, *options, count=1))
+        with behavior.acting():
+            starts = choose_starts(brancher, behavior, limit, states, rollouts, rng)
         stack.enter_context(policy.acting())
-        starts = choose_starts(brancher, policy, limit, states, rollouts, rng)
         if single is not env:
             sees_time = sees_time or "the vector env resets itself there"
         returns = [

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -11,12 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerneltd.agents.contract import checked_values
+from kerneltd.analysis.truth.bellman import ProjectedBellmanError
 from kerneltd.analysis.truth.exact import PolicyTable
 from kerneltd.analysis.truth.held_out import HeldOut, held_out
 from kerneltd.analysis.truth.known import Distribution, UnusableTruth, known_truth
 from kerneltd.analysis.truth.rollouts import MonteCarloValues, horizon, roll_out
 from kerneltd.core.arguments import as_column, as_count
+from kerneltd.core.generators import generators_of, restoring_states
 from kerneltd.core.printing import labelled
+from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.envs.finite import state_indices
 from kerneltd.experience.inspection.adjustments import unrecorded
@@ -24,6 +29,8 @@ from kerneltd.experience.streams import Stream
 from kerneltd.experience.transitions import Transitions
 
 TRUE_ERROR, HELD_OUT_ERROR = "error/l2_squared", "held_out/return_mse"
+_COVERAGE_STEPS = 256
+_NEVER = 1e-14  # a share of the time that is only the rounding of a solve
 _MIN_EPISODES = 5  # An endless episode counts once for each effective horizon.
 
 SOURCES = {
@@ -64,6 +71,7 @@ class Yardstick:
     _held_out: HeldOut | None = None
     note: str | None = None
     _table: PolicyTable | None = None
+    _bellman: ProjectedBellmanError | None = None
 
     def __repr__(self) -> str:
         lines = {"targets": SOURCES[self.source], "states": f"{len(self.targets):,}"}
@@ -181,10 +189,11 @@ def find_yardstick(
         return replace(truth, _table=None)
     if isinstance(truth, MonteCarloValues):
         return _from_rollouts(truth)
+    target = stream.ratios and stream.ratios.target
     given = None if truth is None else _as_function(truth, stream.observation_space)
     if stream.observation_space is not None and doubt is None:
         try:
-            if (known := known_truth(stream.source, stream.policy, gamma)) is not None:
+            if (known := known_truth(stream.source, stream.policy, gamma, target)) is not None:
                 function = given or known.values
                 found = _from_function(stream, gamma, function, known.distribution, size)
                 return found if given else replace(found, source=known.source, _table=known.table)
@@ -197,7 +206,8 @@ def find_yardstick(
         rollouts = as_count("rollouts", rollouts, 2, 10**5)
         values = roll_out(stream, gamma, 100, rollouts, stream.seed)
         return replace(_from_rollouts(values), note=note)
-    if (sample := held_out(stream, gamma, True, size)) is None:
+    # The behavior policy's returns say nothing of a target policy's values.
+    if target is not None or (sample := held_out(stream, gamma, True, size)) is None:
         return None
     note = "; ".join(filter(None, [note, *_caveats(sample, gamma)])) or None
     distribution = _equally_weighted(sample.observations)
@@ -219,16 +229,57 @@ def contradiction(yardstick: Yardstick | None, data: Transitions) -> str | None:
     return yardstick._table.contradiction(data) if yardstick and yardstick._table else None
 
 
+def check_coverage(stream: Stream) -> None:
+    """Refuse a target policy that the behavior cannot speak for, at the states that it visits.
+
+    Those are known from the env's table, or else sampled. The run checks any others as it goes.
+    """
+    if stream.ratios is None:
+        return
+    visited = None
+    with contextlib.suppress(UnusableTruth):
+        known = known_truth(stream.source, stream.policy, 0.0)
+        if known is not None and known.distribution is not None:
+            visited = known.distribution[0][known.distribution[1] > _NEVER]
+    if visited is None:
+        with (
+            restoring_states(generators_of(stream.source, stream.policy)),
+            unrecorded(stream.source),
+        ):
+            seed = derive_seed(stream.seed, Purpose.PILOT)
+            visited = (
+                Stream(stream.source, _COVERAGE_STEPS, stream.policy, seed).take_all().observations
+            )
+    stream.ratios.check(visited)
+
+
 def checked_yardstick(
-    first: Stream, seeds: Iterable[int], find: Callable[..., Yardstick | None]
-) -> Yardstick | None:
+    first: Stream,
+    seeds: Iterable[int],
+    gamma: float,
+    truth: Any,
+    rollouts: int,
+    size: int | None = None,
+) -> Yardstick:
     """One yardstick for the runs of these seeds. A ``P`` table is used only if none denies it."""
+    check_coverage(first)
+    find = functools.partial(find_yardstick, first, gamma, truth, rollouts, size)
     yardstick = find()
     for seed in seeds if yardstick and yardstick._table else ():
         with unrecorded(first.source), Stream(first.source, first.steps, first.policy, seed) as run:
             doubt = contradiction(yardstick, run.take_all())
         if doubt:
-            return find(doubt)
+            yardstick = find(doubt)
+            break
+    if yardstick is None and first.ratios is not None:
+        raise ValueError(
+            "the target policy's true values are not known: pass rollouts=16, or truth"
+        )
+    if yardstick is None:
+        raise ValueError(
+            "no true values are known and no data is left to hold out: pass truth=..., or ask "
+            "for fewer steps than the log has"
+        )
     return yardstick
 
 
