@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from kerneltd.agents.contract import DivergenceError, Evaluator, check_members
+from kerneltd.agents.contract import DivergenceError, Evaluator, check_members, require_ratio
+from kerneltd.analysis.callbacks import History
+from kerneltd.analysis.measuring import log_points
 from kerneltd.analysis.reporting import figures
 from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
@@ -24,16 +27,16 @@ from kerneltd.analysis.truth.yardstick import (
     TRUE_ERROR,
     Truth,
     checked_yardstick,
-    find_yardstick,
 )
+from kerneltd.core.arguments import has_argument, parameters_of
 from kerneltd.core.deferred import DataFrame
 from kerneltd.core.files import writable_folder
+from kerneltd.core.generators import seeded_generators
 from kerneltd.core.progress import progress_bar
-from kerneltd.core.seeds import as_seeds
+from kerneltd.core.seeds import Purpose, as_seeds
 from kerneltd.core.types import PathLike
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Source, Stream
-from kerneltd.experience.transitions import Transitions
 from kerneltd.experience.units import warn_of_units
 
 
@@ -52,6 +55,7 @@ class Comparison:
     steps: list[int]
     results: dict[str, list[Result | str]]
     folder: Path | None = None
+    _lost_curves: dict[tuple[str, int], list[float]] | None = None  # by evaluator and run
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -113,6 +117,7 @@ class Comparison:
             figures.draw_band(axes, self.steps, means, name, style)
         label = figures.TRUE_LABEL if self.tag == TRUE_ERROR else figures.HELD_OUT_LABEL
         figures.finish_log_axes(axes, "steps", label)
+        figures.leave_out_blow_ups(axes)
         axes.set_title("Mean over seeds, with 95% confidence bands")
         return figure
 
@@ -126,14 +131,19 @@ class Comparison:
         return ["evaluator", f"{kind} [95% interval]", "seconds"], lines
 
     def _mean(self, name: str, index: int) -> Estimate | None:
-        runs = self.results[name]
-        return mean_error(
-            [None if isinstance(r, str) else r.history[self.tag][index] for r in runs]
-        )
+        """At one of the steps. It is None from where any run was lost."""
+        errors, index = [], index % len(self.steps)
+        for number, run in enumerate(self.results[name]):
+            if isinstance(run, str):
+                curve = (self._lost_curves or {}).get((name, number), [])[: len(self.steps) - 1]
+            else:
+                curve = run.history[self.tag].tolist()
+            errors.append(curve[index] if index < len(curve) else None)
+        return mean_error(errors)
 
 
 def compare(
-    evaluators: Mapping[str, Callable[[], Evaluator]],
+    evaluators: Mapping[str, Callable[..., Evaluator]],
     env: Source,
     steps: int,
     policy: PolicyLike | None = None,
@@ -144,11 +154,15 @@ def compare(
     rollouts: int = 0,
     held_out: int | None = None,
     progress: bool = False,
+    log_steps: ArrayLike | None = None,
+    target_policy: PolicyLike | None = None,
 ) -> Comparison:
     """Give several evaluators the same transitions, and measure each against the same truth.
 
     Args:
         evaluators: by name, functions that each build a fresh evaluator. All must have one gamma.
+            An argument ``seed`` gets the run's seed, unless its default is a number. Any random
+            generator that a function can reach is seeded too, and put back afterwards.
         env: a Gymnasium env or vector env, a Stable-Baselines3 ``VecEnv``, or logged data:
             `Transitions`, or what `load_dataset` reads with no further arguments.
         steps: the number of transitions in each run.
@@ -164,13 +178,18 @@ def compare(
         held_out: the number of further steps of an env on which to measure the error, if it has no
             known true values. By default it is at most twice ``steps``, and usually 4,000.
         progress: show a progress bar on a terminal.
+        log_steps: when to measure the error: an interval, or a list of steps. By default it is
+            seven times, from a hundredth of the run on. The last step is always measured.
+        target_policy: to learn off-policy: the policy whose values are wanted, while ``policy``
+            acts. The error is measured against its values, at the states that ``policy`` visits.
 
     Returns:
         The errors and times. A run that fails is recorded there, and does not stop the others.
 
     Raises:
         ValueError: if the gammas differ, or there is nothing to measure against.
-        TypeError: if ``evaluators`` does not map names to functions.
+        TypeError: if ``evaluators`` does not map names to functions, or one is off-policy and takes
+            no ratio.
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
@@ -186,51 +205,72 @@ def compare(
         isinstance(evaluators, Mapping) and evaluators and all(map(callable, evaluators.values()))
     ):
         raise TypeError("evaluators must map names to functions: {'lstd': lambda: KernelLSTD(0.9)}")
-    seeds, first = as_seeds(seeds), Stream(env, steps, policy, 0)
-    agents = [make() for make in evaluators.values()]
-    gammas = set(map(check_members, agents))
-    if len(gammas) > 1:
-        raise ValueError(f"the evaluators estimate different values: use one gamma, not {gammas}")
-    for agent in agents:
-        if hasattr(agent, "prepare"):
-            agent.prepare(first.observation_space, first.steps)
+    seeds, first = as_seeds(seeds), Stream(env, steps, policy, 0, target=target_policy)
+    gamma = _checked_gamma(evaluators.values(), first)
+    if log_steps is None:
+        log_steps = [n for x in np.geomspace(first.steps / 100, first.steps, 7) if (n := round(x))]
+    points = [*log_points(first.steps, 0, log_steps, False, False), first.steps]
     parent = None if logdir is None else writable_folder(logdir)
     with first:
         warn_of_units(first.source)
-        find = functools.partial(find_yardstick, first, gammas.pop(), truth, rollouts, held_out)
-        yardstick = checked_yardstick(first, seeds, find)
-    if yardstick is None:
-        raise ValueError(
-            "no true values are known and no data is left to hold out: pass truth=..., or ask "
-            "for fewer steps than the log has"
-        )
+        yardstick = checked_yardstick(first, seeds, gamma, truth, rollouts, held_out)
     folder = parent and new_run_folder(parent, "compare")
-    env_info = {"env": getattr(getattr(env, "spec", None), "id", None)}
-    points = sorted({round(n) for n in np.geomspace(first.steps / 100, first.steps, 7)} - {0})
     results: dict[str, list[Result | str]] = {str(name): [] for name in evaluators}
-    run = functools.partial(evaluate, truth=yardstick, log_steps=points)
+    run, lost_curves = functools.partial(evaluate, truth=yardstick, log_steps=points), {}
 
     with progress_bar(len(seeds) * len(evaluators), "run", progress) as bar:
         for seed in seeds:
-            data = _collect(first, seed)
+            data = _collect(first, seed, target_policy)
             for (name, runs), make in zip(results.items(), evaluators.values(), strict=True):
-                callback, run_name = None, f"{name}_seed{seed}"
-                if folder is not None:
-                    callback = TensorBoardCallback(folder, run_name, hyperparameters=env_info)
+                history, run_name = History(), f"{name}_seed{seed}"
+                log = None if folder is None else TensorBoardCallback(folder, run_name)
                 try:
-                    data_copy = copy.deepcopy(data)
-                    runs.append(run(make(), data_copy, seed=seed, callbacks=[callback]))
+                    with seeded_generators(seed, make, purpose=Purpose.EVALUATOR):
+                        runs.append(
+                            run(
+                                _built(make, seed),
+                                copy.deepcopy(data),
+                                seed=seed,
+                                callbacks=[history, log],
+                            )
+                        )
                 except Exception as error:
+                    lost_curves[name, len(runs)] = history.values.get(yardstick.tag, [])
                     runs.append(str(error) if isinstance(error, DivergenceError) else repr(error))
                 bar.update()
 
-    comparison = Comparison(yardstick.tag, points, results, folder)
+    comparison = Comparison(yardstick.tag, points, results, folder, lost_curves)
     if folder is not None:
         write_csv(folder / "comparison.csv", list(comparison.rows[0]), comparison.rows)
         figures.save(comparison.figure(), folder / "comparison.png")
     return comparison
 
 
-def _collect(first: Stream, seed: int) -> Transitions:
-    with Stream(first.source, first.steps, first.policy, seed, watch=seed == first.seed) as stream:
-        return stream.take_all()
+def _checked_gamma(makers: Iterable[Callable[..., Evaluator]], first: Stream) -> float:
+    """Refuse evaluators that do not suit the source or each other, and return their discount."""
+    agents = []
+    for make in makers:
+        with seeded_generators(0, make):
+            agents.append(_built(make, 0))
+    if len(gammas := set(map(check_members, agents))) > 1:
+        raise ValueError(f"the evaluators estimate different values: use one gamma, not {gammas}")
+    for agent in agents:
+        if first.ratios is not None:
+            require_ratio(agent)
+        if hasattr(agent, "prepare"):
+            agent.prepare(first.observation_space, first.steps)
+    return gammas.pop()
+
+
+def _built(make: Callable[..., Evaluator], seed: int) -> Evaluator:
+    """A seed that the user has fixed, as a default or in a partial, stays as it is."""
+    argument = parameters_of(make)["seed"] if has_argument(make, "seed") else None
+    is_open = argument is not None and argument.default in (None, argument.empty)
+    return make(seed=seed) if is_open else make()
+
+
+def _collect(first: Stream, seed: int, target_policy: Any) -> Any:
+    """The steps of one seed: a log as it is, or a recording of an env."""
+    run = first.source, first.steps, first.policy, seed
+    with Stream(*run, watch=seed == first.seed, target=target_policy) as stream:
+        return stream.take_all() if stream.observation_space is None else stream.recording()

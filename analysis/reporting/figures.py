@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -26,6 +27,10 @@ def styles() -> Iterator[dict[str, Any]]:
 
 class NotebookFigure(Figure):
     """A figure that a notebook shows as a picture, whether or not pyplot has been set up there."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with rc_context({"pdf.fonttype": 42}):  # TrueType, since publishers refuse Type 3 fonts
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png")
@@ -54,8 +59,8 @@ def panels(count: int = 1, columns: int = 2, in_pyplot: bool = False) -> tuple[F
 
 
 def save(figure: Figure, path: Path) -> Path:
-    """Save a PNG and return its path, which differs from ``path`` if a viewer has that locked."""
-    figure.savefig(image := io.BytesIO(), format="png")
+    """Save a PNG or PDF. The path that it returns is another if a viewer has ``path`` locked."""
+    figure.savefig(image := io.BytesIO(), format=path.suffix[1:])
     return write_bytes(path, image.getvalue())
 
 
@@ -73,6 +78,15 @@ def draw_band(
         row = sum(line.get_marker() == "x" for line in axes.lines)  # each curve has its own
         heights, top = np.full(lost.sum(), 0.98 - 0.035 * row), axes.get_xaxis_transform()
         axes.plot(np.array(x)[lost], heights, "x", color=style["color"], transform=top)
+
+
+def leave_out_blow_ups(axes: Axes) -> None:
+    """Lower the top of a log axis, so that a diverging curve does not flatten the others."""
+    curves = [np.asarray(x.get_ydata(), float) for x in axes.lines if x.get_marker() != "x"]
+    lowest = [curve[curve > 0].min() for curve in curves if (curve > 0).any()]
+    firsts = [curve[curve > 0][0] for curve in curves if (curve > 0).any()]
+    if firsts and axes.get_ylim()[1] > (top := 1e4 * min(firsts)) and max(lowest) < top:
+        axes.set_ylim(min(lowest) / 2, max(top, 2 * min(max(firsts), top)))
 
 
 def draw_intervals(

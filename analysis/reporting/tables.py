@@ -17,7 +17,7 @@ def label(value: Any) -> str:
     """A short text for a setting, which may be a user's function or class."""
     if isinstance(value, float):
         return f"{value:g}"
-    return str(getattr(value, "__name__", value))
+    return str(getattr(value, "__name__", None) or getattr(value, "name", None) or value)
 
 
 def csv_line(values: Iterable[Any]) -> bytes:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import itertools
-import re
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,19 +21,18 @@ from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from kerneltd.analysis.callbacks import Callback, Run
 from kerneltd.analysis.reporting.run_figures import value_figure
-from kerneltd.core.files import writable_folder
-from kerneltd.core.types import PathLike
+from kerneltd.core.files import safe_name, writable_folder
+from kerneltd.core.types import Floats, PathLike
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 def new_run_folder(parent: Path, name: str) -> Path:
     """Create ``parent/name_1``, or the first such folder that is free. Any name is safe."""
-    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".")[:60] or "run"
     parent.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
         try:
-            (folder := parent / f"{safe}_{number}").mkdir()
+            (folder := parent / f"{safe_name(name)}_{number}").mkdir()
         except FileExistsError:
             continue
         break
@@ -72,27 +71,20 @@ class TensorBoardCallback(Callback):
     def on_start(self, run: Run) -> None:
         name = self._name or type(run.agent).__name__
         self.run_dir = self._logdir if self._resume else new_run_folder(self._logdir, name)
-        described = _run_settings(run) | self._hyperparameters
-        values = {str(k): _as_hparam(v) for k, v in described.items() if v is not None}
         self._writer = EventFileWriter(str(self.run_dir))
         # Readers drop what a killed run logged after its last checkpoint. The Python loader
         # ignores the first such mark that it meets in a run, so there are two.
         for _ in range(2 if run.step or self._resume else 0):
             self._write(run.step, session_log=SessionLog(status=SessionLog.START))
-        # The HParams tab would merge runs of one name in different folders.
-        trial = f"{self.run_dir.name} {zlib.crc32(bytes(self.run_dir.resolve())):08x}"
-        self._write(run.step, summary=hparams_pb(values, trial_id=trial))
+        described = _run_settings(run) | self._hyperparameters
+        self._write(run.step, summary=_hyperparameters(self.run_dir, described))
         self._logged: int | None = None
         self._began = time.perf_counter(), run.step
 
     def on_log(self, run: Run, scalars: dict[str, float]) -> None:
         speed = (run.step - self._began[1]) / (time.perf_counter() - self._began[0])
         scalars = scalars | ({} if run.start_value is None else {"value/start": run.start_value})
-        values = [
-            Summary.Value(tag=tag, simple_value=max(-_FLOAT32_MAX, min(value, _FLOAT32_MAX)))
-            for tag, value in (scalars | {"time/steps_per_second": speed}).items()
-        ]
-        self._write(run.step, summary=Summary(value=values))
+        self._write(run.step, summary=_scalars(scalars | {"time/steps_per_second": speed}))
         self._writer.flush()
         self._logged = run.step
 
@@ -122,6 +114,32 @@ class TensorBoardCallback(Callback):
 
     def _write(self, step: int, **content: Any) -> None:
         self._writer.add_event(Event(wall_time=time.time(), step=step, **content))
+
+
+def write_curves(
+    folder: Path, steps: Sequence[int], curves: Mapping[str, Floats], settings: Mapping[str, Any]
+) -> None:
+    """Write a finished run, in place of any that is there. Infinite points are left out."""
+    for old in folder.glob("events.out.tfevents.*"):
+        old.unlink()
+    summaries = [(0, _hyperparameters(folder, settings))]
+    for index, step in enumerate(steps):
+        finite = {tag: x[index] for tag, x in curves.items() if np.isfinite(x[index])}
+        summaries.append((step, _scalars(finite)))
+    with contextlib.closing(EventFileWriter(str(folder))) as writer:
+        for step, summary in summaries:
+            writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
+
+
+def _scalars(scalars: Mapping[str, float]) -> Summary:
+    clipped = {tag: max(-_FLOAT32_MAX, min(x, _FLOAT32_MAX)) for tag, x in scalars.items()}
+    return Summary(value=[Summary.Value(tag=tag, simple_value=x) for tag, x in clipped.items()])
+
+
+def _hyperparameters(folder: Path, settings: Mapping[str, Any]) -> Summary:
+    values = {str(k): _as_hparam(v) for k, v in settings.items() if v is not None}
+    # The HParams tab would merge runs of one name in different folders.
+    return hparams_pb(values, trial_id=f"{folder.name} {zlib.crc32(bytes(folder.resolve())):08x}")
 
 
 def _picture(figure: Figure) -> Summary:
