@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
-from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.settings import AGENT_NAMES, Settings
 from kerneltd.core.plugins import importable
 from kerneltd.core.printing import labelled, shell_word
 from kerneltd.scripts.options import (
+    COUNT,
     Command,
     describe_log,
     json_flag,
@@ -18,6 +19,7 @@ from kerneltd.scripts.options import (
     report,
     seeds_option,
     settings_options,
+    split_commas,
 )
 
 
@@ -27,32 +29,48 @@ from kerneltd.scripts.options import (
     "--agents",
     "agents",
     multiple=True,
-    help="td, projected, skip, auto, lstd, mc or module:Class. Repeat it, or use commas. "
-    "[default: td,mc,lstd]",
+    help=f"{AGENT_NAMES}. Repeat it, or use commas. [default: td,mc,lstd, and off-policy "
+    "td,auto,tdrc]",
 )
-@settings_options("agent")
+@settings_options("agent", "curve_points")
 @seeds_option(5)
+@click.option("--log-every", type=COUNT, help="Steps between points. [default: log-spaced]")
 @logdir_option()
 @json_flag
-def compare(agents: list[str], seeds: int, logdir: Path, as_json: bool, **settings: Any) -> None:
+def compare(
+    agents: list[str],
+    seeds: int,
+    log_every: int | None,
+    logdir: Path,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Run several evaluators on the same trajectories.
 
     An evaluator's flag, such as --step-size, applies to each evaluator that has it.
     """
     from kerneltd.analysis.experiments import comparison
     from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
+    from kerneltd.analysis.experiments.task_runs import runs_of
 
-    names = [name.strip() for name in ",".join(agents or ["td,mc,lstd"]).split(",")]
+    base = Settings(**settings)
+    task = None if base.task is None else runs_of(base.task).task
+    is_off_policy = (base.target_policy if task is None else task.target_policy) is not None
+    names = split_commas(agents or ["td,auto,tdrc" if is_off_policy else "td,mc,lstd"])
     if len(set(names)) < len(names):
         raise ValueError("an evaluator is named twice: name each once")
-    base = Settings(**settings)
     experiments = {name: Experiment(dataclasses.replace(base, agent=name)) for name in names}
     refuse_unused(experiment.unused() for experiment in experiments.values())
-    first, makers = experiments[names[0]], {k: v.make_agent for k, v in experiments.items()}
+    first, makers = (
+        experiments[names[0]],
+        {k: v.make_agent_for_seed for k, v in experiments.items()},
+    )
     describe_log(first.log_facts, as_json)
     arguments = first.source, first.steps, first.policy, seeds, logdir
     with importable([*names, *settings.values()]):
-        result = comparison.compare(makers, *arguments, progress=True, **first.truth_options())
+        result = comparison.compare(
+            makers, *arguments, progress=True, log_steps=log_every, **first.run_options()
+        )
     rows = [row | {"preset": experiments[row["evaluator"]].preset} for row in result.rows]
     presets = {f"preset of {name}": one.preset_in_words() for name, one in experiments.items()}
     lines = presets | {

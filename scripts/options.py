@@ -100,6 +100,10 @@ def parse_literal(text: str) -> Any:
     return text
 
 
+def split_commas(items: Iterable[str]) -> list[str]:
+    return [part.strip() for item in items for part in item.split(",") if part.strip()]
+
+
 def parse_pairs(items: Iterable[str]) -> dict[str, str]:
     values = {}
     for item in items:

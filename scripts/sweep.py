@@ -48,7 +48,7 @@ def sweep(grid: list[str], seeds: int, out: Path | None, as_json: bool, **settin
 
 
 def _values(name: str, text: str) -> list[Any]:
-    items = [item.strip() for item in text.split(",") if item.strip()]
+    items = options.split_commas([text])
     if name not in KINDS:
         return list(map(options.parse_literal, items))
     return list(map(options.click_type(KINDS[name]), items))

@@ -20,7 +20,7 @@ from kerneltd.scripts.options import (
 
 
 @click.command(cls=Command)
-@settings_options()
+@settings_options("curve_points")
 @click.option("--seed", type=COUNT, help="The seed of the env and the policy. [default: 0]")
 @logdir_option()
 @click.option("--name", help="What that folder's name starts with. [default: the evaluator]")

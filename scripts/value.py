@@ -48,7 +48,17 @@ from kerneltd.scripts.options import (
     "--steps", type=COUNT, help="Steps to use. [default: 20000 for each policy, or the whole log]"
 )
 @settings_options(
-    "env", "policy", "steps", "truth", "rollouts", "held_out", "agent", *EVALUATOR_SETTINGS
+    "task",
+    "env",
+    "policy",
+    "target_policy",
+    "curve_points",
+    "steps",
+    "truth",
+    "rollouts",
+    "held_out",
+    "agent",
+    *EVALUATOR_SETTINGS,
 )
 @click.option(
     "--seed", type=COUNT, default=0, show_default=True, help="The seed of the env and the policies."

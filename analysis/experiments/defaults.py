@@ -3,13 +3,16 @@
 from functools import cached_property
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from kerneltd.agents.baselines.features import Features, FeatureTable, TileCoding
 from kerneltd.agents.kernels import SplineKernel
 from kerneltd.agents.kernels.base import KernelLike
 from kerneltd.analysis.theory.circle import CircleTheory
 from kerneltd.analysis.theory.rates import known_exponent
-from kerneltd.core.generators import generators_of, reseed, restoring_states
+from kerneltd.core.generators import seeded_generators
+from kerneltd.core.limits import MAX_WIDTH
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.envs.circle import CircleChain
@@ -47,6 +50,16 @@ class Defaults:
         points = self._pilot().points()[0]
         return np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
 
+    @cached_property
+    def features(self) -> Features:
+        """One-hot for a few thousand states, and otherwise tiles over the range of the pilot."""
+        space = getattr(self._source, "observation_space", None)
+        if isinstance(space, gym.spaces.Discrete) and space.n <= MAX_WIDTH:
+            return FeatureTable(np.eye(space.n), int(space.start))
+        points = self._pilot().points()[0]
+        low, high = points.min(axis=0), points.max(axis=0)
+        return TileCoding(low, np.where(high > low, high, low + np.abs(low) + 1))
+
     def facts(self) -> dict[str, Any]:
         return {}
 
@@ -69,10 +82,12 @@ class Defaults:
     def _pilot(self) -> Transitions:
         """Steps that show the observations' scale. They leave no trace on a later run."""
         env, seed = self._source, derive_seed(0, Purpose.PILOT)
-        with restoring_states(generators := generators_of(env, self._policy)), unrecorded(env):
-            reseed(generators, np.random.default_rng(seed))
-            with Stream(env, _PILOT_STEPS, self._policy, seed) as stream:
-                return stream.take_all()
+        with (
+            seeded_generators(seed, env, self._policy),
+            unrecorded(env),
+            Stream(env, _PILOT_STEPS, self._policy, seed) as stream,
+        ):
+            return stream.take_all()
 
 
 class LogDefaults(Defaults):

@@ -7,6 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+AGENT_NAMES = (
+    "td, projected, skip, auto, lstd or mc; a baseline, linear-td, true-online-td, gtd2, tdc, "
+    "tdrc, emphatic-td, linear-lstd, gptd or neural-td; or module:Class"
+)
+TASK_NAMES = (
+    "circle, torus, linear-gaussian, boyan, walk-1000, walk-tabular, walk-inverted, "
+    "walk-dependent, baird, collision or random-mdp, or module:name of a Task"
+)
+
 
 def _setting(kind: type, text: str, default: Any = None) -> Any:
     metadata = {"kind": kind, "help": text}
@@ -19,6 +28,7 @@ def _setting(kind: type, text: str, default: Any = None) -> Any:
 class Settings:
     """None means the default that the help names. From Python, an object can replace its name."""
 
+    task: Any = _setting(str, f"In place of an env, policies, gamma and features: {TASK_NAMES}.")
     env: str | None = _setting(str, "A Gymnasium id. [default: KernelMRP-v0]")
     env_args: Mapping[str, Any] = _setting(dict, "An argument of the env. Can be repeated.")
     reward: Any = _setting(
@@ -69,8 +79,13 @@ class Settings:
     policy: Any = _setting(
         str, "module:function, or a saved Stable-Baselines3 model (unpickled!). [default: uniform]"
     )
+    target_policy: Any = _setting(
+        str, "To learn off-policy: the policy whose values are wanted, given as --policy is."
+    )
     vec_normalize: str | None = _setting(str, "The model's saved VecNormalize statistics.")
-    deterministic: bool = _setting(bool, "Let the model take its most likely action.", False)
+    deterministic: bool = _setting(
+        bool, "Let the model take its most likely action; off-policy, the target alone.", False
+    )
     truth: Any = _setting(str, "module:function, giving the true values of n observations.")
     rollouts: int | None = _setting(int, "With no known truth: Monte Carlo rollouts per state.")
     held_out: int | None = _setting(
@@ -80,16 +95,19 @@ class Settings:
         int,
         "Transitions to learn from. [default: 2000 on the circle, else 20000 or 90% of the data]",
     )
+    curve_points: int | None = _setting(
+        int, "Keep each run's time, and its error at this many evenly spaced steps, in the CSV."
+    )
     gamma: float | None = _setting(
         float, "The discount factor. [default: 0.5 on the circle, else the model's or 0.99]"
     )
     agent: Any = _setting(
-        str,
-        "td, projected, skip, auto, lstd, mc or module:Class. "
-        "[default: td on the circle, else lstd]",
+        str, f"{AGENT_NAMES}. [default: td on the circle, auto off-policy, else lstd]"
     )
     # The settings from here on are the evaluator's.
-    agent_args: Mapping[str, Any] = _setting(dict, "An argument of module:Class. Can be repeated.")
+    agent_args: Mapping[str, Any] = _setting(
+        dict, "An argument of the evaluator's class. Can be repeated."
+    )
     kernel: Any = _setting(
         str, "spline, gaussian, matern, dirac, linear or module:function. [default: suits the env]"
     )
@@ -102,7 +120,7 @@ class Settings:
         float, "The smoothness ν of the Matérn kernel. [default: 1.5]"
     )
     features: Any = _setting(
-        str, "module:function, a feature map for the linear kernel, auto or lstd."
+        str, "module:function, a feature map for the linear kernel, auto, lstd or a baseline."
     )
     preset: str | None = _setting(
         str,
@@ -126,7 +144,9 @@ class Settings:
         float, "For projected and skip: the largest RKHS norm B of the estimate."
     )
     skip: int | None = _setting(int, "For skip: learn from every τ-th transition.")
-    trace_decay: float | None = _setting(float, "The λ of TD(λ), for td and lstd.")
+    trace_decay: float | None = _setting(
+        float, "The λ of TD(λ), for td, lstd and the linear baselines."
+    )
     rank: int | None = _setting(int, "The maximum number of kernel centres or features.")
     capacity: int | None = _setting(
         int, "For lstd and mc: the most transitions that are kept. [default: 5,000,000]"
@@ -164,5 +184,14 @@ class Settings:
 
 KINDS = {setting.name: setting.metadata["kind"] for setting in fields(Settings)}
 EVALUATOR_SETTINGS = set(list(KINDS)[list(KINDS).index("agent") + 1 :])
-CODE_SETTINGS = ("agent", "reward", "policy", "truth", "kernel", "features")
+CODE_SETTINGS = (
+    "agent",
+    "reward",
+    "policy",
+    "target_policy",
+    "truth",
+    "kernel",
+    "features",
+    "task",
+)
 """The settings that may name a user's code as ``module:name``."""

@@ -1,12 +1,13 @@
 """The env or the log, and the policy, that some `Settings` name."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 
 from kerneltd.analysis.experiments.log_flags import LOG_SETTINGS, log_arguments
-from kerneltd.analysis.experiments.settings import Settings
+from kerneltd.analysis.experiments.settings import EVALUATOR_SETTINGS, Settings
 from kerneltd.core.arguments import as_count
 from kerneltd.core.plugins import is_import_path, resolve
 from kerneltd.envs.rewards import SmoothReward
@@ -61,11 +62,34 @@ def make_env(settings: Settings) -> Any:
         raise ValueError(f"cannot make the env {name}: {error}") from error
 
 
+def check_task_alone(settings: Settings) -> None:
+    """Refuse the settings that a task takes the place of."""
+    names = (name.partition(".")[0] for name in settings.given())
+    free = {"task", "steps", "curve_points", "agent", *EVALUATOR_SETTINGS}
+    if clash := [name for name in names if name not in free]:
+        raise ValueError(f"a task fixes {clash[0]}: leave it out, or build a Task of your own")
+
+
+def make_policies(settings: Settings) -> tuple[Any, Any]:
+    """The behavior policy and any target. A model's flags go to each that is a saved model."""
+    behavior, target = settings.policy, settings.target_policy
+    if target is None:
+        return make_policy(settings, behavior), None
+    plain = replace(settings, vec_normalize=None, deterministic=False)
+    for_behavior = replace(settings, deterministic=False) if _is_saved(behavior) else plain
+    is_used = _is_saved(behavior) and not _is_saved(target)
+    for_target = replace(settings, vec_normalize=None) if is_used else settings
+    return make_policy(for_behavior, behavior), make_policy(for_target, target)
+
+
+def _is_saved(policy: Any) -> bool:
+    return isinstance(policy, str | os.PathLike) and not is_import_path(policy)
+
+
 def make_policy(settings: Settings, policy: Any) -> Any:
-    if isinstance(policy, str | os.PathLike):
-        if not is_import_path(policy):
-            return load_policy(policy, settings.vec_normalize, settings.deterministic)
-        policy = resolve(policy)
+    if _is_saved(policy):
+        return load_policy(policy, settings.vec_normalize, settings.deterministic)
+    policy = resolve(policy)
     if settings.vec_normalize or settings.deterministic:
         raise ValueError("vec_normalize and deterministic are for a saved model: give it as policy")
     return policy

@@ -17,7 +17,7 @@ from kerneltd.analysis.result import Result
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import spare_path
 from kerneltd.core.warning import warn
-from kerneltd.envs.base import MarkovRewardEnv
+from kerneltd.envs.base import ExactEnv
 from kerneltd.experience.transitions import Transitions
 
 _CHECKPOINT = "checkpoint.npz"
@@ -79,7 +79,7 @@ class Training:
     def resume_message(self) -> str:
         """The message that tells the user how the run resumes on this source."""
         source, text = self.experiment.source, f"resuming at step {self.start:,}"
-        if isinstance(source, Transitions) or isinstance(source.unwrapped, MarkovRewardEnv):
+        if isinstance(source, Transitions) or isinstance(source.unwrapped, ExactEnv):
             return f"{text}, on the same trajectory"
         return (
             f"{text}: the env is replayed from its seed up to there, which gives the same "

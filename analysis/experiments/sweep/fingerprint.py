@@ -17,9 +17,9 @@ import numpy as np
 
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS
 from kerneltd.core.plugins import is_import_path, resolve
-from kerneltd.core.references import fallback_on_error
+from kerneltd.core.references import fallback_on_error, is_users_file, reachable
 
-_MAY_NAME_FILE = ("policy", "vec_normalize", "dataset")
+_MAY_NAME_FILE = ("policy", "target_policy", "vec_normalize", "dataset")
 
 
 def fingerprint(name: str, value: Any) -> str:
@@ -32,6 +32,13 @@ def fingerprint(name: str, value: Any) -> str:
         if name in CODE_SETTINGS and is_import_path(value):
             return _describe(resolve(value))
     return _describe(value)
+
+
+def code_fingerprint(*roots: Any) -> str:
+    """A short hash of every function of the user's that these reach, such as a class's helpers."""
+    functions = (x for x in reachable(*roots) if inspect.isfunction(x))
+    texts = sorted(_describe(x) for x in functions if is_users_file(x.__code__.co_filename))
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:6]
 
 
 @fallback_on_error("unknown")

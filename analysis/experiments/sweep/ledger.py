@@ -7,7 +7,7 @@ rounded, and such a row is simply run again.
 
 import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
@@ -15,6 +15,8 @@ from kerneltd.analysis.reporting.tables import read_csv
 from kerneltd.core.printing import call_text
 
 _CELL = re.compile(r"(c[0-9a-f]{16})-([0-9a-f]{8})")
+
+CURVE_COLUMNS = "seconds", "curve", "projected_curve"
 
 Status: TypeAlias = Literal["ok", "diverged", "failed"]
 
@@ -43,18 +45,39 @@ class Outcome(NamedTuple):
         return call_text(self, self._asdict() | {"cause": self.cause or None})
 
 
+class Curves(NamedTuple):
+    """What a sweep with ``curve_points`` keeps of a run, as far as it went."""
+
+    seconds: float = 0.0
+    errors: tuple[float, ...] = ()
+    projected: tuple[float, ...] = ()
+
+    def columns(self) -> dict[str, Any]:
+        texts = (" ".join(map(repr, curve)) for curve in (self.errors, self.projected))
+        return dict(zip(CURVE_COLUMNS, (self.seconds, *texts), strict=True))
+
+    @staticmethod
+    def read(row: Mapping[str, str]) -> "Curves":
+        seconds, *texts = (row.get(name, "") for name in CURVE_COLUMNS)
+        errors, projected = (tuple(_number(x) or 0.0 for x in text.split()) for text in texts)
+        return Curves(_number(seconds) or 0.0, errors, projected)
+
+
 class Entry(NamedTuple):
     """A row's results. `Outcome` cannot take more fields, because users' programs unpack it."""
 
     outcome: Outcome
     start_value: float | None = None
+    curves: Curves = Curves()
 
 
 def entry_columns(entry: Entry, key: str) -> dict[str, Any]:
-    """A row's result columns. The checksum omits a missing start value, as older files do."""
-    outcome, value = entry
-    checksum = zlib.crc32(ascii((*outcome, *([] if value is None else [value]))).encode())
-    return outcome._asdict() | {"start_value": value, "cell": f"{key}-{checksum:08x}"}
+    """A row's result columns. The checksum omits what is missing, as older files do."""
+    outcome, value, curves = entry
+    kept = {} if curves == Curves() else curves.columns()
+    checked = *outcome, *([] if value is None else [value]), *kept.values()
+    cell = f"{key}-{zlib.crc32(ascii(checked).encode()):08x}"
+    return outcome._asdict() | {"start_value": value} | kept | {"cell": cell}
 
 
 def read_entries(path: Path, keys: Collection[str], columns: Collection[str]) -> dict[str, Entry]:
@@ -77,7 +100,7 @@ def read_entries(path: Path, keys: Collection[str], columns: Collection[str]) ->
             )
         errors = _number(row["squared_error"]), _number(row["held_out_error"])
         outcome = Outcome(cast(Status, row["status"].lower()), *errors, row["cause"])
-        entry = Entry(outcome, _number(row.get("start_value", "")))
+        entry = Entry(outcome, _number(row.get("start_value", "")), Curves.read(row))
         if outcome.status != "failed" and entry_columns(entry, match[1])["cell"] == match[0]:
             entries[match[1]] = entry
     return entries

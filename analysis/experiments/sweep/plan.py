@@ -13,10 +13,17 @@ from typing import Any, TypeAlias
 from kerneltd.analysis.experiments.experiment import Experiment, refuse_unused
 from kerneltd.analysis.experiments.settings import Settings
 from kerneltd.analysis.experiments.sweep.fingerprint import fingerprint
-from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome, entry_columns, read_entries
+from kerneltd.analysis.experiments.sweep.ledger import (
+    CURVE_COLUMNS,
+    Entry,
+    Outcome,
+    entry_columns,
+    read_entries,
+)
 from kerneltd.analysis.experiments.sweep.results import Curve, SweepResult
 from kerneltd.analysis.experiments.sweep.workers import Task, Workers, cells_per_task
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
+from kerneltd.core.arguments import as_count
 from kerneltd.core.files import spare_path, writable_folder
 from kerneltd.core.limits import MAX_CELLS
 from kerneltd.core.progress import progress_bar
@@ -25,7 +32,8 @@ from kerneltd.core.types import PathLike
 
 Grid: TypeAlias = Mapping[str, object]
 
-_RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "start_value", "cell")
+_RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "start_value")
+_MOST_POINTS = 1000  # of a curve, which then still fits a cell of a spreadsheet
 
 
 def sweep(
@@ -71,21 +79,29 @@ def sweep(
 
 
 class Plan:
-    """A sweep that has been checked, and matched against its CSV, but not yet run."""
+    """A sweep that has been checked, and matched against its CSV, but not yet run.
+
+    ``out`` may be a function that names the file after a hash of all the sweep's cells.
+    """
 
     def __init__(self, grid: Grid | Sequence[Grid], seeds: Any, base: Settings, out: Any) -> None:
         self._seeds = as_seeds(seeds)
         self._curves: dict[str, dict[int, Settings]] = {}
+        self._order: list[tuple[str, int]] = []  # of the grid's combinations
         unused, cache, batching = [], {}, {}
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
             unused.append(experiment.unused())
+            experiment.check_off_policy()
+            if settings.curve_points is not None:
+                as_count("curve_points", settings.curve_points, high=_MOST_POINTS)
             given = {name: value for name, value in settings.given().items() if name != "steps"}
             for name, value in given.items():
                 if (name, id(value)) not in cache:
                     cache[name, id(value)] = fingerprint(name, value)
             curve = repr(sorted((name, cache[name, id(value)]) for name, value in given.items()))
             self._curves.setdefault(curve, {})[experiment.steps] = settings
+            self._order.append((curve, experiment.steps))
             is_self_contained = experiment.is_reusable and settings.env is None
             batching[curve, experiment.steps] = cells_per_task(experiment), is_self_contained
         refuse_unused(unused)
@@ -97,7 +113,10 @@ class Plan:
                 self._labels[_key(curve, steps, seed)] = labels
         names = dict.fromkeys(name for labels in self._labels.values() for name in labels)
         named = [name for name in names if name not in ("steps", "seed")]
-        self._columns = [*named, "steps", "seed", *_RESULTS]
+        kept = CURVE_COLUMNS if "curve_points" in names else ()
+        self._columns = [*named, "steps", "seed", *_RESULTS, *kept, "cell"]
+        if callable(out):
+            out = out(hashlib.sha256(repr(sorted(self._labels)).encode()).hexdigest()[:10])
         self._path = None if out is None else Path(out)
         self._entries: dict[str, Entry] = {}
         if self._path is not None:
@@ -124,6 +143,10 @@ class Plan:
         if self._path and write_csv(self._path, self._columns, result.rows) == self._path:
             spare_path(self._path).unlink(missing_ok=True)
         return result
+
+    def entries(self) -> list[list[Entry]]:
+        """After `run`, each seed's results, for each combination of the grid in turn."""
+        return [[self._entries[_key(*cell, seed)] for seed in self._seeds] for cell in self._order]
 
     def _unfinished(self, batching: Mapping[tuple[str, int], tuple[int, bool]]) -> Iterator[Task]:
         for curve, points in self._curves.items():
@@ -160,7 +183,9 @@ def _expand(grid: Grid | Sequence[Grid], base: Settings, seeds: int) -> list[Set
     grids = [grid] if isinstance(grid, Mapping) else list(grid)
     if not all(isinstance(one, Mapping) for one in grids):
         raise TypeError("a grid is a dict of lists, such as {'steps': [500, 1000, 2000]}")
-    axes = [{name: _values(name, values) for name, values in one.items()} for one in grids]
+    for one in grids:
+        Settings().changed(dict.fromkeys(one))  # which refuses an unknown name
+    axes = [{name: axis_values(name, values) for name, values in one.items()} for one in grids]
     if not axes or not all(axes):
         raise ValueError("the grid is empty: give at least one setting, such as steps=[500, 2000]")
     cells = seeds * sum(math.prod(map(len, one.values())) for one in axes)
@@ -173,8 +198,7 @@ def _expand(grid: Grid | Sequence[Grid], base: Settings, seeds: int) -> list[Set
     ]
 
 
-def _values(name: str, values: Any) -> list[Any]:
-    Settings().changed({name: None})
+def axis_values(name: str, values: Any) -> list[Any]:
     single = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
     listed = [values] if single else list(itertools.islice(values, MAX_CELLS + 1))
     if not listed:

@@ -6,28 +6,32 @@ import itertools
 import multiprocessing
 import os
 import threading
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from kerneltd.agents.contract import DivergenceError
+from kerneltd.analysis.callbacks import History
 from kerneltd.analysis.experiments.experiment import Experiment
 from kerneltd.analysis.experiments.settings import Settings
-from kerneltd.analysis.experiments.sweep.ledger import Entry, Outcome
+from kerneltd.analysis.experiments.sweep.ledger import Curves, Entry, Outcome
 from kerneltd.analysis.experiments.sweep.parcel import Parcel
+from kerneltd.analysis.truth.bellman import PROJECTED_ERROR
+from kerneltd.analysis.truth.yardstick import HELD_OUT_ERROR, TRUE_ERROR
 from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
-from kerneltd.core.generators import generators_of, reseed, restoring_states
-from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.threads import thread_limits
 
 _MAX_IN_FLIGHT = 256  # tasks that are submitted and not yet finished
-_TASK_STEPS = 50_000  # TD runs these in under a second, so an interruption loses little.
+# What these evaluators run in under a second, so that an interruption loses little.
+_TASK_STEPS = dict.fromkeys(("td", "projected", "skip"), 50_000) | dict.fromkeys(
+    ("linear-td", "true-online-td", "gtd2", "tdc", "tdrc", "emphatic-td"), 200_000
+)
 
 
 class Task(NamedTuple):
@@ -39,9 +43,9 @@ class Task(NamedTuple):
 
 
 def cells_per_task(experiment: Experiment) -> int:
-    """How many cells to batch. Short TD runs are batched, as their set-up dominates."""
-    is_quick = experiment.is_reusable and experiment.agent in ("td", "projected", "skip")
-    return max(_TASK_STEPS // experiment.steps, 1) if is_quick else 1
+    """How many cells to batch. Short runs are batched, as their set-up dominates."""
+    steps = _TASK_STEPS.get(experiment.agent, 0) if experiment.is_reusable else 0
+    return max(steps // experiment.steps, 1)
 
 
 class Workers:
@@ -92,19 +96,28 @@ class Workers:
         return executor
 
 
+def curve_steps(steps: int, points: int) -> list[int]:
+    """So many evenly spaced steps, or every one if there are fewer. The last is the run's."""
+    return sorted({-(-steps * k // points) for k in range(1, points + 1)})
+
+
 def run_cell(experiment: Experiment, seed: int) -> Entry:
+    points, history, began = experiment.settings.curve_points, History(), time.perf_counter()
+    log_steps = points and curve_steps(experiment.steps, points)
     try:
-        # A user's policy or evaluator may hold a generator, which earlier cells have advanced.
-        code = experiment.users_code()
-        with restoring_states(generators := generators_of(*code) if code else []):
-            if generators:
-                reseed(generators, np.random.default_rng(derive_seed(seed, Purpose.USERS_CODE)))
-            result = experiment.run(experiment.make_agent(seed), seed)
+        result = experiment.run_cell(seed, [history] if points else [], log_steps=log_steps)
+        outcome = Outcome("ok", result.squared_error, result.held_out_error)
+        entry, seconds = Entry(outcome, result.start_value), result.seconds
     except DivergenceError as error:
-        return Entry(Outcome("diverged", cause=" ".join(str(error).split())))
+        entry = Entry(Outcome("diverged", cause=" ".join(str(error).split())))
+        seconds = time.perf_counter() - began
     except Exception as error:
         return _failure(error)
-    return Entry(Outcome("ok", result.squared_error, result.held_out_error), result.start_value)
+    if not points:
+        return entry
+    errors = history.values.get(TRUE_ERROR) or history.values.get(HELD_OUT_ERROR, [])
+    projected = history.values.get(PROJECTED_ERROR, [])
+    return entry._replace(curves=Curves(seconds, tuple(errors), tuple(projected)))
 
 
 def _run_task(task: Task) -> dict[str, Entry]:
