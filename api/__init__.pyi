@@ -1,4 +1,14 @@
 from .agents.auto.evaluator import AutoKernelTD as AutoKernelTD
+from .agents.baselines.emphatic_td import EmphaticTD as EmphaticTD
+from .agents.baselines.features import TileCoding as TileCoding
+from .agents.baselines.gptd import GPTD as GPTD
+from .agents.baselines.gtd2 import GTD2 as GTD2
+from .agents.baselines.linear_td import LinearTD as LinearTD
+from .agents.baselines.lstd import LSTD as LSTD
+from .agents.baselines.neural_td import NeuralTD as NeuralTD
+from .agents.baselines.tdc import TDC as TDC
+from .agents.baselines.tdrc import TDRC as TDRC
+from .agents.baselines.true_online_td import TrueOnlineTD as TrueOnlineTD
 from .agents.checks import check_evaluator as check_evaluator
 from .agents.contract import DivergenceError as DivergenceError
 from .agents.contract import Evaluator as Evaluator
@@ -20,6 +30,8 @@ from .agents.td.schedules import PowerSchedule as PowerSchedule
 from .analysis.audit import CriticAuditCallback as CriticAuditCallback
 from .analysis.callbacks import Callback as Callback
 from .analysis.callbacks import Run as Run
+from .analysis.experiments.benchmark.protocol import benchmark as benchmark
+from .analysis.experiments.benchmark.scores import Scores as Scores
 from .analysis.experiments.comparison import Comparison as Comparison
 from .analysis.experiments.comparison import compare as compare
 from .analysis.experiments.reproduce.report import reproduce as reproduce
@@ -27,6 +39,7 @@ from .analysis.experiments.sweep.ledger import Outcome as Outcome
 from .analysis.experiments.sweep.plan import sweep as sweep
 from .analysis.experiments.sweep.results import Curve as Curve
 from .analysis.experiments.sweep.results import SweepResult as SweepResult
+from .analysis.experiments.tasks import Task as Task
 from .analysis.reporting.statistics import Estimate as Estimate
 from .analysis.reporting.tensorboard import TensorBoardCallback as TensorBoardCallback
 from .analysis.result import Result as Result

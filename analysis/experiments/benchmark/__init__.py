@@ -1,0 +1,1 @@
+"""Tune evaluators on tasks, and compare them: the work of `benchmark`."""
