@@ -18,6 +18,7 @@ import numpy as np
 from harness import Check, in_new_process, report, seconds, time_ratio
 from llvmlite.binding import get_host_cpu_name
 from numpy._core import _multiarray_umath as cpu
+from plain_collision import PlainTD, plain_run
 
 import kerneltd as ktd
 from kerneltd.analysis.reporting import figures
@@ -180,12 +181,57 @@ def random_features(n=10**5, count=100):
     return seconds(lambda: rbf_sampler_loop(*arguments), 3) / seconds(run, 5)
 
 
+def collision_sweep(seeds=50, steps=20_000):
+    """A plain sweep's time over ours, each on one core. The plain one is timed on one seed."""
+    sizes, task = ktd.LinearTD.grid["step_size"], ktd.Task.named("collision")
+    table = task.features_for(0).rows
+
+    def plain():
+        with np.errstate(all="ignore"):
+            return seeds * seconds(
+                lambda: [plain_run(table.__getitem__, x, 0, steps) for x in sizes]
+            )
+
+    first = itertools.count(0, seeds)  # new seeds each time, so that no steps are at hand already
+
+    def swept():
+        chosen = range(start := next(first), start + seeds)
+        settings = {"task": "collision", "agent": "linear-td", "jobs": 1}
+        return seconds(lambda: ktd.sweep({"step_size": sizes}, chosen, **settings))
+
+    return time_ratio(plain, swept, 3)
+
+
+def linear_update(calls=5000):
+    """Ours over a plain NumPy one, with a feature function that costs next to nothing."""
+    task = ktd.Task.named("collision")
+    features, data = (
+        task.features_for(0).rows.__getitem__,
+        ktd.collect(task.env, calls, task.policy),
+    )
+    rows = [(int(x), reward, int(y), *flags, 1.0) for x, reward, y, *flags in data]
+    ours, plain = (kind(features, 0.9, 0.01) for kind in (ktd.LinearTD, PlainTD))
+    timers = (
+        functools.partial(seconds, lambda x=x: [x.update(*row) for row in rows])
+        for x in (ours, plain)
+    )
+    return time_ratio(*timers, 15)
+
+
+def baseline_checks():
+    yield Check(
+        "plain NumPy ÷ `sweep`, Collision with 19 step sizes, 50 seeds", collision_sweep(), least=30
+    )
+    yield Check("one `LinearTD.update` ÷ a plain NumPy one", linear_update(), most=2)
+
+
 def checks():
     compiled, recursion = with_avx2(leads_over_dense)
     yield Check("compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", compiled, least=100)
     yield Check("NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", recursion, least=200)
     growth = time_ratio(lambda: ours(10**6, 1), lambda: ours(10**5), 9)
     yield Check("time at n = 10⁶ ÷ at 10⁵", growth, most=20)
+    yield from baseline_checks()
     for epsilon in (0.8, 0.01):
         error, peak = in_new_process(final_error, 10**7, epsilon)
         yield Check(f"peak GB at n = 10⁷, ε = {epsilon}", peak, most=1.5)
