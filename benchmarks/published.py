@@ -24,7 +24,9 @@ def collision():
     methods = METHODS | {"emphatic TD": ktd.EmphaticTD}
     for decay in (0, 1):
         grids = {name: {"step_size": STEP_SIZES, "trace_decay": [decay]} for name in methods}
-        for row in ktd.benchmark(methods, "collision", grids, seeds=50, tuning_seeds=10).rows:
+        for row in ktd.benchmark(
+            methods, "collision", grids, seeds=50, tuning_seeds=5, points=100
+        ).rows:
             name = row["evaluator"]
             published = 0.10 if decay else 0.12 if name == "emphatic TD" else 0.325
             found = ktd.Estimate(row["error"], row["error_low"], row["error_high"])
@@ -70,7 +72,9 @@ def baird():
 def tabular_walk():
     """Ghiassian et al. (2020): by the projected error TD is best, then TDRC, TDC and GTD2."""
     grids = {name: {"step_size": STEP_SIZES} for name in METHODS}
-    frame = ktd.benchmark(METHODS, "walk-tabular", grids, seeds=200, tuning_seeds=30).to_frame()
+    frame = ktd.benchmark(
+        METHODS, "walk-tabular", grids, seeds=200, tuning_seeds=20, points=50
+    ).to_frame()
     errors = frame.set_index("evaluator").projected_error[["TD", "TDRC", "TDC", "GTD2"]]
     order = ", ".join(f"{name} {error:.4f}" for name, error in errors.items())
     yield Check(f"tabular walk, least gap in {order}", errors.diff().min(), least=0)

@@ -14,7 +14,7 @@ from kerneltd.scripts import options
 from kerneltd.scripts.options import Command
 
 
-@click.command(cls=Command)
+@click.command("benchmark", cls=Command)
 @click.option(
     "--agent",
     "--agents",
@@ -37,7 +37,7 @@ from kerneltd.scripts.options import Command
     help="Values of one setting, as in MyTD.step_size=0.01,0.1. Can be repeated. Together they "
     "replace that evaluator's own grid.",
 )
-@options.seeds_option(10)
+@options.seeds_option(5)
 @click.option(
     "--tuning-seeds",
     type=options.COUNT,
@@ -46,11 +46,18 @@ from kerneltd.scripts.options import Command
     help="The number of other seeds by which each setting is judged.",
 )
 @click.option(
+    "--points",
+    type=options.COUNT,
+    default=20,
+    show_default=True,
+    help="The measurements along each run.",
+)
+@click.option(
     "--out", type=Path, default="runs/benchmark", show_default=True, help="The output folder."
 )
 @options.worker_options
 @options.json_flag
-def benchmark(
+def benchmark_command(
     agents: list[str], tasks: list[str], grid: list[str], out: Path, as_json: bool, **run: Any
 ) -> None:
     """Tune evaluators on the standard tasks, and compare them in a table and in figures.
@@ -58,7 +65,7 @@ def benchmark(
     Run it again and it resumes. Only an evaluator whose code or grid has changed is run anew.
     """
     from kerneltd.analysis.experiments.benchmark.entrants import OURS, by_class_name
-    from kerneltd.analysis.experiments.benchmark.protocol import benchmark as run_benchmark
+    from kerneltd.analysis.experiments.benchmark.protocol import benchmark
     from kerneltd.analysis.experiments.benchmark.summary import summary_rows
 
     names, tasks = options.split_commas(agents), options.split_commas(tasks)
@@ -72,7 +79,7 @@ def benchmark(
         values = list(map(options.parse_literal, options.split_commas([text])))
         grids.setdefault(aliases.get(name, name), {})[setting.replace("-", "_")] = values
     with importable([*names, *tasks]):
-        scores = run_benchmark(evaluators, tasks or None, grids, out=out, **run)
+        scores = benchmark(evaluators, tasks or None, grids, out=out, **run)
     rows = [{k: None if v == math.inf else v for k, v in row.items()} for row in scores.rows]
     lines = {
         "tables": f"{out / 'results.csv'}, table.tex",

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import click
 import gymnasium as gym
 
-from kerneltd.scripts.benchmark import benchmark
+from kerneltd.scripts.benchmark import benchmark_command
 from kerneltd.scripts.compare import compare
 from kerneltd.scripts.predict import predict
 from kerneltd.scripts.reproduce import reproduce
@@ -26,7 +26,7 @@ _COLLECT_AFTER = 50_000  # new objects
 
 
 @click.group(
-    commands=[train, value, predict, compare, benchmark, reproduce, sweep],
+    commands=[train, value, predict, compare, benchmark_command, reproduce, sweep],
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )

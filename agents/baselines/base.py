@@ -28,7 +28,7 @@ from kerneltd.experience.observations import Observation, layout_of
 from kerneltd.experience.transitions import Transitions, ratios_of
 
 STEP_SIZES = [2.0**power for power in range(-18, 1)]  # as in Ghiassian and Sutton (2021)
-TRACE_DECAYS = [0.0, 0.5, 0.9, 1.0]
+TRACE_DECAYS = [0.0, 0.5, 0.9]
 
 
 class Baseline(Agent):

@@ -47,9 +47,7 @@ class NeuralTD(Baseline):
         TypeError: if ``features`` is not a function.
     """
 
-    grid: ClassVar[dict[str, list[Any]]] = {
-        "step_size": [2.0**power for power in (-12, -10, -8, -6)]
-    }
+    grid: ClassVar[dict[str, list[Any]]] = {"step_size": [2.0**power for power in (-11, -9, -7)]}
     _learned = "_network", "_target", "_rows", "_scales"
     _network: Network
     _target: Network

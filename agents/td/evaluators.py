@@ -54,9 +54,9 @@ class KernelTD(OnlineTD):
 
     # For `benchmark`. A kernel of None is the one that suits the env.
     grid: ClassVar[dict[str, list[Any]]] = {
-        "step_size": [2.0**power for power in range(-10, 1, 2)],
+        "step_size": [2.0**power for power in range(-8, 1, 2)],
         "kernel": [None, "matern"],
-        "trace_decay": [0.0, 0.8],
+        "trace_decay": [0.5],
         "averaging": ["tail"],
         "regularization": [0.0],
     }

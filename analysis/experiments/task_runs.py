@@ -4,6 +4,8 @@ import functools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from kerneltd.analysis.experiments.defaults import defaults_for
 from kerneltd.analysis.experiments.tasks import Task, yardstick_of
 from kerneltd.analysis.truth.yardstick import Yardstick
@@ -12,6 +14,7 @@ from kerneltd.core.plugins import is_import_path, resolve
 from kerneltd.experience.streams import Recording, Stream
 
 _KEPT_SEEDS, _KEPT_STEPS = 64, 50_000  # of each named task, which is at most 200 MB
+_NODES = 1024  # at which a named task is measured; with the envs' own, that takes most of a run
 
 
 class TaskRuns:
@@ -47,7 +50,23 @@ class TaskRuns:
 
     @functools.cached_property
     def _measured(self) -> Task:
-        return with_yardstick(self.task)
+        yardstick = yardstick_of(self.task, 0)
+        return replace(self.task, truth=_thinned(yardstick))
+
+
+def _thinned(yardstick: Yardstick) -> Yardstick:
+    """A quadrature rule of `_NODES` equal weights, in place of a finer one.
+
+    Equal weights are those of a Sobol sequence, whose start is such a rule too. Others are of nodes
+    in order on a line, where the quantiles give the midpoint rule.
+    """
+    weights = yardstick.weights
+    if len(weights) <= _NODES:
+        return yardstick
+    quantiles = weights.cumsum().searchsorted((np.arange(_NODES) + 0.5) / _NODES)
+    kept = quantiles if np.ptp(weights) else np.arange(_NODES)
+    nodes: Any = {"observations": yardstick.observations[kept], "targets": yardstick.targets[kept]}
+    return replace(yardstick, weights=np.full(_NODES, 1 / _NODES), **nodes)
 
 
 def with_yardstick(task: Task) -> Task:

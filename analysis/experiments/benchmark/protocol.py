@@ -22,12 +22,11 @@ from kerneltd.analysis.experiments.task_runs import runs_of, with_yardstick
 from kerneltd.analysis.experiments.tasks import Task
 from kerneltd.core.arguments import as_count, has_argument
 from kerneltd.core.files import safe_name, writable_folder
-from kerneltd.core.limits import MAX_CELLS
+from kerneltd.core.limits import MAX_CELLS, MAX_CURVE_POINTS
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
 
-_POINTS = 40  # at which each run is measured; more would take longer than a linear method's run
 _FIRST_TUNING_SEED = 1_000_000
 
 Cell = tuple[str, str]  # the names of a task and of an evaluator
@@ -38,18 +37,19 @@ def benchmark(
     evaluators: Mapping[str, Maker] | Iterable[Maker],
     tasks: Iterable[Task | str] | Task | str | None = None,
     grids: Mapping[str, Mapping[str, object]] | None = None,
-    seeds: int | Iterable[int] = 10,
+    seeds: int | Iterable[int] = 5,
     out: PathLike | None = None,
     *,
     tuning_seeds: int = 3,
+    points: int = 20,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
 ) -> Scores:
     """Tune each evaluator on each task, and report the chosen setting on fresh seeds.
 
-    A run's error is the root of its squared error, averaged over 40 evenly spaced points. With one
-    seed, all the evaluators meet the same transitions.
+    A run's error is the root of its squared error, averaged along the run. With one seed,
+    all the evaluators meet the same transitions.
 
     Args:
         evaluators: classes, by name or in a list. Each is called with ``gamma=`` and a setting of
@@ -63,6 +63,7 @@ def benchmark(
         out: a folder for the runs, tables, figures and TensorBoard curves. The same call resumes
             from it, and an evaluator whose code or grid has changed is run again.
         tuning_seeds: the number of runs by which each setting is judged.
+        points: the number of evenly spaced steps at which a run is measured.
         jobs: the number of worker processes. By default there is one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         progress: show a progress bar on a terminal.
@@ -84,6 +85,7 @@ def benchmark(
     entrants, named = _entrants(evaluators, grids or {}), _tasks(tasks)
     seeds, count = as_seeds(seeds), as_count("tuning_seeds", tuning_seeds, high=MAX_CELLS)
     unreported = (seed for seed in itertools.count(_FIRST_TUNING_SEED) if seed not in seeds)
+    points = as_count("points", points, high=MAX_CURVE_POINTS)
     folder = None if out is None else writable_folder(out)
     causes = {
         (t, name): x.unsuited(task) for t, task in named.items() for name, x in entrants.items()
@@ -93,7 +95,7 @@ def benchmark(
         raise ValueError(f"no evaluator suits any of the tasks: {next(iter(causes.values()))}")
 
     with Workers(jobs, scheduler) as workers:
-        sweeps = _Sweeps(entrants, named, workers, folder, progress)
+        sweeps = _Sweeps(entrants, named, workers, folder, points, progress)
         several = {cell: settings for cell, settings in to_try.items() if len(settings) > 1}
         trials = sweeps.run("tuning", several, list(itertools.islice(unreported, count)))
         chosen = {cell: [min(runs, key=Runs.rank).setting] for cell, runs in trials.items()}
@@ -103,7 +105,7 @@ def benchmark(
     for cell, cause in causes.items():
         task_runs, entrant = runs_of(named[cell[0]]), entrants[cell[1]]
         task, tag = task_runs.task, task_runs.yardstick(0).tag
-        results[cell] = Tuned(curve_steps(task.steps, _POINTS), tag, note=cause or "")
+        results[cell] = Tuned(curve_steps(task.steps, points), tag, note=cause or "")
         if cause is None:
             (runs,) = reported[cell]
             found: Any = {"trials": trials.get(cell, []), "edges": entrant.edges(runs.setting)}
@@ -152,10 +154,11 @@ class _Sweeps:
         tasks: Mapping[str, Any],
         workers: Workers,
         folder: Path | None,
+        points: int,
         progress: bool,
     ) -> None:
         self._entrants, self._tasks, self._workers = entrants, tasks, workers
-        self._folder, self._progress = folder, progress
+        self._folder, self._points, self._progress = folder, points, progress
 
     def run(
         self, stage: str, settings: Mapping[Cell, Sequence[dict[str, Any]]], seeds: list[int]
@@ -174,7 +177,9 @@ class _Sweeps:
             for name, plan in plans.items():
                 plan.run(self._workers, bar.update)
                 for (cell, setting), entries in zip(rows[name], plan.entries(), strict=True):
-                    points = len(curve_steps(runs_of(self._tasks[cell[0]]).task.steps, _POINTS))
+                    points = len(
+                        curve_steps(runs_of(self._tasks[cell[0]]).task.steps, self._points)
+                    )
                     found.setdefault(cell, []).append(Runs.of(setting, entries, points))
         return found
 
@@ -188,7 +193,7 @@ class _Sweeps:
         grids = [
             {"task": [self._tasks[cell[0]]], "agent_args": [setting]} for cell, setting in rows
         ]
-        base, folder = Settings(agent=entrant.agent, curve_points=_POINTS), self._folder
+        base, folder = Settings(agent=entrant.agent, curve_points=self._points), self._folder
         if folder is None:
             return Plan(grids, seeds, base, None)
         code = code_fingerprint(entrant.kind, *self._tasks.values())

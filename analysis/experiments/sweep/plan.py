@@ -25,7 +25,7 @@ from kerneltd.analysis.experiments.sweep.workers import Task, Workers, cells_per
 from kerneltd.analysis.reporting.tables import csv_line, write_csv
 from kerneltd.core.arguments import as_count
 from kerneltd.core.files import spare_path, writable_folder
-from kerneltd.core.limits import MAX_CELLS
+from kerneltd.core.limits import MAX_CELLS, MAX_CURVE_POINTS
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
@@ -33,7 +33,6 @@ from kerneltd.core.types import PathLike
 Grid: TypeAlias = Mapping[str, object]
 
 _RESULTS = (*Outcome._fields, "slope", "slope_low", "slope_high", "start_value")
-_MOST_POINTS = 1000  # of a curve, which then still fits a cell of a spreadsheet
 
 
 def sweep(
@@ -94,7 +93,7 @@ class Plan:
             unused.append(experiment.unused())
             experiment.check_off_policy()
             if settings.curve_points is not None:
-                as_count("curve_points", settings.curve_points, high=_MOST_POINTS)
+                as_count("curve_points", settings.curve_points, high=MAX_CURVE_POINTS)
             given = {name: value for name, value in settings.given().items() if name != "steps"}
             for name, value in given.items():
                 if (name, id(value)) not in cache:

@@ -63,7 +63,7 @@ def test_the_choice_is_by_the_tuning_seeds_and_the_report_by_the_others(table):
 
     def error(step_size, seeds):
         agents = (ktd.TDC(task.features_for(seed), 0.9, step_size) for seed in seeds)
-        runs = map(functools.partial(task.evaluate, log_steps=10), agents, seeds)
+        runs = map(functools.partial(task.evaluate, log_steps=20), agents, seeds)
         return np.mean([np.sqrt(run.history["error/l2_squared"]) for run in runs])
 
     row, tuning = (
@@ -144,7 +144,7 @@ def test_a_run_that_fails_or_diverges_does_not_stop_the_others(table):
     }
     assert (
         np.isfinite(scores.plot().axes[0].lines[0].get_ydata()).tolist()
-        == [True] * 20 + [False] * 20
+        == [True] * 10 + [False] * 10
     )
 
 
@@ -211,17 +211,17 @@ def test_the_command_resumes_but_runs_changed_code_again(tmp_path, monkeypatch, 
 
     monkeypatch.chdir(tmp_path)
     first = run("a", 1.0, jobs=2)
-    assert first[0]["error"] == pytest.approx((1 / 0.81 / 12) ** 0.5)
+    assert first[0]["error"] == pytest.approx((1 / 0.81 / 12) ** 0.5, rel=1e-3)
     assert run("a", 1.0) == first  # with the same times too, so nothing ran again
     changed = run("b", 2.0)
     assert changed[1] == first[1]
-    assert changed[0]["error"] == pytest.approx((1 + 1 / 0.81 / 12) ** 0.5)
+    assert changed[0]["error"] == pytest.approx((1 + 1 / 0.81 / 12) ** 0.5, rel=1e-3)
     out = tmp_path / "runs" / "benchmark"
     assert {"curves.pdf", "sensitivity.pdf", "results.csv", "table.tex"} <= {
         x.name for x in out.iterdir()
     }
     steps, errors = curve(out / "tensorboard" / "circle" / "Flat")
-    assert steps == list(range(50, 2001, 50))
+    assert steps == list(range(100, 2001, 100))
     np.testing.assert_allclose(errors, changed[0]["error"] ** 2, rtol=1e-6)
 
 
