@@ -43,9 +43,9 @@ class NotebookFigure(Figure):
         return {"image/png": picture}
 
 
-def new_figure(width: float, height: float, in_pyplot: bool = False) -> Figure:
+def new_figure(width: float, height: float, in_pyplot: bool = False, dpi: int = 110) -> Figure:
     """A figure of this size in inches. ``pyplot.show()`` shows one that is ``in_pyplot``."""
-    options: dict[str, Any] = {"figsize": (width, height), "dpi": 110, "layout": "constrained"}
+    options: dict[str, Any] = {"figsize": (width, height), "dpi": dpi, "layout": "constrained"}
     if in_pyplot:
         return import_module("matplotlib.pyplot").figure(FigureClass=NotebookFigure, **options)
     return NotebookFigure(**options)

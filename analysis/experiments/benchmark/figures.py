@@ -20,7 +20,8 @@ from kerneltd.core.types import Floats
 
 _FONT, _PANEL_WIDTH = 7, 1.6  # points, and the least inches
 _DASHES = "-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2))
-_HEADROOM = 3  # times the usual error, above which a curve leaves its panel
+_HEADROOM = 3  # times the median first error, above which a curve leaves its panel
+_RANGE = 30  # the factor from the median best error, beyond which a whole curve may lie outside
 
 
 class _Line(NamedTuple):
@@ -101,14 +102,16 @@ def _panels(
     width = width or (3.25 if len(tasks) <= 2 else 5.5)
     columns = min(len(tasks), int(width / _PANEL_WIDTH))
     rows, key_columns = -(-len(tasks) // columns), int(width / 1.25)
-    key_height = 0.15 * -(-(len(shown) + 1) // key_columns)
+    key_height = 0.15 * -(-(len(shown) + 2) // key_columns)
     figure = new_figure(
-        width, rows * min(0.78 * width / columns, 2.1) + 0.3 + key_height, in_pyplot
+        width, rows * min(0.78 * width / columns, 2.1) + 0.3 + key_height, in_pyplot, dpi=200
     )
-    figure.set_dpi(200)
     panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(tasks))]
+    has_arrows = False
     for axes, task in zip(panels, tasks, strict=True):
-        _draw(axes, {name: line for (t, name), line in lines.items() if t == task}, styles)
+        has_arrows |= _draw(
+            axes, {name: line for (t, name), line in lines.items() if t == task}, styles
+        )
         axes.set_title(task, fontsize=_FONT + 1, pad=3, parse_math=False)
     for axes in panels[-columns:]:
         axes.set_xlabel(labels[0], fontsize=_FONT, labelpad=1)
@@ -116,6 +119,8 @@ def _panels(
     key = {name: Line2D([], [], **style) for name, style in styles.items() if name in shown}
     if any(None in line.errors for line in lines.values()):
         key["diverged"] = Line2D([], [], color="black", marker="x", markersize=4, linestyle="")
+    if has_arrows:
+        key["far lower"] = Line2D([], [], color="black", marker="$↓$", markersize=4, linestyle="")
     legend = figure.legend(
         key.values(),
         key,
@@ -142,29 +147,46 @@ def _styles() -> Iterator[dict[str, Any]]:
         yield look | {"linewidth": 0.8, **shared}
 
 
-def _draw(axes: Axes, lines: dict[str, _Line], styles: dict[str, dict[str, Any]]) -> None:
-    means = []
+def _draw(axes: Axes, lines: dict[str, _Line], styles: dict[str, dict[str, Any]]) -> bool:
+    """Returns whether a curve lies wholly below the panel, where an arrow then stands for it."""
+    edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "markersize": 4}
+    means, opacity = {}, 0.2 if len(lines) <= 5 else 0.08
     for index, (name, line) in enumerate(lines.items()):
         rows = [(np.nan,) * 3 if error is None else error for error in line.errors]
-        mean, low, high = np.array(rows, dtype=float).T
+        (mean, low, high), colour = np.array(rows, dtype=float).T, styles[name]["color"]
         every = max(len(mean) // 4, 1)  # markers take turns, so that like curves show them all
         axes.plot(line.x, mean, label=name, markevery=(3 * index % every, every), **styles[name])
-        axes.fill_between(line.x, low, high, color=styles[name]["color"], alpha=0.2, linewidth=0)
+        axes.fill_between(line.x, low, high, color=colour, alpha=opacity, linewidth=0)
         if (is_lost := np.isnan(mean)).any():
-            top: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "markersize": 4}
-            axes.plot(line.x[is_lost.argmax()], 0.96, "x", color=styles[name]["color"], **top)
-        means += [mean[mean > 0]] if (mean > 0).any() else []
-    if means:
-        usual = max(np.median([x[0] for x in means]), np.median([x.min() for x in means]))
-        least, most = min(x.min() for x in means), max(x.max() for x in means)
-        highest = max(
-            min(most, _HEADROOM * usual), *(x.min() for x in means if x.min() < 100 * usual)
-        )
-        axes.set(yscale="log", ylim=(least / 1.15, highest * 1.15))
-        is_wide = highest > 30 * least
-        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if is_wide else (1, 2, 5), numticks=7))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+            axes.plot(line.x[is_lost.argmax()], 0.96, marker="x", color=colour, **edge)
+        if not is_lost.all():
+            means[name] = mean[~is_lost]
     axes.tick_params(labelsize=_FONT - 1, length=2, pad=1.5)
     axes.tick_params(which="minor", length=1)
     axes.spines[["top", "right"]].set_visible(False)
+    bottom = _fit_log_axis(axes, [x[x > 0] for x in means.values() if x.any()])
+    below = [name for name, mean in means.items() if mean.max() < bottom]
+    for place, name in enumerate(below, 1):
+        look = styles[name] | {"transform": axes.transAxes, "linestyle": "", "markersize": 4}
+        for height, marker in ((0.14, look["marker"]), (0.05, "$↓$")):
+            axes.plot(place / (len(below) + 1), height, **look | {"marker": marker})
+    return bool(below)
+
+
+def _fit_log_axis(axes: Axes, curves: list[Floats]) -> float:
+    """Show the usual curves in full, however far off some others are. Returns the axis's bottom."""
+    if not curves:
+        return 0.0
+    usual_first, usual_best = np.median([(x[0], x.min()) for x in curves], axis=0)
+    reached = max(x.min() for x in curves if x.min() <= _RANGE * usual_best)
+    top = max(min(max(x.max() for x in curves), _HEADROOM * usual_first), reached)
+    bottom = min(
+        max(x.min(), usual_best / _RANGE) for x in curves if x.max() >= usual_best / _RANGE
+    )
+    is_cut = any(x.max() < bottom for x in curves)
+    axes.set(yscale="log", ylim=(bottom / (2 if is_cut else 1.15), top * 1.15))
+    ticks = (1,) if top > 100 * bottom else (1, 2, 5) if top > 5 * bottom else range(1, 10)
+    axes.yaxis.set_major_locator(LogLocator(subs=tuple(ticks), numticks=9))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    return float(bottom)

@@ -104,8 +104,9 @@ def benchmark(
     results = {}
     for cell, cause in causes.items():
         task_runs, entrant = runs_of(named[cell[0]]), entrants[cell[1]]
-        task, tag = task_runs.task, task_runs.yardstick(0).tag
-        results[cell] = Tuned(curve_steps(task.steps, points), tag, note=cause or "")
+        task, truth = task_runs.task, task_runs.yardstick(0)
+        scale = float(truth.weights @ truth.targets**2)
+        results[cell] = Tuned(curve_steps(task.steps, points), truth.tag, scale, note=cause or "")
         if cause is None:
             (runs,) = reported[cell]
             found: Any = {"trials": trials.get(cell, []), "edges": entrant.edges(runs.setting)}

@@ -38,8 +38,8 @@ class Scores:
     def summary(self) -> pd.DataFrame:
         """A row for each "evaluator", best first, with its mean "score" over its "tasks".
 
-        On a task, a score is the least error of any evaluator over this one's: 1 for the best, and
-        0 for one that diverged. "low" and "high" are a 95% bootstrap interval over the seeds.
+        A score is the share of the other evaluators that it beats on the same task and seed, where
+        a tie counts as half. "low" and "high" are a 95% bootstrap interval over the seeds.
         """
         return pd.DataFrame(summary_rows(self._results))
 

@@ -1,4 +1,8 @@
-"""One score over the tasks, with a stratified bootstrap interval (Agarwal et al. 2021)."""
+"""One score over the tasks: the probability of improvement, with a stratified bootstrap interval.
+
+It follows Agarwal et al. (2021), but pairs the runs, since those of one seed share their steps. It
+uses ranks alone, so that no task counts for more because its errors differ by more.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +13,7 @@ from kerneltd.analysis.experiments.benchmark.tuned import Tuned
 from kerneltd.core.types import Floats
 
 _RESAMPLES = 2000  # which place the ends of the interval to about 3% of its half-width
+_TIE = 1e-9  # a relative difference that is only rounding
 
 
 def summary_rows(results: Mapping[tuple[str, str], Tuned]) -> list[dict[str, Any]]:
@@ -16,36 +21,27 @@ def summary_rows(results: Mapping[tuple[str, str], Tuned]) -> list[dict[str, Any
     for (task, name), tuned in results.items():
         if tuned.runs is not None and tuned.is_scored and tuned.status != "failed":
             errors.setdefault(task, {})[name] = tuned.runs.by_seed
-    rng = np.random.default_rng(0)
-    rows: list[dict[str, Any]] = []
-    scores: dict[str, list[Floats]] = {name: [] for _, name in results}
-    has_interval = True
+    wins: dict[str, list[Floats]] = {name: [] for _, name in results}
     for by_name in errors.values():
-        table = np.array(list(by_name.values()))
-        has_interval &= table.shape[1] > 1
-        for name, score in zip(by_name, _resampled_scores(table, rng), strict=True):
-            scores[name].append(score)
-    for name, by_task in scores.items():
-        row: dict[str, Any] = {"evaluator": name, "score": None, "low": None, "high": None}
-        if by_task:
-            means = np.mean(by_task, axis=0)
-            row["score"] = float(means[0])
-            if has_interval:
-                row["low"], row["high"] = np.quantile(means[1:], [0.025, 0.975]).tolist()
-        rows.append(row | {"tasks": len(by_task)})
+        if len(by_name) > 1:
+            for name, shares in zip(by_name, _wins(np.array([*by_name.values()])), strict=True):
+                wins[name].append(shares)
+    rows = [{"evaluator": name} | _score(np.array(by_task)) for name, by_task in wins.items()]
     return sorted(rows, key=lambda row: -(row["score"] or 0))
 
 
-def _resampled_scores(errors: Floats, rng: np.random.Generator) -> Floats:
-    """From (evaluators, seeds) errors, each one's score on those seeds and then on resamples.
+def _wins(errors: Floats) -> Floats:
+    """From (evaluators, seeds) errors, the share of the others that each beats. A tie is half."""
+    own, others = errors[:, None], errors[None]
+    points = np.where(np.isclose(own, others, rtol=_TIE, atol=0), 0.5, own < others)
+    return (points.sum(axis=1) - 0.5) / (len(errors) - 1)
 
-    The evaluators share each resample, as they share each seed's transitions.
-    """
-    seeds, is_lost = errors.shape[1], np.isinf(errors).any(axis=1)
-    counts = np.r_[
-        np.ones((1, seeds)), rng.multinomial(seeds, np.full(seeds, 1 / seeds), _RESAMPLES)
-    ]
-    totals, scores = errors[~is_lost] @ counts.T, np.zeros((len(errors), len(counts)))
-    best = totals.min(axis=0, initial=np.inf)
-    scores[~is_lost] = np.divide(best, totals, out=np.ones_like(totals), where=totals > 0)
-    return scores
+
+def _score(wins: Floats) -> dict[str, Any]:
+    """From (tasks, seeds) shares. Each task's seeds are resampled on their own."""
+    row = {"score": float(wins.mean()) if wins.size else None, "low": None, "high": None}
+    if wins.size and (seeds := wins.shape[1]) > 1:
+        rng = np.random.default_rng(0)
+        means = [own[rng.integers(seeds, size=(_RESAMPLES, seeds))].mean(axis=1) for own in wins]
+        row["low"], row["high"] = np.quantile(np.mean(means, axis=0), [0.025, 0.975]).tolist()
+    return row | {"tasks": len(wins)}

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from kerneltd.analysis.experiments.benchmark.summary import summary_rows
-from kerneltd.analysis.experiments.benchmark.tuned import Runs, Tuned
+from kerneltd.analysis.experiments.benchmark.tuned import Tuned
 from kerneltd.analysis.reporting.statistics import Estimate
 
 Results: TypeAlias = Mapping[tuple[str, str], Tuned]
@@ -46,7 +46,7 @@ def _record(tuned: Tuned) -> dict[str, Any]:
             zip(errors, (*found, float(np.sqrt(runs.errors[:, -1]).mean()), projected), strict=True)
         )
     notes = [tuned.note, runs and runs.failure, not tuned.is_scored and _OWN_START]
-    notes.append(runs and _grows(runs) and _MARKS["↑"])
+    notes.append(tuned.grows and _MARKS["↑"])
     if failed := [trial.failure for trial in tuned.trials if trial.failure]:
         notes.append(f"{len(failed)} of the settings failed in tuning, first with {failed[0]}")
     return errors | {
@@ -59,10 +59,6 @@ def _record(tuned: Tuned) -> dict[str, Any]:
         "status": tuned.status,
         "note": "; ".join(str(note) for note in notes if note),
     }
-
-
-def _grows(runs: Runs) -> bool:
-    return runs.error is not None and bool((runs.errors[:, -1] > runs.errors[:, 0]).all())
 
 
 def printed(results: Results) -> tuple[Table, Table, list[str]]:
@@ -85,7 +81,7 @@ def printed(results: Results) -> tuple[Table, Table, list[str]]:
     summary = [
         [row["evaluator"], _score_text(row), str(row["tasks"])] for row in summary_rows(results)
     ]
-    header = ["evaluator", "least error ÷ its own, mean over tasks [95%]", "tasks"]
+    header = ["evaluator", "share of the others that it beats [95%]", "tasks"]
     return (["evaluator", *tasks], rows), (header, summary), notes
 
 
@@ -94,9 +90,9 @@ def _score_text(row: Mapping[str, Any]) -> str:
 
 
 def _cell(tuned: Tuned) -> str:
-    if (runs := tuned.runs) is None or (error := runs.error) is None:
+    if tuned.runs is None or (error := tuned.runs.error) is None:
         return _loss(tuned)
-    text = f"{error.value:.3g}" + "*" * bool(tuned.edges) + "↑" * _grows(runs)
+    text = f"{error.value:.3g}" + "*" * bool(tuned.edges) + "↑" * tuned.grows
     return text if tuned.is_scored else f"({text})"
 
 

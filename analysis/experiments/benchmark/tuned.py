@@ -11,6 +11,8 @@ from kerneltd.analysis.experiments.sweep.ledger import Entry
 from kerneltd.analysis.reporting.statistics import Estimate, mean_error
 from kerneltd.core.types import Floats
 
+_ROUNDING = 1e-7  # of a squared error, as a share of the squared values: single precision
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -61,12 +63,21 @@ class Tuned:
 
     steps: list[int]
     tag: str  # of the error
+    scale: float  # the mean square of the true values
     runs: Runs | None = None
     trials: list[Runs] = field(default_factory=list)
     edges: list[str] = field(default_factory=list)
     note: str = ""
     is_scored: bool = True
     """False if it did not start from the task's weights, and so solved another problem."""
+
+    @property
+    def grows(self) -> bool:
+        """Whether every run's error ended higher than it began, and by more than rounding."""
+        if self.runs is None or self.runs.error is None:
+            return False
+        first, last = self.runs.errors[:, [0, -1]].T
+        return bool((last > first + _ROUNDING * self.scale).all())
 
     @property
     def status(self) -> str:

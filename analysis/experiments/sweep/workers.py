@@ -13,7 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any, NamedTuple, Self
 
 from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky import ProcessPoolExecutor, process_executor
 
 from kerneltd.agents.contract import DivergenceError
 from kerneltd.analysis.callbacks import History
@@ -27,6 +27,7 @@ from kerneltd.core.arguments import as_count
 from kerneltd.core.extras import import_extra
 from kerneltd.core.threads import thread_limits
 
+_MOST_GROWTH = 2 * 10**9  # bytes
 _MAX_IN_FLIGHT = 256  # tasks that are submitted and not yet finished
 # What these evaluators run in under a second, so that an interruption loses little.
 _TASK_STEPS = dict.fromkeys(("td", "projected", "skip"), 50_000) | dict.fromkeys(
@@ -156,6 +157,8 @@ def _start_worker(reader: Any) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    # loky restarts a worker that has grown by 300 MB, which compiling alone can do, and warns.
+    process_executor._MAX_MEMORY_LEAK_SIZE = _MOST_GROWTH
     gc.freeze()  # or each full collection goes through the imported libraries' objects
 
 

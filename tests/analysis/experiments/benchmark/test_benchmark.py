@@ -6,6 +6,7 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from support import ROOT, Recorder, curve
@@ -88,13 +89,17 @@ def test_edges_divergence_and_unsuited_tasks_are_marked(table):
     assert "edge of its grid" in said
 
 
-def test_the_summary_is_the_mean_share_of_the_least_error(table):
-    errors = table.error.unstack()
-    expected = errors.rdiv(errors.min(axis=1), axis=0).mean()
-    summary = standard().summary.set_index("evaluator")
-    np.testing.assert_allclose(summary.score, expected.sort_values(ascending=False))
+def test_the_summary_is_the_share_of_the_others_that_each_beats():
+    shares = []
+    for task in ("boyan", "collision", "baird"):
+        runs = {name: x.runs for (own, name), x in standard()._results.items() if own == task}
+        errors = pd.DataFrame({name: x.by_seed.round(10) for name, x in runs.items() if x})
+        shares.append(((errors.rank(axis=1, ascending=False) - 1) / (errors.shape[1] - 1)).mean())
+    expected, summary = pd.DataFrame(shares).mean(), standard().summary.set_index("evaluator")
+    np.testing.assert_allclose(summary.score, expected[summary.index])
+    assert summary.score.is_monotonic_decreasing
     assert summary.tasks.to_dict() == {"my_td": 3, "TD": 3, "TDC": 3, "GPTD": 1}
-    assert summary.low["TD"] < summary.score["TD"] < summary.high["TD"]
+    assert summary.low["TDC"] < summary.score["TDC"] < summary.high["TDC"]
 
 
 def test_figures_fit_a_column_and_differ_without_colour(table, tmp_path):
@@ -149,9 +154,13 @@ def test_a_run_that_fails_or_diverges_does_not_stop_the_others(table):
 
 
 def test_an_evaluator_that_cannot_start_from_the_tasks_weights_is_not_scored_there():
-    grids = {"KernelTD": {}, "TDRC": {"step_size": 0.01}}
-    scores = ktd.benchmark([ktd.KernelTD, ktd.TDRC], "baird", grids, seeds=2, jobs=1)
-    assert scores.summary.set_index("evaluator").tasks.to_dict() == {"TDRC": 1, "KernelTD": 0}
+    grids = {"KernelTD": {}, "TDRC": {"step_size": 0.01}, "LSTD": {}}
+    scores = ktd.benchmark([ktd.KernelTD, ktd.TDRC, ktd.LSTD], "baird", grids, seeds=2, jobs=1)
+    assert scores.summary.set_index("evaluator").tasks.to_dict() == {
+        "LSTD": 1,
+        "TDRC": 1,
+        "KernelTD": 0,
+    }
     assert "(0)" in str(scores)
 
 
