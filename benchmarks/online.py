@@ -188,7 +188,11 @@ def run_against_fit(task):
 
 def long_run(steps):
     """The seconds of learning. The transitions are made as they are needed."""
-    env, agent, total = gym.make("TorusMRP-v0", dimensions=3), ktd.AutoKernelTD(0.9), 0.0
+    env, agent, total = (
+        gym.make("TorusMRP-v0", dimensions=3, max_episode_steps=10_000),
+        ktd.AutoKernelTD(0.9),
+        0.0,
+    )
     for seed in range(steps // 10_000):
         total += seconds(
             functools.partial(step_by_step, agent, ktd.collect(env, 10_000, seed=seed))

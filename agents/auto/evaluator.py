@@ -83,7 +83,7 @@ class AutoKernelTD(SelfTuning):
         half_life: float | None = None,
         retune_until: int | None = None,
         features: FeatureMap | None = None,
-        rank: int = 512,
+        rank: int = 400,
     ) -> None:
         self.gamma = as_discount(gamma)
         self.half_life = None if half_life is None else as_number("half_life", half_life, 1)
