@@ -87,7 +87,7 @@ def track(
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
-        >>> env, agent = gym.make("KernelMRP-v0"), ktd.AutoKernelTD(gamma=0.5)
+        >>> env, agent = gym.make("KernelMRP-v0"), ktd.KernelTD(ktd.SplineKernel(), gamma=0.5)
         >>> with ktd.track(agent, env, log_steps=100) as tracker:
         ...     observation, _ = env.reset(seed=0)
         ...     for _ in range(250):

@@ -22,4 +22,5 @@ class MyTD:
 
 
 if __name__ == "__main__":
-    print(ktd.benchmark([MyTD, ktd.TDRC], tasks="walk-dependent", seeds=3, tuning_seeds=1, jobs=1))
+    task = ktd.Task.named("walk-dependent")
+    print(task.evaluate(MyTD(task.gamma, task.features, step_size=0.03)))

@@ -1,7 +1,11 @@
+import gc
 import os
 
 # The tests already use both cores, and every matrix here is small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The workers keep the memory of freed arrays, as getting it anew takes longer than filling it.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 import gymnasium as gym
 import pytest
@@ -18,6 +22,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the objects of the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -61,11 +61,11 @@ class AutoKernelTD(SelfTuning):
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
-        >>> agent = ktd.AutoKernelTD(gamma=1.0)
-        >>> for transition in ktd.collect(gym.make("BoyanChain-v0"), steps=20_000):
+        >>> agent = ktd.AutoKernelTD(gamma=0.5)
+        >>> for transition in ktd.collect(gym.make("FiniteMRP-v0"), steps=1000):
         ...     agent.update(*transition)
-        >>> agent.predict([2, 6, 12]).round()  # the true values are −2 × the state
-        array([ -4., -12., -24.])
+        >>> agent.predict([0, 1]).round()  # the true values are 0.15 and 1.69
+        array([0., 2.])
     """
 
     _learned = "_estimate", "_sample", "_columns", "_chosen", "_next_retune"

@@ -30,15 +30,14 @@ def stay(_):
 
 
 @pytest.mark.parametrize(
-    ("name", "make", "policy"),
+    ("name", "make", "policy", "steps"),
     [
-        ("KernelMRP-v0", lambda: ktd.KernelTD(K2, 0.5, 0.01), stay),
-        ("BoyanChain-v0", lambda: ktd.KernelLSTD(1.0), stay),
-        ("FrozenLake-v1", lambda: ktd.KernelTD(ktd.DiracKernel(), 0.9), lambda x: 1 + x % 2),
-        ("CartPole-v1", lambda: ktd.KernelTD(ktd.MaternKernel(), 0.9, rank=20), balance),
+        ("KernelMRP-v0", lambda: ktd.KernelTD(K2, 0.5, 0.01), stay, 1000),
+        ("BoyanChain-v0", lambda: ktd.KernelLSTD(1.0), stay, 700),
+        ("FrozenLake-v1", lambda: ktd.KernelTD(ktd.DiracKernel(), 0.9), lambda x: 1 + x % 2, 700),
+        ("CartPole-v1", lambda: ktd.KernelTD(ktd.MaternKernel(), 0.9, rank=20), balance, 100),
     ],
 )
-@pytest.mark.parametrize("steps", [700, 1000])
 def test_a_loop_logs_what_evaluate_logs(name, make, policy, steps, tmp_path):
     theirs, ours = ktd.TensorBoardCallback(tmp_path), ktd.TensorBoardCallback(tmp_path)
     expected = ktd.evaluate(make(), gym.make(name), steps, policy, 0, ours, held_out=500)

@@ -78,9 +78,9 @@ def benchmark(
 
     Example:
         >>> import kerneltd as ktd
-        >>> scores = ktd.benchmark([ktd.LinearTD, ktd.EmphaticTD], "collision", seeds=3, jobs=1)
+        >>> scores = ktd.benchmark([ktd.LinearTD, ktd.LSTD], "boyan", jobs=1)
         >>> scores.summary.evaluator[0]
-        'EmphaticTD'
+        'LSTD'
     """
     entrants, named = _entrants(evaluators, grids or {}), _tasks(tasks)
     seeds, count = as_seeds(seeds), as_count("tuning_seeds", tuning_seeds, high=MAX_CELLS)

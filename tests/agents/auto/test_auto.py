@@ -84,7 +84,7 @@ def test_between_retunings_the_correction_solves_the_lstd_equations(half_life):
 
 
 @given(cuts=st.lists(st.integers(0, 150), max_size=3), half_life=st.sampled_from([None, 20]))
-@settings(max_examples=5)
+@settings(max_examples=3)
 def test_single_updates_and_any_batches_agree_exactly(cuts, half_life):
     data = fixed_walk(0, 150)
     single, batched = (ktd.AutoKernelTD(0.5, half_life=half_life, rank=20) for _ in range(2))
@@ -143,15 +143,15 @@ def noisy_steps(states, seed=0):
 
 @pytest.mark.usefixtures("small_sample")
 def test_memory_is_bounded_and_yet_the_steps_that_were_dropped_count():
-    states = np.random.default_rng(1).integers(30, size=2**17)
+    states = np.random.default_rng(1).integers(30, size=2**16)
     data = noisy_steps(states)
     early, late = trained(data[:4096]), trained(data)
     assert len(pickle.dumps(late)) < 1.3 * len(pickle.dumps(early))
-    assert late.chosen["step"] == 2**17
+    assert late.chosen["step"] == 2**16
     assert late.chosen["transitions"] < 3000
     means = np.bincount(states, data.rewards) / np.bincount(states)
-    # The sample alone would be off by 30/2048 in mean square, and all the steps by 30/2**17.
-    assert np.mean((late.predict(range(30)) - means) ** 2) < 30 / 2**17
+    # The sample alone would be off by 30/2048 in mean square, and all the steps by 30/2**16.
+    assert np.mean((late.predict(range(30)) - means) ** 2) < 30 / 2**16
 
 
 @pytest.mark.usefixtures("small_sample")

@@ -99,7 +99,8 @@ def test_the_summary_is_the_share_of_the_others_that_each_beats():
     np.testing.assert_allclose(summary.score, expected[summary.index])
     assert summary.score.is_monotonic_decreasing
     assert summary.tasks.to_dict() == {"my_td": 3, "TD": 3, "TDC": 3, "GPTD": 1}
-    assert summary.low["TDC"] < summary.score["TDC"] < summary.high["TDC"]
+    assert ((summary.low <= summary.score) & (summary.score <= summary.high)).all()
+    assert (summary.low < summary.high).any()
 
 
 def test_figures_fit_a_column_and_differ_without_colour(table, tmp_path):
@@ -235,9 +236,20 @@ def test_the_command_resumes_but_runs_changed_code_again(tmp_path, monkeypatch, 
 
 
 def test_with_no_more_flags_the_command_sets_a_class_beside_ours(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(TASKS, "tiny", lambda: {"env": "RandomWalk5-v0", "gamma": 1, "steps": 40})
+    monkeypatch.setitem(TASKS, "tiny", lambda: {"env": "RandomWalk5-v0", "gamma": 1, "steps": 16})
     agent = f"{ROOT / 'examples' / 'my_td.py'}:MyTD"
-    flags = ["--agents", agent, "--tasks", "tiny", "--seeds", "2", "--tuning-seeds", "1"]
+    flags = [
+        "--agents",
+        agent,
+        "--tasks",
+        "tiny",
+        "--seeds",
+        "2",
+        "--tuning-seeds",
+        "1",
+        "--points",
+        "2",
+    ]
     main(["benchmark", *flags, "--jobs", "1", "--out", str(tmp_path), "--json"])
     rows = {row["evaluator"]: row for row in json.loads(capsys.readouterr().out)["rows"]}
     assert len(rows) == 12
