@@ -30,7 +30,11 @@ def report(checks):
         (
             check.name,
             f"{check.measured:.3g}",
-            f"≤ {check.most}" if check.most < np.inf else f"≥ {check.least}",
+            ", ".join(
+                f"{sign} {x}"
+                for sign, x in (("≥", check.least), ("≤", check.most))
+                if np.isfinite(x)
+            ),
             "yes" if check.is_met else "NO",
         )
         for check in checks

@@ -1,23 +1,17 @@
-"""Tile-coded TD(λ) with no hashing, on the active tiles alone, so that large grids are quick."""
+"""Tile-coded TD(λ) on the active tiles alone, for grids of far more tiles than `LinearTD` takes."""
 
 import itertools
 
 import numba
 import numpy as np
 
+from kerneltd.agents.baselines.features import TileCoding, active_tiles
+
 TILINGS = 16
 TILES = 2, 4, 8, 16  # along each dimension
 STEP_SIZES = 2.0 ** np.arange(-7, 1)  # of all the tilings together
 TRACE_DECAYS = 0, 0.7, 0.9, 0.96
 _FAINT = 1e-4  # the trace at which a step is dropped
-
-
-def active_tiles(points, low, high, tiles):
-    """A number for each point's tile in each tiling, with Sutton and Barto's odd displacements."""
-    width = points.shape[1]
-    shifts = np.arange(TILINGS)[:, None] * (2 * np.arange(width) + 1) / TILINGS % 1
-    cells = (((points - low) / (high - low)).clip(0, 1)[:, None] * tiles + shifts).astype(int)
-    return cells @ (tiles + 1) ** np.arange(width) * TILINGS + np.arange(TILINGS)
 
 
 @numba.njit(cache=True)
@@ -43,7 +37,9 @@ def tile_td(data, gamma, queries, stops):
     points, bounds = np.r_[here, there, queries], (here.min(axis=0), here.max(axis=0))
     outcomes = data.rewards, gamma * ~data.terminated, data.ends()
     for tiles in TILES:
-        used, numbers = np.unique(active_tiles(points, *bounds, tiles), return_inverse=True)
+        used, numbers = np.unique(
+            active_tiles(TileCoding(*bounds, tiles, TILINGS), points), return_inverse=True
+        )
         *steps, asked = np.split(numbers.reshape(-1, TILINGS), [len(data), 2 * len(data)])
         for step_size, decay in itertools.product(STEP_SIZES, TRACE_DECAYS):
             settings = len(used), step_size, gamma * decay

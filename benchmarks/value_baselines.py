@@ -6,14 +6,18 @@ import inspect
 import numpy as np
 import tasks
 import torch
-from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.preprocessing import StandardScaler
 
+import kerneltd as ktd
+
 
 def neural_td(data, gamma, seed, updates=20_000):
-    """Two layers of 64 on standardised inputs, with Adam, a cosine decay and a target network."""
+    """Two layers of 64 on standardised inputs, with Adam, a cosine decay and a target network.
+
+    Unlike the online `NeuralTD` it has all the data from the start, as `KernelLSTD` has.
+    """
     torch.set_num_threads(1)  # faster than two, for a network this small
     torch.manual_seed(seed)
     scaler, unit = StandardScaler().fit(data.observations), data.returns(gamma)[0].std()
@@ -95,19 +99,14 @@ def linear_lstd(data, gamma, seed):
     def features(observations):
         return np.c_[scaler.transform(observations), np.ones(len(observations))]
 
-    here, there = features(data.observations), features(data.next_observations)
-    differences = here - gamma * ~data.terminated[:, None] * there
-    episodes, fits = np.split(here, np.flatnonzero(data.ends()[:-1]) + 1), []
+    fits = []
     for decay in (0, 0.7, 0.9, 0.97, 1):
-        traces = np.vstack([lfilter([1], [1, -gamma * decay], x, axis=0) for x in episodes])
-        early, whole = (
-            np.linalg.lstsq(traces[:n].T @ differences[:n], traces[:n].T @ data.rewards[:n])[0]
-            for n in (cut, len(data))
-        )
-        targets = returns + leftover * (there[cut:] @ early)[last]
-        fits.append((np.mean((here[cut:] @ early - targets) ** 2), whole))
-    weights = min(fits, key=lambda fit: fit[0])[1]
-    return lambda observations: features(observations) @ weights
+        (agent := ktd.LSTD(features, gamma, 1e-6, decay)).update_batch(data[:cut])
+        targets = returns + leftover * agent.predict(data.next_observations[cut:])[last]
+        fits.append((np.mean((agent.predict(data.observations[cut:]) - targets) ** 2), agent))
+    agent = min(fits, key=lambda fit: fit[0])[1]
+    agent.update_batch(data[cut:])
+    return agent.predict
 
 
 BASELINES = {

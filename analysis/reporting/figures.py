@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from kerneltd.analysis.reporting.statistics import Estimate
 from kerneltd.core.files import write_bytes
@@ -104,6 +105,11 @@ def draw_intervals(
     axes.set(xscale="log" if is_positive else "linear", xlabel=quantity)
     axes.set_yticks(range(len(names)), names, parse_math=False)
     axes.set_ylim(len(names) - 0.5, -0.5)
+    low, high = axes.get_xlim()
+    if is_positive and high > 3 * low:  # the labels of minor ticks would overlap
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.25)
 
 

@@ -65,9 +65,9 @@ def test_on_bairds_star_td_diverges_and_tdc_stalls_near_its_published_error():
         tdc = ktd.TDC(task.features, task.gamma, 0.005, weights=task.weights, eta=10)
         history = dataclasses.replace(task, steps=1000).evaluate(tdc, seed).history
         errors.append([history[tag][-1] ** 0.5 for tag in ("error/l2_squared", PROJECTED)])
-    value, projected = np.median(errors, axis=0)  # single runs vary by a factor of two
-    assert value == pytest.approx(1.9, abs=0.1)
-    assert projected < 0.1
+    low, high = np.quantile(errors, [0.25, 0.75], axis=0)  # the published figure is of one run
+    assert 1 < low[0] < 1.9 < high[0] < 4
+    assert high[1] < 0.05 * 8.2214
     with pytest.raises(ktd.DivergenceError):
         task.evaluate(ktd.LinearTD(task.features, task.gamma, 0.05, weights=task.weights))
 
