@@ -52,7 +52,7 @@ class Agent(ABC):
     _mends = False  # whether it leaves faulty rows out of what it learns from
     _refits = False  # whether a prediction after new data takes a whole fit
     _tunes_itself = False
-    _takes_ratio = False
+    _takes_ratio = _has_had_ratio = False  # an importance ratio other than one
     _last_seed: int | None = None  # of the latest run on an env
     _learned: tuple[str, ...]  # the attributes that `_restore` rebuilds, which default to None
 
@@ -125,7 +125,7 @@ class Agent(ABC):
             terminated = as_flag("terminated", terminated)
             truncated = as_flag("truncated", truncated)
         if type(ratio) is not float or not (
-            ratio == 1 or (self._takes_ratio and 0 <= ratio < 1e300)
+            ratio == 1 or (self._has_had_ratio and 0 <= ratio < 1e300)
         ):
             ratio = self._checked_ratios("ratio", ratio, 1).item()
         self._update_one(here, there, (reward, terminated, truncated, ratio), observation)
@@ -279,8 +279,10 @@ class Agent(ABC):
             raise ValueError(
                 f"{name} cannot be negative, as a ratio of probabilities: got {column.min():g}"
             )
-        if not self._takes_ratio and (column != 1).any():
-            require_ratio(self)
+        if not self._has_had_ratio and (column != 1).any():
+            if not self._takes_ratio:
+                require_ratio(self)
+            self._has_had_ratio = True
         return column
 
     def _check_width(self, width: int) -> None:
@@ -344,6 +346,11 @@ def in_own_order(agent: object, source: Any) -> Any:
 
 def refits(agent: object) -> bool:
     return isinstance(agent, Agent) and agent._refits
+
+
+def lacks_ratios(agent: object) -> bool:
+    """Whether it is one of ours, and has learned only as if on-policy."""
+    return isinstance(agent, Agent) and not agent._has_had_ratio
 
 
 def tunes_itself(agent: object) -> bool:

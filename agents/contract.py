@@ -135,17 +135,26 @@ def require_ratio(agent: Any) -> None:
 
 def feed(agent: Any, transitions: Transitions) -> None:
     """Update the agent, by its fast path if it has one. Only off-policy batches pass ratios."""
-    if (ratios := ratios_of(transitions)) is None:
-        if hasattr(agent, "update_batch"):
-            agent.update_batch(transitions)
-        else:
-            for transition in transitions:
-                agent.update(*transition)
-    elif has_argument(getattr(agent, "update_batch", None), "ratios"):
-        agent.update_batch(transitions, ratios=ratios)
+    ratios, fast_path = ratios_of(transitions), _fast_path(agent)
+    if ratios is None and fast_path is not None:
+        fast_path(transitions)
+    elif ratios is None:
+        for transition in transitions:
+            agent.update(*transition)
+    elif has_argument(fast_path, "ratios"):
+        fast_path(transitions, ratios=ratios)
     else:
         for transition, ratio in zip(transitions, ratios.tolist(), strict=True):
             agent.update(*transition, ratio=ratio)
+
+
+def _fast_path(agent: Any) -> Any:
+    """Its ``update_batch``, unless that is ours and would bypass an ``update`` of the user's."""
+    method = getattr(agent, "update_batch", None)
+    owners = (str(getattr(x, "__module__", "")) for x in (method, agent.update))
+    is_ours, is_our_update = (owner.startswith("kerneltd.") for owner in owners)
+    needs_actions = hasattr(agent, "action_values")  # which only a batch holds
+    return None if is_ours and not is_our_update and not needs_actions else method
 
 
 def checked_values(values: Any, count: int) -> Floats:

@@ -57,6 +57,8 @@ class Recipe:
     read: set[str] = field(default_factory=set)
     preset: str | None = None
     """The preset that the evaluator turned out to use."""
+    has_scaled_defaults: bool = False
+    """Whether it is kernel TD with the defaults for a kernel that is scaled by column."""
 
     def take(self, *names: str) -> dict[str, Any]:
         """Those of these settings that were given."""

@@ -107,7 +107,10 @@ def remedy(result: Result) -> str | None:
     if (result.explained or 0) >= 0 or result._final is None:
         return None
     if result._final.tunes_itself:
-        return "this many steps cannot tell the states' values apart: take more, or lower gamma"
+        return (
+            "the steps that it tuned on cannot tell the states' values apart: take more, raise any "
+            "retune_until, or lower gamma"
+        )
     return (
         "use AutoKernelTD (--agent auto), which needs no tuning; or take more steps, with traces, "
         "another step size, and a kernel or features on the scale of each column"

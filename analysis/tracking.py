@@ -8,9 +8,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from kerneltd.agents.base import is_off_policy, refits
+from kerneltd.agents.base import is_off_policy, lacks_ratios, refits
 from kerneltd.agents.contract import ValueFunction, check_members, require_ratio
 from kerneltd.analysis.callbacks import CallbackLike, Hooks, Run
 from kerneltd.analysis.measuring import Meter, check_shape, log_points
@@ -177,7 +178,11 @@ class Tracker:
             ValueError: if the behavior policy never takes this action there, or one that the target
                 policy takes.
         """
-        return 1.0 if self._ratios is None else self._ratios([observation], [action]).item()
+        if self._ratios is None:
+            return 1.0
+        if np.size(action) != 1:
+            raise ValueError("ratio takes one step: on a vector env, call it for each member")
+        return self._ratios([observation], [action]).item()
 
     @property
     def result(self) -> Result:
@@ -200,6 +205,11 @@ class Tracker:
                 self._is_open = False
             if not self._run.step:
                 warn("no step was counted: call tracker.step() after each transition")
+            elif self._ratios is not None and lacks_ratios(self._run.agent):
+                warn(
+                    "the agent got no importance ratio other than 1, so it learned the behavior "
+                    "policy's values: pass ratio=tracker.ratio(observation, action) to update"
+                )
             with self._measuring(meter):
                 meter.finish()
 

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,7 @@ def benchmark_command(
         scores = benchmark(evaluators, tasks or None, grids, out=out, **run)
     rows = [{k: None if v == math.inf else v for k, v in row.items()} for row in scores.rows]
     lines = {
+        "resumed": f"{scores.reused:,} runs were read from {out}" if scores.reused else None,
         "tables": f"{out / 'results.csv'}, table.tex",
         "figures": ", ".join(str(path) for path in sorted(out.glob("*.pdf"))) or None,
         "to see curves": f"tensorboard --logdir {shell_word(out / 'tensorboard')}",
@@ -91,6 +93,5 @@ def benchmark_command(
 
 
 if __name__ == "__main__":
-    from kerneltd.scripts.cli import main
-
-    main(["benchmark", *sys.argv[1:]])
+    # By name, since mypy cannot order this module and that one if each imports the other.
+    import_module("kerneltd.scripts.cli").main(["benchmark", *sys.argv[1:]])

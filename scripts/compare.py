@@ -63,13 +63,16 @@ def compare(
     refuse_unused(experiment.unused() for experiment in experiments.values())
     first, makers = (
         experiments[names[0]],
-        {k: v.make_agent_for_seed for k, v in experiments.items()},
+        {k: _for_seed(v) for k, v in experiments.items()},
     )
+    options = first.run_options()
+    if task is not None and task.draw_features is not None:  # it would be of one seed's features
+        options["truth"] = dataclasses.replace(options["truth"], _bellman=None)
     describe_log(first.log_facts, as_json)
     arguments = first.source, first.steps, first.policy, seeds, logdir
     with importable([*names, *settings.values()]):
         result = comparison.compare(
-            makers, *arguments, progress=True, log_steps=log_every, **first.run_options()
+            makers, *arguments, progress=True, log_steps=log_every, **options
         )
     rows = [row | {"preset": experiments[row["evaluator"]].preset} for row in result.rows]
     presets = {f"preset of {name}": one.preset_in_words() for name, one in experiments.items()}
@@ -88,6 +91,11 @@ def compare(
         },
         f"{first.steps:,} steps, {seeds} seeds\n\n{result}\n\n{labelled(lines)}",
     )
+
+
+def _for_seed(experiment: Any) -> Any:
+    """`compare` passes each run's seed to a function whose seed has no default."""
+    return lambda seed: experiment.make_agent(seed)
 
 
 if __name__ == "__main__":

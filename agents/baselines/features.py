@@ -119,6 +119,8 @@ class FeatureTable:
 
 
 def as_features(features: Any) -> Features:
+    if features is None:
+        raise TypeError("features is None: of a task that draws them, use task.features_for(seed)")
     if not callable(features):
         raise TypeError(
             "features must be a function from n observations to an (n, d) array, such as a "

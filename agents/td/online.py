@@ -173,8 +173,8 @@ class OnlineTD(Agent):
             options |= recipe.take("theta", "regularization_scale")
             options.setdefault("theta", recipe.problem.theta(kernel) or 0.0)
             return cls._from_preset(recipe, kernel, options)
-        kernel, is_scaled = recipe.scaled_kernel()
-        if is_scaled:
+        kernel, recipe.has_scaled_defaults = recipe.scaled_kernel()
+        if recipe.has_scaled_defaults:
             own = parameters_of(cls)
             options = {name: x for name, x in SCALED_DEFAULTS.items() if name in own} | options
         for name, argument in parameters_of(cls).items():

@@ -130,10 +130,6 @@ class Experiment:
         sizes = {"rollouts": settings.rollouts or 0, "held_out": settings.held_out}
         return options | {"truth": resolve(settings.truth), **sizes}
 
-    def make_agent_for_seed(self, seed: int) -> Any:
-        """For `compare`, whose one yardstick goes with the features of a task's first seed."""
-        return self.make_agent(seed if self.task is None else 0)
-
     def make_agent(self, seed: int = 0) -> Any:
         with self.importable():
             if self.is_builtin:
@@ -160,6 +156,11 @@ class Experiment:
     def preset(self) -> str | None:
         """The preset that the evaluator follows, if any."""
         return self._built[0].preset
+
+    @property
+    def revision(self) -> int:
+        """1 if the evaluator has defaults that earlier releases did not give it, or else 0."""
+        return int(self._built[0].has_scaled_defaults)
 
     def preset_in_words(self) -> str | None:
         """The preset's name and origin, with a warning of the error that it cannot go below."""

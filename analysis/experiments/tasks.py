@@ -23,6 +23,7 @@ from kerneltd.analysis.truth.yardstick import Truth, Yardstick, checked_yardstic
 from kerneltd.core.arguments import as_choice, as_column, as_count, as_discount, as_finite
 from kerneltd.core.limits import MAX_STEPS
 from kerneltd.core.printing import labelled
+from kerneltd.core.warning import warn
 from kerneltd.experience.inspection.layers import is_env
 from kerneltd.experience.policies.adapters import PolicyLike
 from kerneltd.experience.streams import Stream
@@ -143,7 +144,15 @@ class Task:
             TypeError: if the task is off-policy, and the agent takes no ratio.
         """
         check_agent(self, agent)
-        options: dict[str, Any] = {"truth": yardstick_of(self, seed), "log_steps": log_steps}
+        yardstick, own = yardstick_of(self, seed), getattr(agent, "features", None)
+        if self.draw_features is not None and callable(own):
+            states = yardstick.observations
+            if not np.array_equal(own(states.copy()), self.draw_features(seed)(states.copy())):
+                warn(
+                    f"the projected Bellman error is of the features of seed {seed}, and the agent "
+                    f"has others: build it on task.features_for({seed})"
+                )
+        options: dict[str, Any] = {"truth": yardstick, "log_steps": log_steps}
         run: Any = self.env, self.steps, self.policy, seed, callbacks
         return evaluate(agent, *run, target_policy=self.target_policy, **options)
 

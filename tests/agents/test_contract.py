@@ -199,3 +199,14 @@ def test_the_checker_notices_truncation_taken_for_termination():
     with pytest.raises(TypeError, match="lambda: "):
         ktd.check_evaluator(Hasty)
     ktd.check_evaluator(lambda: ktd.KernelTD(ktd.DiracKernel(), 0.5, trace_decay=0.9))
+
+
+def test_a_subclass_that_overrides_update_is_not_bypassed(circle):
+    class Doubled(ktd.LinearTD):
+        def update(self, here, reward, *rest):
+            super().update(here, 2 * reward, *rest)
+
+    agents = Doubled(harmonics, 0.5), ktd.LinearTD(harmonics, 0.5)
+    for agent in agents:
+        ktd.evaluate(agent, circle, 50)
+    assert_agree(agents[0].predict(GRID), 2 * agents[1].predict(GRID), 1e-12)

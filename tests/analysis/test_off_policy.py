@@ -242,3 +242,12 @@ def test_the_checker_explains_each_misuse_of_the_ratio(members, message):
     ktd.check_evaluator(Mine)
     with pytest.raises(ValueError, match=message):
         ktd.check_evaluator(type("Broken", (Mine,), members))
+
+
+def test_a_loop_that_passes_no_ratio_draws_a_warning(walk):
+    agent = ktd.KernelTD(DIRAC, 1.0)
+    tracker = ktd.track(agent, walk, target_policy=TARGET)
+    with pytest.warns(UserWarning, match="pass ratio=tracker.ratio"), tracker:
+        agent.update(3, 0.0, 4), tracker.step()
+    with pytest.raises(ValueError, match="for each member"):
+        tracker.ratio([3, 3], [0, 1])

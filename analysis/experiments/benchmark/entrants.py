@@ -1,6 +1,7 @@
 """An evaluator as it enters a benchmark: its class, its grid, and the tasks that it suits."""
 
 import itertools
+import numbers
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -81,7 +82,7 @@ class Entrant:
         found = []
         for key, values in self.grid.items():
             is_range = len(values) > 1 and all(
-                isinstance(x, int | float) and not isinstance(x, bool) for x in values
+                isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values
             )
             is_bound = setting[key] == 0 or (key == "trace_decay" and setting[key] == 1)
             if is_range and not is_bound and setting[key] in (min(values), max(values)):

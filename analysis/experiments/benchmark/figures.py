@@ -1,6 +1,7 @@
 """A benchmark's panels, at the size of a paper's column, in styles that differ without colour."""
 
 import itertools
+import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -80,7 +81,7 @@ def _step_size_line(tuned: Tuned) -> _Line | None:
     errors = {
         trial.setting[key]: trial.error
         for trial in tuned.trials
-        if key and isinstance(trial.setting[key], int | float)
+        if key and isinstance(trial.setting[key], numbers.Real)
         if all(trial.setting[name] is value for name, value in others.items())
     }
     return (
@@ -167,7 +168,7 @@ def _draw(axes: Axes, lines: dict[str, _Line], styles: dict[str, dict[str, Any]]
     bottom = _fit_log_axis(axes, [x[x > 0] for x in means.values() if x.any()])
     below = [name for name, mean in means.items() if mean.max() < bottom]
     for place, name in enumerate(below, 1):
-        look = styles[name] | {"transform": axes.transAxes, "linestyle": "", "markersize": 4}
+        look: Any = styles[name] | {"transform": axes.transAxes, "linestyle": "", "markersize": 4}
         for height, marker in ((0.14, look["marker"]), (0.05, "$↓$")):
             axes.plot(place / (len(below) + 1), height, **look | {"marker": marker})
     return bool(below)

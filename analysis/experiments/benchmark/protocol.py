@@ -112,7 +112,7 @@ def benchmark(
             found: Any = {"trials": trials.get(cell, []), "edges": entrant.edges(runs.setting)}
             is_scored = task.weights is None or has_argument(entrant.kind, "weights")
             results[cell] = replace(results[cell], runs=runs, is_scored=is_scored, **found)
-    scores = Scores(results, folder)
+    scores = Scores(results, folder, sweeps.reused)
     if folder is not None:
         write_outputs(scores, folder)
     return scores
@@ -160,6 +160,7 @@ class _Sweeps:
     ) -> None:
         self._entrants, self._tasks, self._workers = entrants, tasks, workers
         self._folder, self._points, self._progress = folder, points, progress
+        self.reused = 0
 
     def run(
         self, stage: str, settings: Mapping[Cell, Sequence[dict[str, Any]]], seeds: list[int]
@@ -173,6 +174,7 @@ class _Sweeps:
                 plans[name] = self._plan(stage, entrant, rows[name], seeds)
         found: dict[Cell, list[Runs]] = {}
         pending = sum(plan.pending for plan in plans.values())
+        self.reused += len(seeds) * sum(map(len, rows.values())) - pending
         with progress_bar(pending, "run", self._progress and pending > 0) as bar:
             bar.set_description(stage)
             for name, plan in plans.items():

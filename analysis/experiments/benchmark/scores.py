@@ -24,10 +24,12 @@ class Scores:
 
     Attributes:
         folder: where the runs, tables and figures are, if they were written.
+        reused: the number of runs that were read from there, and not made again.
     """
 
     _results: dict[tuple[str, str], Tuned]
     folder: Path | None = None
+    reused: int = 0
 
     @property
     def rows(self) -> list[dict[str, Any]]:

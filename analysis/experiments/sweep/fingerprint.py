@@ -1,5 +1,6 @@
 """A text that changes whenever a setting does, so that a sweep never resumes with other ones."""
 
+import argparse
 import dataclasses
 import functools
 import hashlib
@@ -7,9 +8,10 @@ import inspect
 import json
 import numbers
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
-from types import CodeType
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import joblib
@@ -17,7 +19,7 @@ import numpy as np
 
 from kerneltd.analysis.experiments.settings import CODE_SETTINGS
 from kerneltd.core.plugins import is_import_path, resolve
-from kerneltd.core.references import fallback_on_error, is_users_file, reachable
+from kerneltd.core.references import fallback_on_error, is_users_file, names_in, reachable
 
 _MAY_NAME_FILE = ("policy", "target_policy", "vec_normalize", "dataset")
 
@@ -35,10 +37,25 @@ def fingerprint(name: str, value: Any) -> str:
 
 
 def code_fingerprint(*roots: Any) -> str:
-    """A short hash of every function of the user's that these reach, such as a class's helpers."""
-    functions = (x for x in reachable(*roots) if inspect.isfunction(x))
-    texts = sorted(_describe(x) for x in functions if is_users_file(x.__code__.co_filename))
-    return hashlib.sha256(repr(texts).encode()).hexdigest()[:6]
+    """A short hash of the user's code that these reach: helpers, base classes and global data."""
+    parts: list[Any] = []
+    for found in reachable(*roots):
+        if inspect.isfunction(found) and is_users_file(found.__code__.co_filename):
+            named = map(found.__globals__.get, names_in(found.__code__, "LOAD_GLOBAL"))
+            parts += [found, *filter(_is_data, named)]
+        elif isinstance(found, type):
+            parts += [base for base in found.__mro__ if _is_users_class(base)]
+    return hashlib.sha256(repr(sorted(map(_describe, parts))).encode()).hexdigest()[:6]
+
+
+def _is_data(value: Any) -> bool:
+    plain = Mapping | list | tuple | set | np.ndarray | SimpleNamespace | argparse.Namespace
+    return isinstance(value, plain) or _is_users_class(type(value))
+
+
+def _is_users_class(kind: type) -> bool:
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return kind.__module__ == "__main__" or is_users_file(file)
 
 
 @fallback_on_error("unknown")

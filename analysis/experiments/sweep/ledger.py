@@ -69,13 +69,14 @@ class Entry(NamedTuple):
     outcome: Outcome
     start_value: float | None = None
     curves: Curves = Curves()
+    revision: int = 0  # of the evaluator's defaults, which only the checksum records
 
 
 def entry_columns(entry: Entry, key: str) -> dict[str, Any]:
     """A row's result columns. The checksum omits what is missing, as older files do."""
-    outcome, value, curves = entry
+    outcome, value, curves, revision = entry
     kept = {} if curves == Curves() else curves.columns()
-    checked = *outcome, *([] if value is None else [value]), *kept.values()
+    checked = *outcome, *([] if value is None else [value]), *kept.values(), *[""] * revision
     cell = f"{key}-{zlib.crc32(ascii(checked).encode()):08x}"
     return outcome._asdict() | {"start_value": value} | kept | {"cell": cell}
 
@@ -101,8 +102,9 @@ def read_entries(path: Path, keys: Collection[str], columns: Collection[str]) ->
         errors = _number(row["squared_error"]), _number(row["held_out_error"])
         outcome = Outcome(cast(Status, row["status"].lower()), *errors, row["cause"])
         entry = Entry(outcome, _number(row.get("start_value", "")), Curves.read(row))
-        if outcome.status != "failed" and entry_columns(entry, match[1])["cell"] == match[0]:
-            entries[match[1]] = entry
+        for revised in (entry, entry._replace(revision=1)):
+            if outcome.status != "failed" and entry_columns(revised, match[1])["cell"] == match[0]:
+                entries[match[1]] = revised
     return entries
 
 

@@ -29,6 +29,7 @@ from kerneltd.core.limits import MAX_CELLS, MAX_CURVE_POINTS
 from kerneltd.core.progress import progress_bar
 from kerneltd.core.seeds import as_seeds
 from kerneltd.core.types import PathLike
+from kerneltd.core.warning import warn
 
 Grid: TypeAlias = Mapping[str, object]
 
@@ -87,7 +88,7 @@ class Plan:
         self._seeds = as_seeds(seeds)
         self._curves: dict[str, dict[int, Settings]] = {}
         self._order: list[tuple[str, int]] = []  # of the grid's combinations
-        unused, cache, batching = [], {}, {}
+        unused, cache, batching, revised = [], {}, {}, []
         for settings in _expand(grid, base, len(self._seeds)):
             experiment = Experiment(settings)
             unused.append(experiment.unused())
@@ -101,6 +102,8 @@ class Plan:
             curve = repr(sorted((name, cache[name, id(value)]) for name, value in given.items()))
             self._curves.setdefault(curve, {})[experiment.steps] = settings
             self._order.append((curve, experiment.steps))
+            if experiment.revision:
+                revised += [_key(curve, experiment.steps, seed) for seed in self._seeds]
             is_self_contained = experiment.is_reusable and settings.env is None
             batching[curve, experiment.steps] = cells_per_task(experiment), is_self_contained
         refuse_unused(unused)
@@ -122,6 +125,11 @@ class Plan:
             writable_folder(self._path.parent)
             for path in (self._path, spare_path(self._path)):
                 self._entries |= read_entries(path, self._labels, self._columns)
+        if old := sum(not self._entries[key].revision for key in revised if key in self._entries):
+            warn(
+                f"{old:,} runs in {self._path} are from a release whose TD had other defaults on "
+                "this env, and are kept as they are: write to a new file to compare like with like"
+            )
         self._tasks = list(self._unfinished(batching))
         self.pending = sum(len(task.seeds) for task in self._tasks)
 

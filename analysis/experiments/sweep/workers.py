@@ -114,6 +114,7 @@ def run_cell(experiment: Experiment, seed: int) -> Entry:
         seconds = time.perf_counter() - began
     except Exception as error:
         return _failure(error)
+    entry = entry._replace(revision=experiment.revision)
     if not points:
         return entry
     errors = history.values.get(TRUE_ERROR) or history.values.get(HELD_OUT_ERROR, [])

@@ -50,3 +50,16 @@ def test_auto_is_an_agent_of_the_commands():
     agent = ktd.AutoKernelTD(0.5, half_life=50, rank=20)
     expected = ktd.evaluate(agent, gym.make("KernelMRP-v0"), 200).squared_error
     assert row["squared_error"] == pytest.approx(expected)
+
+
+def test_a_sweep_from_before_these_defaults_keeps_its_rows_and_says_so(tmp_path, monkeypatch):
+    def run(name):
+        settings = {"agent": "td", "env": "MountainCar-v0", "held_out": 50}
+        return ktd.sweep({"steps": [20]}, 1, tmp_path / name, jobs=1, **settings).rows
+
+    assert run("new.csv") == run("new.csv")
+    with monkeypatch.context() as patch:
+        patch.setattr(Experiment, "revision", 0)
+        old = run("old.csv")
+    with pytest.warns(UserWarning, match="other defaults"):
+        assert run("old.csv") == old

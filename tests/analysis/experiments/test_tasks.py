@@ -1,6 +1,7 @@
 """The named tasks are the published ones, and `compare` keeps and repeats its curves."""
 
 import dataclasses
+import json
 import random
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ import kerneltd as ktd
 from kerneltd.agents.saving.storage import EVALUATORS
 from kerneltd.analysis.experiments.named_tasks import TASKS
 from kerneltd.analysis.experiments.settings import AGENT_NAMES, TASK_NAMES
+from kerneltd.scripts.cli import main
 
 PROJECTED = "error/projected_bellman"
 
@@ -146,3 +148,17 @@ def test_compare_repeats_for_random_first_weights_and_leaves_generators_alone(ci
     assert errors() == first
     assert first[0][0] != first[0][1]
     np.testing.assert_allclose(first[1:], [[0, 1], [16, 16]], atol=1e-9)
+
+
+def test_features_of_another_seed_draw_a_warning():
+    task = dataclasses.replace(ktd.Task.named("collision"), steps=5)
+    with pytest.warns(UserWarning, match=r"features_for\(1\)"):
+        task.evaluate(still(task), seed=1)
+
+
+def test_the_compare_command_gives_each_run_its_seed_and_its_features(tmp_path, capsys):
+    flags = "--task collision --agents tdrc --steps 300 --seeds 2 --json --logdir"
+    main(["compare", *flags.split(), str(tmp_path)])
+    swept = ktd.sweep({"steps": [300]}, 2, jobs=1, task="collision", agent="tdrc")
+    found = json.loads(capsys.readouterr().out)["rows"][0]["error"]
+    assert found == pytest.approx(swept.to_frame().squared_error.mean())

@@ -15,12 +15,12 @@ import kerneltd as ktd
 from kerneltd.analysis.experiments.named_tasks import TASKS
 from kerneltd.scripts.cli import main
 
-STEP_SIZES = [0.002, 0.03, 4.0]
+STEP_SIZES = list(np.float32([0.002, 0.03, 4.0]))
 
 
 class MyTD:
     def __init__(self, gamma, features, step_size, weights=None):
-        self.gamma, self.features, self.step_size = gamma, features, step_size
+        self.gamma, self.features, self.step_size = gamma, features, float(step_size)
         self.w = np.zeros(features([0]).shape[1]) if weights is None else weights
 
     def update(self, here, reward, there, terminated=False, truncated=False, ratio=1.0):
@@ -202,8 +202,9 @@ def test_bad_input_is_refused_before_the_first_run(arguments, message, tmp_path)
 
 METHOD = """
 import numpy as np
+SETTINGS = dict(level={})
 def level():
-    return {}
+    return SETTINGS["level"]
 class Flat:
     def __init__(self, gamma): self.gamma = gamma
     def update(self, observation, reward, following, terminated=False, truncated=False): pass
