@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from support import ROOT, Recorder, curve
 
 import kerneltd as ktd
+from kerneltd.analysis.experiments.benchmark.summary import _score
 from kerneltd.analysis.experiments.named_tasks import TASKS
 from kerneltd.scripts.cli import main
 
@@ -100,7 +101,15 @@ def test_the_summary_is_the_share_of_the_others_that_each_beats():
     assert summary.score.is_monotonic_decreasing
     assert summary.tasks.to_dict() == {"my_td": 3, "TD": 3, "TDC": 3, "GPTD": 1}
     assert ((summary.low <= summary.score) & (summary.score <= summary.high)).all()
-    assert (summary.low < summary.high).any()
+
+
+def test_the_summarys_interval_is_that_of_a_mean_over_seeds_within_tasks():
+    coin, sure = np.resize([0.0, 1.0], 100), np.ones(100)
+    row = _score(np.array([coin, sure]))
+    half_width = 1.96 * 0.5 / np.sqrt(100) / 2
+    assert (row["low"], row["high"]) == pytest.approx(
+        (0.75 - half_width, 0.75 + half_width), abs=0.007
+    )
 
 
 def test_figures_fit_a_column_and_differ_without_colour(table, tmp_path):
