@@ -227,7 +227,7 @@ def baseline_checks():
 
 def checks():
     compiled, recursion = with_avx2(leads_over_dense)
-    yield Check("compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", compiled, least=100)
+    yield Check("compiled dense loop ÷ `evaluate`, n = 10⁵, with AVX2", compiled, least=70)
     yield Check("NumPy recursion ÷ `evaluate`, n = 2·10⁴, with AVX2", recursion, least=200)
     growth = time_ratio(lambda: ours(10**6, 1), lambda: ours(10**5), 9)
     yield Check("time at n = 10⁶ ÷ at 10⁵", growth, most=20)

@@ -186,7 +186,7 @@ def _fit_log_axis(axes: Axes, curves: list[Floats]) -> float:
     )
     is_cut = any(x.max() < bottom for x in curves)
     axes.set(yscale="log", ylim=(bottom / (2 if is_cut else 1.15), top * 1.15))
-    ticks = (1,) if top > 100 * bottom else (1, 2, 5) if top > 5 * bottom else range(1, 10)
+    ticks = (1,) if top > 100 * bottom else (1, 2, 5) if top > 3 * bottom else range(1, 10)
     axes.yaxis.set_major_locator(LogLocator(subs=tuple(ticks), numticks=9))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
