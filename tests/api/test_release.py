@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import released
 import released_logs
+import released_results
 from reference import assert_close
 from support import EVALUATORS, FIXTURES, SUPPLIED, fixed_walk
 
@@ -21,7 +22,11 @@ from kerneltd.scripts.cli import main
 OBSERVED = json.loads((FIXTURES / "observed.json").read_text())
 V2 = FIXTURES.parent / "v2"
 OBSERVED_V2 = json.loads((V2 / "observed.json").read_text())
-each_release = pytest.mark.parametrize("observed", [OBSERVED, OBSERVED_V2], ids=["v1", "v2"])
+V3 = FIXTURES.parent / "v3"
+OBSERVED_V3 = json.loads((V3 / "observed.json").read_text())
+each_release = pytest.mark.parametrize(
+    "observed", [OBSERVED, OBSERVED_V2, OBSERVED_V3], ids=["v1", "v2", "v3"]
+)
 
 
 @each_release
@@ -93,6 +98,27 @@ def test_pickles_of_the_second_release_open_whole(name):
         assert found.pop() == pytest.approx(expected[-1])
         expected = expected[:-1]
     assert found == expected
+
+
+@pytest.mark.parametrize("name", released_results.LOGS)
+def test_logs_of_version_2_open_whole_and_can_be_saved_again(name, tmp_path):
+    data = ktd.load_dataset(V3 / f"{name}.npz")
+    data.save(tmp_path / "again.npz")
+    pickled = pickle.loads((V3 / f"{name}.pkl").read_bytes())
+    for found in (data, pickled, ktd.load_dataset(tmp_path / "again.npz")):
+        assert released_logs.see_log(found) == OBSERVED_V3["logs"][name]
+        assert found.split()[0].summary()
+        assert ktd.policy_value(found, lambda _: data.schema.actions[0]).estimate > 0
+
+
+@pytest.mark.parametrize("name", released_results.RANKINGS)
+def test_rankings_with_gains_and_reports_open_whole(name, tmp_path):
+    stored = pickle.loads((V3 / f"{name}.pkl").read_bytes())
+    words, numbers = released_results.see_ranking(stored)
+    assert words == OBSERVED_V3["rankings"][name][0]
+    assert numbers == pytest.approx(OBSERVED_V3["rankings"][name][1])
+    assert all(str(x) for x in (stored, *stored.values(), stored.to_frame()))
+    assert "Checks" in stored.report(tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_pickled_result_keeps_the_table_of_its_true_values():
