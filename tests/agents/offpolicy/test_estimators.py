@@ -1,10 +1,25 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, half_width
+from off_policy_cases import (
+    Process,
+    Steer,
+    bandit,
+    changed,
+    covers,
+    doubts,
+    episodes_of,
+    half_width,
+)
 from scipy.special import expit
 
 import kerneltd as ktd
+from kerneltd.agents.offpolicy.estimators import Case, by_default
+from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.experience.observations import layout_of
+from kerneltd.experience.steps import Steps
 
 PROCESS = Process.random(0)
 POLICY = PROCESS.policy(1)
@@ -66,6 +81,44 @@ def test_wrong_probabilities_are_set_aside():
     assert "too small for how often" in " ".join(value.warnings)
     bare = ktd.policy_value(changed(log, action_probabilities=None), lambda _: 1)
     assert value.estimate == bare.estimate
+
+
+def test_one_step_of_a_tiny_probability_does_not_carry_the_correction():
+    """Its ratio of 3,000 counts as √3,000, so an error of 20 there moves the value by 0.37."""
+    log = confounded()
+    row, values = np.flatnonzero(log.actions)[0], []
+    log.action_probabilities[row] = 1 / 3000
+    for error in (0, 20):
+        log.rewards[row] += error
+        values.append(ktd.policy_value(log, lambda _: 1, estimator="doubly_robust").estimate)
+    assert values[1] - values[0] == pytest.approx(20 / np.sqrt(3000), rel=0.15)
+
+
+def test_the_noise_of_splitting_into_folds_is_not_taken_for_bias():
+    """The correction sees the gap that the full fit's TD errors leave, whatever the folds do."""
+    problem = Problem(Steps.of(confounded(count=600)), 1, None)
+    case = Case(problem, problem.target(lambda _: 1, layout_of(np.zeros(3)), 0))
+    estimate, held_out = by_default(case)[0], case.fit.cross_fit()
+    shifted = replace(
+        held_out, first_values=held_out.first_values + 1, split_noise=held_out.split_noise + 1
+    )
+    case.fit.cross_fit = lambda: shifted
+    del vars(case)["doubly_robust"]
+    assert case.doubly_robust.value > estimate.value + 0.8
+    assert by_default(case)[0].value == pytest.approx(estimate.value)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be a time limit")
+def test_importance_sampling_that_never_met_the_heavy_weights_is_widened():
+    """The policy goes where the log seldom does. The few episodes that follow it are all alike."""
+    rng = np.random.default_rng(0)
+    arms, high = rng.random((300, 4)) < 0.5, rng.random((300, 1)) < 0.5
+    arms[arms.all(axis=1) & high[:, 0], 0] = False
+    rewards = 3.0 * (high & (np.arange(4) == 3)) + rng.normal(0, 0.01, (300, 4))
+    log = episodes_of(high * 5 + np.arange(5), arms, rewards, action_probabilities=[0.5] * 1200)
+    value = ktd.policy_value(log, lambda _: 1, 1, estimator="importance")
+    assert value.estimate < 0.1
+    assert covers(value, 1.5)
 
 
 def stripes(are_logged):

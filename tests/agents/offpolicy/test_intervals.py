@@ -1,6 +1,7 @@
 """Each part of an interval, on a log where that part is nearly all of it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -37,6 +38,18 @@ def test_noise_that_an_episodes_steps_share():
     log = episodes_of(np.zeros((200, 21), int), arms, rewards, "truncated")
     value = ktd.policy_value(log, lambda _: 1, 1, 20)
     assert half_width(value) == pytest.approx(1.645 * 20 / np.sqrt(200), rel=0.2)
+
+
+def test_the_noise_of_successors_that_stand_in_for_missing_ones():
+    """Nine in ten records stop after a step. The other hundred show a fair coin for 0 or 1."""
+    rng, rows = np.random.default_rng(0), []
+    for episode in range(1000):
+        rows.append((episode, 3, 0, 2.0, False))
+        if episode % 10 == 0:
+            rows.append((episode, 1 + (coin := rng.integers(2)), 0, coin, True))
+    table = pd.DataFrame(rows, columns=["episode", "state", "action", "reward", "terminated"])
+    value = ktd.policy_value(ktd.load_dataset(table), lambda _: 0, 1)
+    assert half_width(value) == pytest.approx(1.645 * 0.5 / np.sqrt(100), rel=0.1)
 
 
 def test_the_spread_of_the_fits():

@@ -35,6 +35,14 @@ def test_a_region_in_which_the_logger_never_takes_the_action(share, reliable):
     assert "a guess" in value.warnings[0]
 
 
+@pytest.mark.parametrize(("count", "reliable"), [(40, False), (60, True)])
+def test_an_estimate_that_rests_on_few_steps(count, reliable):
+    arms = np.arange(1000) < count
+    log = bandit(np.zeros(1000, int), arms, np.random.default_rng(0).normal(arms))
+    value = ktd.policy_value(log, lambda _: 1)
+    assert (value.effective_sample_size, value.reliable) == (pytest.approx(count), reliable)
+
+
 def test_doses_in_the_logged_range_but_never_in_these_states():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, 2000)

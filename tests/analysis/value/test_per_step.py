@@ -2,8 +2,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from off_policy_cases import Process, Steer, covers, doubts, half_width
+from scipy.signal import lfilter
 
 import kerneltd as ktd
+from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.analysis.value.long_run import long_run_mean
 
 SEEDS = range(40)
 
@@ -52,6 +55,13 @@ def test_with_no_noise_in_the_counts_it_is_the_exact_solve():
     policies = {"cycle": lambda _: 0, "short": lambda s: int(s == 1)}
     ranking = ktd.compare_policies(log, policies, per_step=True)
     assert [x.estimate for x in ranking.values()] == pytest.approx([5 / 3, 1 / 2], abs=1e-5)
+
+
+def test_batch_means_allow_for_a_memory_as_long_as_a_batch():
+    """The mean of n steps of x′ = φx + noise has the standard error 1 / (1 − φ) / √n."""
+    runs = lfilter([1], [1, -0.99], np.random.default_rng(0).normal(size=(200, 4000)))
+    errors = [long_run_mean([run.tolist()], Verdict()).standard_error for run in runs]
+    assert np.mean(errors) == pytest.approx(100 / np.sqrt(4000), rel=0.15)
 
 
 def long_run(policy, steps, seed, start=0.0):

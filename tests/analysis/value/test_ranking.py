@@ -51,6 +51,16 @@ def test_costs_are_ranked_from_the_lowest(ranking):
     assert costs.gain("worst") == ranking.gain("<worst>")
 
 
+@pytest.mark.parametrize(("minimize", "good", "bad"), [(False, 1, 0), (True, 0, 1)])
+def test_rivals_and_losses_are_judged_in_the_direction_that_was_asked(minimize, good, bad):
+    arms = np.arange(600) % 2
+    log = bandit(np.zeros(600, int), arms, np.random.default_rng(0).normal(arms))
+    policies = {"good": lambda _: good, "bad": lambda _: bad}
+    assert "It beats “bad”." in ktd.compare_policies(log, policies, minimize=minimize).conclusion
+    alone = ktd.compare_policies(log, {"bad": policies["bad"]}, minimize=minimize)
+    assert alone.conclusion.startswith("“bad” is worse than current practice")
+
+
 @pytest.mark.parametrize(
     ("policies", "start"),
     [
