@@ -16,7 +16,6 @@ from kerneltd.agents.offpolicy.problem import NO_ACTIONS, RANK, Problem
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, require
 from kerneltd.agents.verdict.assessment import Assessor
-from kerneltd.agents.verdict.verdict import require_an_end
 from kerneltd.core.arguments import as_count, as_discount, as_number
 from kerneltd.core.limits import MAX_RANK
 from kerneltd.core.types import Floats
@@ -214,7 +213,7 @@ class KernelLSTDQ(Agent):
         if self._fit is None:
             data = changed(self._mended(self._stored()), schema=self._schema)
             problem = Problem(Steps.of(data), self.gamma, None, self.rank)
-            require_an_end(problem.episodes, None)
+            problem.require_an_answer()
             self._fit = Case(problem, problem.target(self.policy, self._layout, self.seed))
         return self._fit
 

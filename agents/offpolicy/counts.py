@@ -10,6 +10,7 @@ from kerneltd.agents.linear.folds import FOLDS, split_at_episodes
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, horizon_blocks
+from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import distinct
 
@@ -92,27 +93,17 @@ class _Chain:
         self.moves, self.rewards = self.mix @ self.successors.moves, self.mix @ fit.rewards
         first = self.alias[here[fit.states.episodes.first]]
         self.start = np.bincount(first, minlength=size) / len(first)
-        self._logged = by_state / by_state.sum() if fit.states.episodes.per_step else None
+        self._objective, self._logged = fit.objective, by_state / by_state.sum()
 
     @cached_property
     def stationary(self) -> tuple[Floats, Floats, float]:
-        """The values, the discounted visits to each state, and the mean reward that they leave out.
-
-        That is zero but for a long-run mean ρ. Then the values solve h + ρ = r + Ph with a mean of
-        zero over the log, and the visits are the stationary distribution.
-        """
+        """The values, the discounted visits, and the mean reward that the values leave out."""
         system = sparse.eye_array(len(self.start)) - (1 - _LEAK) * self.moves
-        if self._logged is None:
-            return _solved(system, self.rewards), _solved(system.T, self.start), 0.0
-        ones, logged = map(sparse.csr_array, (np.ones((len(self.start), 1)), self._logged[None]))
-        system = sparse.block_array([[system, ones], [logged, None]], format="csr")
-        values = _solved(system, np.r_[self.rewards, 0])
-        visits = _solved(system.T, np.r_[0 * self.start, 1])
-        return values[:-1], visits[:-1], float(values[-1])
+        return self._objective.solve_chain(system, self.rewards, self.start, self._logged, _solved)
 
     def first_values(self, values: Floats, states: np.ndarray) -> Floats:
         """A long-run mean is the same from every state."""
-        if self._logged is None:
+        if self._objective.depends_on_starts:
             return values[self.alias[states]]
         return np.full(len(states), self.stationary[2])
 
@@ -151,10 +142,11 @@ class CountsFit(Fit):
     method = "tabular LSTD-Q"
 
     def __init__(
-        self, states: States, logged: np.ndarray, choices: Choices, horizon: int | None
+        self, states: States, logged: np.ndarray, choices: Choices, objective: Objective
     ) -> None:
         data, self.states, steps = states.episodes.data, states, np.arange(len(logged))
-        seen, self._horizon = np.bincount(states.here, minlength=len(states)), horizon
+        self.objective, self._horizon = objective, objective.horizon
+        seen = np.bincount(states.here, minlength=len(states))
         pooling = sparse.csr_array(
             (1 / seen[states.here], (states.here, steps)), (len(states), len(steps))
         )
@@ -221,11 +213,7 @@ class CountsFit(Fit):
         )
         """The share of the policy's steps that are a guess."""
         outcomes = self.rewards + chain.successors.moves @ later[0]
-        # One more episode might be of a kind too rare to show, and so might one more step.
-        if episodes.per_step:
-            rare = episodes.spread(horizon) / len(outcomes)
-        else:
-            rare = episodes.returns(horizon)[0].std() / len(episodes)
+        rare = self.objective.rare_outcome_error()
         unseen = self._unseen_outcome(outcomes, self.occupancy_ratios)
         bias = float(np.linalg.norm([rare, unseen, self._error_of_draws(later, visits)]))
         self.estimate = Estimate(value, influence, np.array([0, other - value]), bias)

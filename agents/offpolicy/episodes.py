@@ -1,4 +1,4 @@
-"""A log's episodes: which steps belong together, and what they earned."""
+"""A log's episodes: which steps belong together, and which are independent."""
 
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.steps import Steps
-from kerneltd.experience.transitions import details_of
 
 LEAST_GROUPS = 10
 """The independent episodes, or stretches of long ones, that a standard error needs."""
@@ -16,13 +15,9 @@ _STRETCHES = 40  # which gives the standard error to about a tenth
 
 
 class LoggedEpisodes:
-    """Arrays by episode hold those whose start was logged, as far as their first break.
+    """Arrays by episode hold those whose start was logged, as far as their first break."""
 
-    With ``per_step``, gamma is 1 and the value is the long-run mean reward of a step.
-    """
-
-    def __init__(self, steps: Steps, gamma: float, per_step: bool = False) -> None:
-        self.per_step = per_step
+    def __init__(self, steps: Steps, gamma: float) -> None:
         data, self.no_successor = steps.rows, steps.no_successor
         self.data, self.gamma, self.starts, self.ends = data, gamma, data.starts(), data.ends()
         self.starts[0] |= not self.starts.any()  # the fits need one, though no value is then given
@@ -66,54 +61,6 @@ class LoggedEpisodes:
         weighted = signals * self.gamma**self.ages * (self.ages < (horizon or np.inf))
         owners = np.cumsum(self.ages == 0) - 1
         return np.bincount(owners, weighted)[owners[self.first]].astype(float)
-
-    def returns(self, horizon: int | None) -> tuple[Floats, Floats]:
-        """The returns within the horizon, and the share of the discount that each one lacks."""
-        data, gamma, lengths = self.data, self.gamma, self.lengths
-        if self.per_step:  # Each group's mean reward stands in.
-            means = np.bincount(self.groups, data.rewards) / np.bincount(self.groups)
-            return means, np.zeros(len(means))
-        returns = self.totals(data.rewards, horizon)
-        if (last := details_of(data).last_steps) is not None:  # of which only rewards are known
-            final = last.rewards_after(len(data))
-            counts = np.isfinite(final[self.last]) & (lengths < (horizon or np.inf))
-            returns += np.where(counts, gamma**lengths * final[self.last], 0)
-            lengths = lengths + counts
-        return returns, share_beyond(lengths, gamma, horizon) * ~data.terminated[self.last]
-
-    def spread(self, horizon: int | None) -> float:
-        """The standard deviation of the returns.
-
-        With too few episodes to show it, it is the rewards' times the discounted number of steps.
-        """
-        if self.per_step:
-            return float(self.data.rewards.std())
-        if len(self) >= LEAST_GROUPS:
-            return float(self.returns(horizon)[0].std())
-        steps = min(horizon or np.inf, self.lengths.max())
-        return float(self.data.rewards.std() * discounted_steps(steps, self.gamma))
-
-    def bounds(self, horizon: int | None) -> tuple[float, float]:
-        """The least and the greatest return that rewards like the logged ones allow."""
-        rewards, ended, gamma = self.data.rewards, self.data.terminated, self.gamma
-        steps = 1 if self.per_step else horizon or np.inf
-
-        def most(sign: int) -> float:
-            last = (sign * rewards[ended]).max(initial=-np.inf)
-            if ended.all():
-                return float(last)
-            usual = float((sign * rewards[~ended]).max())
-
-            def going_on(count: float) -> float:
-                return usual and usual * discounted_steps(count, gamma)
-
-            if not ended.any():
-                return going_on(steps)
-            # A return is monotonic in the step at which the episode ends.
-            ends_late = going_on(steps - 1) + gamma ** (steps - 1) * last
-            return float(max(last, ends_late, going_on(steps)))
-
-        return -most(-1), most(1)
 
 
 def discounted_steps(count: Any, gamma: float) -> Any:

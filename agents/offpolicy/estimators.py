@@ -16,6 +16,7 @@ from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.agents.offpolicy.importance import importance_sampling
 from kerneltd.agents.offpolicy.kernel import KernelFit
+from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.agents.offpolicy.problem import Problem, Target
 from kerneltd.core.arguments import as_choice, as_number
 from kerneltd.core.types import Floats
@@ -68,7 +69,7 @@ class Case:
 
     @cached_property
     def importance_sampling(self) -> Estimate | None:
-        if self.target.actions.known is None or self.problem.episodes.per_step:
+        if self.target.actions.known is None or not self.problem.objective.depends_on_starts:
             return None
         problem, ratios = self.problem, self.action_ratios
         ratios = self.target.choices.table[: len(problem.data), 0] if ratios is None else ratios
@@ -106,7 +107,7 @@ def _by_counts(case: Case) -> tuple[Estimate, str]:
     fit = case.problem.fit(case.target, "counts")
     assert isinstance(fit, CountsFit)
     guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Else overlap adds it.
-    bias = guessed * case.problem.episodes.spread(case.problem.horizon)
+    bias = guessed * case.problem.objective.spread()
     return fit.estimate.widened(bias), fit.method
 
 
@@ -144,8 +145,10 @@ class UsersEstimator:
         return bootstrapped(estimate, problem.steps, problem.episodes), f"{name}, with a bootstrap"
 
 
-def as_estimator(given: EstimatorName | EstimatorFunction | None, per_step: bool) -> Estimator:
-    if per_step and (callable(given) or given == "importance"):
+def as_estimator(
+    given: EstimatorName | EstimatorFunction | None, objective: type[Objective]
+) -> Estimator:
+    if not objective.depends_on_starts and (callable(given) or given == "importance"):
         raise ValueError(
             "this estimator values episodes, and per_step has none: leave one of the two out"
         )

@@ -17,7 +17,7 @@ from kerneltd.agents.linear.network import regression_slopes
 from kerneltd.agents.linear.search import NETWORK_POWER, Search, UserChoices, distinct_rows, pivots
 from kerneltd.agents.linear.weights import weighted
 from kerneltd.agents.offpolicy.action_features import Contrasts, octaves
-from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
+from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.agents.offpolicy.priors import prior_variances
 from kerneltd.core.threads import parallel_map
 from kerneltd.core.types import Floats, Indices
@@ -27,7 +27,6 @@ _KERNEL = MaternKernel(1.5, 1.5)
 _STEPS_PER_CENTRE = 25
 _SEARCHED = 20_000  # the steps from which metrics are learned
 _LEAST_SEARCHED = 100
-_PILOT_HORIZON = 20  # steps, for a long-run mean. The pilot only shapes the features.
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
 _EFFECTS_SHARE = 2  # the effects' centres for each of the state's, up to the rank
 _LEAST_NOISE = 0.1  # of the mean squared TD error, which bounds a step's weight
@@ -53,8 +52,9 @@ class StateFeatures:
     Rewards are in units of their spread, less any offset that only adds a constant to all values.
     """
 
-    def __init__(self, episodes: LoggedEpisodes, horizon: int | None, rank: int) -> None:
-        data, gamma, self.episodes = episodes.data, episodes.gamma, episodes
+    def __init__(self, objective: Objective, rank: int) -> None:
+        self.objective, self.episodes = objective, objective.episodes
+        data, gamma = self.episodes.data, self.episodes.gamma
         is_plain = data.terminated.all() or not data.terminated.any()
         self.offset = float(data.rewards.mean()) * is_plain
         self.unit = float(np.abs(data.rewards - self.offset).max()) or 1.0
@@ -63,7 +63,7 @@ class StateFeatures:
         self.edges = np.cumsum([0, *map(len, self.pieces)])
         self.rank, self.centres = rank, min(rank, max(len(data) // _STEPS_PER_CENTRE, 10))
         some = sampled(data, _SEARCHED)
-        ahead = _PILOT_HORIZON if episodes.per_step else horizon or len(some)
+        ahead = objective.pilot_horizon or len(some)
         self._pilot_gamma = gamma if some.terminated.any() else min(gamma, 1 - 1 / ahead)
         points = some.points()[0]
         categories = Columns().completed(points.shape[1], data.schema, "").categories

@@ -12,7 +12,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
-from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, discounted_steps
+from kerneltd.agents.offpolicy.episodes import discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.features import Design
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit
@@ -35,8 +35,9 @@ _CHUNK = 8192
 class KernelModel:
     """The work that all policies share."""
 
-    def __init__(self, design: Design, horizon: int | None) -> None:
-        self.design, self.horizon, self.states = design, horizon, design.states
+    def __init__(self, design: Design) -> None:
+        self.design, self.states = design, design.states
+        self.objective, self.horizon = self.states.objective, self.states.objective.horizon
         episodes = self.states.episodes
         has_donors = (~episodes.data.terminated & ~episodes.no_successor).any()
         self.imputation = None
@@ -101,9 +102,7 @@ class KernelFit(Fit):
         if self._imputed is not None and (lacking := self._episodes.no_successor[own]).any():
             following[lacking] = steps[lacking] @ self._imputed
         first = states[: len(fold)][self._episodes.starts[own]]
-        if self._episodes.per_step:
-            # Q(s, a) + ρ = r + Q(s′, π), in which ρ is the constant's weight (Liao et al., 2021).
-            following[:, -1], first[:, :-1] = 0, 0
+        self.model.objective.adapt_features(following, first)
         return steps, following, first
 
     def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
@@ -112,8 +111,8 @@ class KernelFit(Fit):
         All of that damping's first-order effect counts as bias. It also shrinks the episodes'
         influence, so the standard error of their mean return is added.
         """
-        episodes, horizon = self._episodes, self.model.horizon
-        limit, logged = self._largest_standard_error(), episodes.returns(horizon)[0].mean()
+        objective = self.model.objective
+        limit, logged = _DIVERGED * objective.divergence_scale(), objective.returns()[0].mean()
         for attempt, factor in enumerate((*_DAMPING, 1)):  # If none will do, the first is judged.
             if not self._solve(sums, start, factor, bool(limit) and attempt < len(_DAMPING)):
                 continue
@@ -125,16 +124,8 @@ class KernelFit(Fit):
         if factor > 1:
             held = self._cross_fit
             debiased = held.first_values.mean() + held.weighted_errors.sum() - held.split_noise
-            noise = 0 if episodes.per_step else episodes.spread(horizon) / np.sqrt(len(episodes))
+            noise = objective.mean_return_error()
             self.estimate = self.estimate.widened(np.hypot(debiased - self.estimate.value, noise))
-
-    def _largest_standard_error(self) -> float:
-        """Of a fit that has not diverged. It is zero where that cannot happen, or be told."""
-        episodes, horizon = self._episodes, self.model.horizon
-        if episodes.per_step:  # Quartiles, as a start far from the usual states swells the spread.
-            return _DIVERGED * float(np.subtract(*np.quantile(episodes.data.rewards, [0.75, 0.25])))
-        bootstraps = horizon != 1 and not episodes.data.terminated.all()
-        return _DIVERGED * episodes.spread(horizon) * (bootstraps and len(episodes) >= LEAST_GROUPS)
 
     def _sums(self) -> tuple[tuple[Floats, ...], Floats]:
         """A, b and the Gram matrix, of each fold and last of all; and the mean first features."""
@@ -227,10 +218,9 @@ class KernelFit(Fit):
         self.occupancy_ratios, self.first_values = ratios[middle], firsts[middle]
 
     def _in_own_units(self, values: Floats | float) -> Floats:
-        states, gamma, steps = self._states, self._episodes.gamma, self.model.horizon or np.inf
-        if self._episodes.per_step or self._episodes.data.terminated.any():
-            # With an offset, either no step terminates or all do.
-            steps = 1
+        states, gamma = self._states, self._episodes.gamma
+        # With an offset, either no step terminates or all do.
+        steps = 1 if self._episodes.data.terminated.any() else self.model.objective.counted_steps
         offset = states.offset and states.offset * discounted_steps(steps, gamma)
         return states.unit * np.asarray(values) + offset
 

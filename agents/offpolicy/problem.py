@@ -17,6 +17,7 @@ from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.features import Design, StateFeatures
 from kerneltd.agents.offpolicy.fit import Choices, Fit
 from kerneltd.agents.offpolicy.kernel import KernelFit, KernelModel
+from kerneltd.agents.offpolicy.objective import Objective, Total
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.progress import phase
 from kerneltd.core.seeds import sample_rows
@@ -59,11 +60,16 @@ class Problem:
         gamma: float,
         horizon: int | None,
         rank: int = RANK,
-        per_step: bool = False,
+        objective: type[Objective] = Total,
     ) -> None:
         self.steps, self.horizon, self.rank = steps, horizon, rank
-        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma, per_step)
+        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma)
+        self.objective = objective(self.episodes, horizon)
         self._models: dict[int | None, KernelModel] = {}
+
+    def require_an_answer(self) -> None:
+        if refusal := self.objective.refusal():
+            raise ValueError(refusal)
 
     @property
     def width(self) -> int:
@@ -113,7 +119,7 @@ class Problem:
             )
         if kind == "kernel" or not can_count:
             return KernelFit(self._kernel_model(target.actions), target.choices)
-        counted = CountsFit(self._states, target.actions.taken, target.choices, self.horizon)
+        counted = CountsFit(self._states, target.actions.taken, target.choices, self.objective)
         if kind is not None or target.policy is None or not self._may_smooth(counted):
             return counted
         smoothed = KernelFit(self._kernel_model(target.actions), target.choices)
@@ -158,13 +164,13 @@ class Problem:
                 f"observations have {self.width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: "
                 "log a few features of them, and give the policy as a function of those"
             )
-        return StateFeatures(self.episodes, self.horizon, self.rank)
+        return StateFeatures(self.objective, self.rank)
 
     def _kernel_model(self, actions: LoggedActions) -> KernelModel:
         if actions.count not in self._models:
             with phase("choosing the features"), threaded():
                 design = Design(self._state_features, contrasts_of(actions), actions.taken)
-                self._models[actions.count] = KernelModel(design, self.horizon)
+                self._models[actions.count] = KernelModel(design)
         return self._models[actions.count]
 
     def _may_smooth(self, counted: CountsFit) -> bool:

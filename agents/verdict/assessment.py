@@ -44,7 +44,7 @@ def within(interval: Interval[float], problem: Problem) -> Interval[float]:
     An estimate beyond a bound moves to it with its interval, which would otherwise shrink to a
     point. It is then known to have been off by at least that move.
     """
-    bounds = problem.episodes.bounds(problem.horizon)
+    bounds = problem.objective.bounds()
     estimate = float(np.clip(interval.estimate, *bounds))
     half = max(interval.high - interval.estimate, abs(interval.estimate - estimate))
     return Interval(estimate, *np.clip([estimate - half, estimate + half], *bounds).tolist())
@@ -70,12 +70,12 @@ class Assessor:
         overlap = overlap_of(case)
         checks.check_overlap(verdict, overlap)
         # What a guessed step leads to may differ by as much as the logged returns do.
-        bias = np.hypot(history_bias, overlap.guessed * problem.episodes.spread(problem.horizon))
-        if problem.episodes.per_step:
-            checks.check_mixing(verdict, case)
-        else:
+        bias = np.hypot(history_bias, overlap.guessed * problem.objective.spread())
+        if problem.objective.depends_on_starts:
             checks.check_length(verdict, case)
             checks.check_behavior_value(verdict, case.problem, model.widened(bias))
+        else:
+            checks.check_mixing(verdict, case)
         checks.check_precision(verdict, problem, estimate, model)
         if case.logged_probabilities is None and problem.data.action_probabilities is not None:
             verdict.notes.append(

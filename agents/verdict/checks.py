@@ -94,7 +94,7 @@ def check_overlap(verdict: Verdict, overlap: Overlap) -> None:
 def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
     """A model that misses the logging policy's own return by more than the interval is wrong."""
     episodes, horizon, fit = problem.episodes, problem.horizon, problem.behavior_fit
-    returns, cut_off = episodes.returns(horizon)
+    returns, cut_off = problem.objective.returns()
     if horizon is None and len(episodes.cuts):  # The model completes the returns that were cut.
         gaps = -episodes.totals(fit.td_errors, None)
     else:
@@ -117,8 +117,8 @@ def check_precision(
     verdict: Verdict, problem: Problem, estimate: Estimate, model: Estimate
 ) -> None:
     """Whether the interval says anything, and agrees with the model on which the checks rest."""
-    returns = problem.episodes.returns(problem.horizon)[0]
-    low, high = problem.episodes.bounds(problem.horizon)
+    returns = problem.objective.returns()[0]
+    low, high = problem.objective.bounds()
     spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
     slack = CERTAIN * model.error + 1e-4 * spread
     if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:

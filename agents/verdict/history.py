@@ -72,7 +72,7 @@ def screened(case: Case, base: Problem, history: History) -> History:
         return _matters(case.fit, rows, present, extra, visits)
 
     step, lags = history.step, history.lags
-    if not step and ages.any() and len(episodes) >= _BINS and not episodes.per_step:
+    if not step and ages.any() and len(episodes) >= _BINS and base.objective.depends_on_starts:
         edges = np.quantile(ages, np.linspace(0, 1, _BINS + 1), method="nearest")
         later = 1.0 * (ages[:, None] >= np.unique([1, *edges[edges > 0]]))
         step = predicts(rows, later, later[:, :: _BINS // 2], episodes.gamma**ages)
@@ -113,7 +113,7 @@ def with_history(problem: Problem, history: History, actions: LoggedActions) -> 
     states = {"observations": here, "next_observations": there}
     longer = changed(data, states, schema=Schema(tuple(names), labels, schema.actions))
     steps = Steps(longer, problem.steps.no_successor)
-    return Problem(steps, episodes.gamma, problem.horizon, problem.rank, episodes.per_step)
+    return Problem(steps, episodes.gamma, problem.horizon, problem.rank, type(problem.objective))
 
 
 def _action_columns(actions: LoggedActions) -> list[tuple[Floats | Indices, int, float]]:

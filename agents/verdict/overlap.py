@@ -39,7 +39,7 @@ def _guessed(case: Case, fit: KernelFit) -> float:
     """Draw the policy's steps, as first states and successors, and see which are covered."""
     episodes, actions, count = case.problem.episodes, case.target.actions, len(case.problem.data)
     goes_on = ~episodes.data.terminated & ~episodes.no_successor & (case.problem.horizon != 1)
-    at_starts = episodes.starts / len(episodes) * (not episodes.per_step)
+    at_starts = episodes.starts / len(episodes) * case.problem.objective.depends_on_starts
     mass = np.r_[at_starts, np.abs(fit.occupancy_ratios) * episodes.gamma * goes_on]
     drawn = np.random.default_rng(0).choice(2 * count, _DRAWS, p=mass / mass.sum())
     steps, are_first = drawn % count, drawn < count

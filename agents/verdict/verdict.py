@@ -3,12 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes
-
-ENDLESS = (
-    "with gamma=1 and no episode that terminates, the return is an endless sum: give a horizon, "
-    "such as the time limit, a gamma below 1, or per_step=True for the mean reward of a step"
-)
+from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS
 
 
 @dataclass
@@ -29,19 +24,3 @@ class Verdict:
             self.doubts.append(
                 f"too few episodes: {count}, where an interval needs {LEAST_GROUPS}. {fix}"
             )
-
-
-def refuse_ends(count: int, which: str) -> None:
-    if count:
-        raise ValueError(
-            f"per_step is for a process that goes on, but {count:,} {which} terminated: leave it "
-            "out, and give gamma=1 for an episode's total. If a log's records only stop, load it "
-            "with ends='truncated'"
-        )
-
-
-def require_an_end(episodes: LoggedEpisodes, horizon: int | None) -> None:
-    if episodes.per_step:
-        refuse_ends(int(episodes.data.terminated.sum()), "of the logged episodes")
-    elif episodes.gamma == 1 and horizon is None and not episodes.data.terminated.any():
-        raise ValueError(ENDLESS)

@@ -34,7 +34,7 @@ def make_exhibit(name: str, base: Problem, case: Case) -> Exhibit:
     data, fit, is_behavior_policy = base.data, case.fit, case.target.policy is None
     rows = sample_rows(len(data), _MAX_STATES)
     predicted = returns = np.zeros(0)
-    if is_behavior_policy and len(data) > 20 and not base.episodes.per_step:
+    if is_behavior_policy and len(data) > 20 and base.objective.depends_on_starts:
         predicted, returns = _calibration_data(base, fit.cross_fit())
     values = fit.values(case.problem.data[rows].points()[0], case.target.choices.at(rows))
     visits = None if is_behavior_policy else fit.occupancy_ratios[rows]
@@ -43,9 +43,7 @@ def make_exhibit(name: str, base: Problem, case: Case) -> Exhibit:
 
 def behavior_exhibit(name: str, problem: Problem) -> list[Exhibit]:
     """The logging policy's exhibit, or none if its value is undefined or the log is too wide."""
-    episodes = problem.episodes
-    has_end = episodes.gamma < 1 or problem.horizon or problem.data.terminated.any()
-    if problem.width > MAX_LSTD_WIDTH or not (has_end or episodes.per_step):
+    if problem.width > MAX_LSTD_WIDTH or problem.objective.refusal():
         return []
     return [make_exhibit(name, problem, Case(problem, problem.behavior_policy))]
 
@@ -54,7 +52,7 @@ def _calibration_data(problem: Problem, cross_fit: CrossFit) -> tuple[Floats, Fl
     """Cross-fitted values and observed returns at sampled steps, or with a horizon at starts."""
     data, gamma = problem.data, problem.episodes.gamma
     if problem.horizon is not None:
-        returns, cut_off = problem.episodes.returns(problem.horizon)
+        returns, cut_off = problem.objective.returns()
         return cross_fit.first_values[cut_off == 0], returns[cut_off == 0]
     sums, _, last = data.returns(gamma)
     rows = sample_rows(len(data), _MAX_STATES)

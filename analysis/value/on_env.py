@@ -1,7 +1,7 @@
 """A policy's value from running it on an env."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +10,8 @@ from gymnasium.vector import VectorEnv
 
 from kerneltd.agents.offpolicy.episodes import share_beyond
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.agents.verdict.verdict import ENDLESS, Verdict, refuse_ends
+from kerneltd.agents.offpolicy.objective import ENDLESS, ends_refusal
+from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
 from kerneltd.analysis.value.long_run import LONG_RUN_MEAN, long_run_mean
 from kerneltd.analysis.value.question import Question
@@ -36,71 +37,102 @@ from kerneltd.experience.streams import Stream
 MEAN_RETURN = "the mean return"
 STEPS = 20_000
 _MIN_EPISODES = 30  # applies only when the number of steps is not given
+_MOST_MISSING = 0.01  # of the discounted steps, which is far less than an interval can resolve
 
 
 def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
     """Run the policy. Episode k has the same seed for every policy, so comparisons are paired."""
-    gamma, horizon, steps = question.gamma, question.horizon, question.steps
-    effective_horizon = discount_horizon(gamma) if gamma < 1 or not horizon else np.inf
-    max_length = min(horizon or np.inf, effective_horizon)
-    rng = np.random.default_rng(derive_seed(question.seed, Purpose.EPISODES))
-    episodes: list[tuple[list[float], bool]] = []
-    with (
-        Stream(env, STEPS if steps is None else steps, policy, question.seed) as stream,
-        contextlib.ExitStack() as stack,
-    ):
-        source, actor = stream.source, stream.actor
+    steps, verdict = STEPS if question.steps is None else question.steps, Verdict()
+    with Stream(env, steps, policy, question.seed) as stream:
+        runs = _Runs(stream, question.seed)
         if question.per_step:
-            max_length = -(-stream.steps // _num_envs(source))
-        stack.enter_context(phase("running episodes", stream.steps))
-        stack.enter_context(unrecorded(source))
-        limit = first_time_limit(source)
-        passes_limit = limit is not None and limit < max_length
-        sees_time = (actor.time_dependence() or time_dependence(source)) if passes_limit else None
-        for context in (
-            unscaled_rewards(source),
-            extended_time_limit(source, 0 if sees_time else int(max_length)),
-            actor.acting(),
-        ):
-            stack.enter_context(context)
-        taken, actions = 0, list[Any]()
-        min_episodes = _MIN_EPISODES * (steps is None and not question.per_step)
-        needs_ends = gamma == 1 and horizon is None
-        while taken < stream.steps or len(episodes) < min_episodes:
-            new_episodes = _first_episodes(stream, int(rng.integers(2**31)), max_length, actions)
-            episodes += new_episodes
-            taken += sum(len(rewards) for rewards, _ in new_episodes)
-            if question.per_step:
-                refuse_ends(sum(ended for _, ended in new_episodes), "of the env's episodes")
-            elif needs_ends and taken >= stream.steps and not any(x[1] for x in episodes):
-                raise ValueError(ENDLESS)
-    runs, terminated = [rewards for rewards, _ in episodes], np.array([x[1] for x in episodes])
-    lengths, verdict = np.array(list(map(len, runs))), Verdict()
-    cause = "episodes were cut and could not be run on" + f", because {sees_time}" * bool(sees_time)
-    if question.per_step:
-        estimate, method = long_run_mean(runs, verdict), LONG_RUN_MEAN
-        if lengths.min() < max_length:
-            verdict.doubts.append(
-                f"{cause}, so there is no long run. For the episode return, give "
-                f"horizon={lengths.max()}"
-            )
-    else:
-        verdict.count_episodes(len(runs), "Give more steps")
-        if (lost := np.mean(share_beyond(lengths, gamma, horizon) * ~terminated)) > 0.01:
-            verdict.doubts.append(
-                f"{cause}, so {lost:.0%} of the discounted steps are missing. For the episode "
-                f"return, give horizon={lengths.max()}"
-            )
-        elif horizon and limit and (lengths > limit).any():
-            verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
-        returns = np.array([sum(gamma**t * reward for t, reward in enumerate(x)) for x in runs])
-        estimate, method = mean_return(returns, verdict), MEAN_RETURN
-    interval = estimate.interval(confidence := question.confidence)
-    measure = question.measure(lengths, terminated)
-    summary = _action_profile(actions, spaces_of(source)[1])
+            estimate, method = _long_run(runs, verdict), LONG_RUN_MEAN
+        else:
+            estimate, method = _episodic(runs, question, verdict), MEAN_RETURN
+    interval, count = estimate.interval(question.confidence), len(runs.rewards)
+    measure = question.measure(runs.lengths, np.array(runs.terminated))
+    summary = _action_profile(runs.actions, spaces_of(stream.source)[1])
     return make_valued(
-        estimate, verdict, confidence, method, len(runs), interval, measure, actions=summary
+        estimate, verdict, question.confidence, method, count, interval, measure, actions=summary
     )
+
+
+class _Runs:
+    """The episodes that a policy has run on an env."""
+
+    def __init__(self, stream: Stream, seed: int | None) -> None:
+        self.stream, self._rng = stream, np.random.default_rng(derive_seed(seed, Purpose.EPISODES))
+        self.rewards: list[list[float]] = []
+        self.terminated: list[bool] = []
+        self.actions: list[Any] = []
+        self.time_limit = first_time_limit(stream.source)
+        self.cause_of_cuts = "episodes were cut and could not be run on"
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.array(list(map(len, self.rewards)))
+
+    @property
+    def has_enough_steps(self) -> bool:
+        return len(self.actions) >= self.stream.steps
+
+    @contextlib.contextmanager
+    def running(self, max_length: float) -> Iterator[Callable[[], None]]:
+        """Yield a function that runs one more episode in each member of the env."""
+        source, actor, sees_time = self.stream.source, self.stream.actor, None
+
+        def run_episodes() -> None:
+            seed = int(self._rng.integers(2**31))
+            for rewards, ended in _first_episodes(self.stream, seed, max_length, self.actions):
+                self.rewards.append(rewards)
+                self.terminated.append(ended)
+
+        with phase("running episodes", self.stream.steps), unrecorded(source):
+            if self.time_limit is not None and self.time_limit < max_length:
+                sees_time = actor.time_dependence() or time_dependence(source)
+            self.cause_of_cuts += f", because {sees_time}" if sees_time else ""
+            limit = 0 if sees_time else int(max_length)
+            with unscaled_rewards(source), extended_time_limit(source, limit), actor.acting():
+                yield run_episodes
+
+
+def _long_run(runs: _Runs, verdict: Verdict) -> Estimate:
+    max_length = -(-runs.stream.steps // _num_envs(runs.stream.source))
+    with runs.running(max_length) as run_episodes:
+        while not runs.has_enough_steps:
+            run_episodes()
+            if any(runs.terminated):
+                raise ValueError(ends_refusal(sum(runs.terminated), "of the env's episodes"))
+    estimate = long_run_mean(runs.rewards, verdict)
+    if runs.lengths.min() < max_length:
+        verdict.doubts.append(
+            f"{runs.cause_of_cuts}, so there is no long run. For the episode return, give "
+            f"horizon={runs.lengths.max()}"
+        )
+    return estimate
+
+
+def _episodic(runs: _Runs, question: Question, verdict: Verdict) -> Estimate:
+    gamma, horizon = question.gamma, question.horizon
+    effective_horizon = discount_horizon(gamma) if gamma < 1 or not horizon else np.inf
+    min_episodes = _MIN_EPISODES if question.steps is None else 0
+    with runs.running(min(horizon or np.inf, effective_horizon)) as run_episodes:
+        while not runs.has_enough_steps or len(runs.rewards) < min_episodes:
+            run_episodes()
+            if gamma == 1 and not horizon and runs.has_enough_steps and not any(runs.terminated):
+                raise ValueError(ENDLESS)
+    lengths, limit = runs.lengths, runs.time_limit
+    verdict.count_episodes(len(lengths), "Give more steps")
+    missing = np.mean(share_beyond(lengths, gamma, horizon) * ~np.array(runs.terminated))
+    if missing > _MOST_MISSING:
+        verdict.doubts.append(
+            f"{runs.cause_of_cuts}, so {missing:.0%} of the discounted steps are missing. For the "
+            f"episode return, give horizon={lengths.max()}"
+        )
+    elif horizon and limit and (lengths > limit).any():
+        verdict.notes.append(f"episodes were run past the env's time limit of {limit:,} steps")
+    returns = [sum(gamma**t * reward for t, reward in enumerate(x)) for x in runs.rewards]
+    return mean_return(np.array(returns), verdict)
 
 
 def mean_return(returns: Floats, verdict: Verdict) -> Estimate:

@@ -17,7 +17,7 @@ from kerneltd.agents.offpolicy.estimators import (
     as_estimator,
 )
 from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
-from kerneltd.agents.verdict.verdict import Verdict, require_an_end
+from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.question import Question
 from kerneltd.analysis.value.results import Valued, make_valued
@@ -31,12 +31,12 @@ from kerneltd.experience.transitions import details_of, log_facts
 
 class LogStudy:
     def __init__(self, source: Any, question: Question, estimator: Any = None) -> None:
-        self._estimator = as_estimator(estimator, question.per_step)
+        self._estimator = as_estimator(estimator, question.objective)
         data = collect(source, question.steps)
-        if not question.per_step:
+        if question.objective.depends_on_starts:
             require_starts(data)
         self.problem = question.problem(data)
-        require_an_end(self.problem.episodes, question.horizon)
+        self.problem.require_an_answer()
         self._assess, self._layout = Assessor(self.problem), layout_of(data.observations[0])
         self._confidence, self._seed = question.confidence, question.seed
         self.facts = log_facts(data)
@@ -68,12 +68,12 @@ class LogStudy:
         problem = self.problem
         episodes, data = problem.episodes, problem.data
         fields = {} if data.actions is None else {"actions": logged_profile(data, problem.actions)}
-        returns, cut_off = episodes.returns(problem.horizon)
+        returns, cut_off = problem.objective.returns()
         # The log may stop in the middle of its last episode, which is then left out.
         is_unfinished = cut_off[-1] > 0 and len(returns) > 1 and episodes.last[-1] == len(data) - 1
         kept = slice(-1 if is_unfinished else None)
         are_long_runs = len(returns) < LEAST_GROUPS and not data.terminated.any()
-        if cut_off[kept].mean() > 0.001 or are_long_runs or episodes.per_step:
+        if cut_off[kept].mean() > 0.001 or are_long_runs or not problem.objective.depends_on_starts:
             assessment = self._assess(problem.behavior_policy)
             return self._valued(assessment, self._comparable(assessment.estimate), **fields)
         verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
+from kerneltd.agents.offpolicy.objective import LongRunMean, Objective, Total
 from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.core.arguments import as_count, as_discount, as_flag, as_number
 from kerneltd.core.printing import printable
@@ -97,8 +98,12 @@ class Question:
             counting += "; γ = 1 gives the plain total"
         return Measure(quantity, counting + ".")
 
+    @property
+    def objective(self) -> type[Objective]:
+        return LongRunMean if self.per_step else Total
+
     def problem(self, log: Transitions) -> Problem:
-        return Problem(Steps.of(log), self.gamma, self.horizon, per_step=self.per_step)
+        return Problem(Steps.of(log), self.gamma, self.horizon, objective=self.objective)
 
     def measure_on_log(self, episodes: LoggedEpisodes, facts: dict[str, Any]) -> Measure:
         """Describe the quantity in words, using the names of the log's columns."""
