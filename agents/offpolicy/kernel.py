@@ -5,62 +5,74 @@ policy picks the actions whose effects are large. So the fit is undersmoothed, b
 estimate is their median, and their spread is part of its error.
 """
 
-from functools import cached_property
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
 from kerneltd.agents.offpolicy.episodes import discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.agents.offpolicy.features import Design
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit
-from kerneltd.agents.offpolicy.imputation import Imputation
+from kerneltd.agents.offpolicy.kernel_model import STRENGTHS, KernelModel
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import parallel_map, threaded
 from kerneltd.core.types import Floats
 
-STRENGTHS = (0.3, 0.1, 0.03)  # shares of the penalty that the marginal likelihood chose
-_LEAST_RIDGE = 1e-8  # per step: what sums in single precision can resolve
-_IMPUTING_RIDGE = 1e-5  # per step: with much less, a successor beyond the logged states blows up
 _NEAR_SINGULAR = 2  # a fit is dropped if its standard error is this many times the least
 _DAMPING = (1, 3, 10, 30, 100, 300, 1000)  # factors on the penalty, for a recursion that diverges
-# A fit has diverged if its standard error is over this share of the returns' standard deviation,
-# which four episodes would beat, unless its gain over those returns is so many standard errors.
-_DIVERGED, _CLEAR_GAIN = 0.5, 4
+# A fit has diverged if its standard error is over this share of the returns' standard deviation.
+# A plain mean of four episodes would be more precise than such a fit.
+_DIVERGED = 0.5
+_CLEAR_GAIN = 4  # A fit whose gain over those returns is so many standard errors has not diverged.
+_MOST_REWARD = 2  # twice the largest that a reward can be in the fit's units
 _CHUNK = 8192
 
 
-class KernelModel:
-    """The work that all policies share."""
+class _Features(NamedTuple):
+    """Φ of a piece's steps, and the policy's mean Φ at their successors and at its first states."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.states = design, design.states
-        self.objective, self.horizon = self.states.objective, self.states.objective.horizon
-        episodes = self.states.episodes
-        has_donors = (~episodes.data.terminated & ~episodes.no_successor).any()
-        self.imputation = None
-        if has_donors and episodes.no_successor.any():
-            penalty = self.penalty(STRENGTHS[0])
-            penalty[:-1] = penalty[:-1].clip(_IMPUTING_RIDGE * len(episodes.data))
-            self.imputation = Imputation(design, penalty)
+    steps: np.ndarray
+    following: np.ndarray
+    first: np.ndarray
 
-    def penalty(self, strength: float) -> Floats:
-        """The ridge of each feature. The constant's is only enough to keep A invertible."""
-        steps = len(self.states.episodes.data)
-        ridges = (strength * self.design.penalty[:-1]).clip(_LEAST_RIDGE * steps)
-        return np.r_[ridges, 1e-12 * steps]
 
-    @cached_property
-    def _state_factors(self) -> tuple[Floats, np.ndarray]:
-        own = self.design.state_columns
-        return lu_factor(self.design.grams[-1][own, own] + np.diag(self.penalty(STRENGTHS[0])[own]))
+class _Sums(NamedTuple):
+    """The LSTD-Q equations. A, b and the Gram matrix are those of each fold, and last of all."""
 
-    def given_state(self, weights: Floats) -> Floats:
-        """From the weights of a function of pairs, to those of its mean over the logged actions."""
-        moments = self.design.grams[-1][self.design.state_columns] @ weights
-        return lu_solve(self._state_factors, moments)
+    A: Floats
+    b: Floats
+    gram: Floats
+    start: Floats
+    """The mean features at the first states."""
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """What one pass finds, in the fit's own units. Those that `CrossFit` has are explained there.
+
+    The last axis runs over the steps, or for first values over the episodes.
+    """
+
+    td_errors: Floats
+    onward: Floats
+    weighted_errors: Floats
+    weighted_shifts: Floats
+    """The occupancy ratio times the change in the TD error that holding out the fold causes."""
+    state_ratios: Floats
+    state_weighted_errors: Floats
+    held_out_first_values: Floats
+    first_values: Floats
+    """With the next two, it has a row for each of the `STRENGTHS`."""
+    occupancy_ratios: Floats
+    influence: Floats
+
+    @staticmethod
+    def joined(pieces: list["_Terms"]) -> "_Terms":
+        by_name = {name: [vars(piece)[name] for piece in pieces] for name in vars(pieces[0])}
+        return _Terms(**{k: np.concatenate(x, axis=-1, dtype=float) for k, x in by_name.items()})
 
 
 class KernelFit(Fit):
@@ -76,7 +88,7 @@ class KernelFit(Fit):
             self._imputed = None
             if model.imputation is not None:
                 self._imputed = model.imputation.weights(lambda i: self._features(i)[:2])
-            self._stabilise(*self._sums())
+            self._stabilise(self._sums())
         del self._expected, self._held_out
 
     def values(self, points: Floats, choices: Floats) -> Floats:
@@ -94,8 +106,7 @@ class KernelFit(Fit):
         after = self._episodes.successors[steps][fold.successors >= len(fold)]
         return _single(self._design.contrasts.expected(choices.at(np.r_[steps, after])))
 
-    def _features(self, piece: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Φ of a piece's steps, and the policy's mean Φ at the successors and the first states."""
+    def _features(self, piece: int) -> _Features:
         fold, own = self._pieces[piece], self._states.steps(piece)
         steps, states = self._design.of_piece(piece, self._expected[piece])
         following = states[fold.successors]
@@ -103,9 +114,9 @@ class KernelFit(Fit):
             following[lacking] = steps[lacking] @ self._imputed
         first = states[: len(fold)][self._episodes.starts[own]]
         self.model.objective.adapt_features(following, first)
-        return steps, following, first
+        return _Features(steps, following, first)
 
-    def _stabilise(self, sums: tuple[Floats, ...], start: Floats) -> None:
+    def _stabilise(self, sums: _Sums) -> None:
         """Solve, with more regularisation for as long as the recursion diverges.
 
         All of that damping's first-order effect counts as bias. It also shrinks the episodes'
@@ -114,7 +125,7 @@ class KernelFit(Fit):
         objective = self.model.objective
         limit, logged = _DIVERGED * objective.divergence_scale(), objective.returns()[0].mean()
         for attempt, factor in enumerate((*_DAMPING, 1)):  # If none will do, the first is judged.
-            if not self._solve(sums, start, factor, bool(limit) and attempt < len(_DAMPING)):
+            if not self._solve(sums, factor, bool(limit) and attempt < len(_DAMPING)):
                 continue
             self._measure()
             # The logged returns may be all alike, where a better policy's are not.
@@ -127,8 +138,7 @@ class KernelFit(Fit):
             noise = objective.mean_return_error()
             self.estimate = self.estimate.widened(np.hypot(debiased - self.estimate.value, noise))
 
-    def _sums(self) -> tuple[tuple[Floats, ...], Floats]:
-        """A, b and the Gram matrix, of each fold and last of all; and the mean first features."""
+    def _sums(self) -> _Sums:
         starts = {}
 
         def rows(piece: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,27 +147,27 @@ class KernelFit(Fit):
             following *= -_single(self._pieces[piece].discounts[:, None])
             return steps, np.add(following, steps, out=following)
 
-        sums = *Equations(self._pieces, rows).matrices(0.0), self._design.grams
-        return sums, np.sum([starts[i] for i in sorted(starts)], axis=0) / len(self._episodes)
+        A, b = Equations(self._pieces, rows).matrices(0.0)
+        start = np.sum([starts[i] for i in sorted(starts)], axis=0) / len(self._episodes)
+        return _Sums(A, b, self._design.grams, start)
 
-    def _solve(
-        self, sums: tuple[Floats, ...], start: Floats, factor: float, may_stop: bool
-    ) -> bool:
+    def _solve(self, sums: _Sums, factor: float, may_stop: bool) -> bool:
         """Solve with each strength on all the data, and with the first without each fold.
 
         With ``may_stop`` it gives False at once if a value is more than the rewards can add up to.
         """
-        model, count = self.model, len(sums[0]) - 1
+        model, count, start = self.model, len(sums.A) - 1, sums.start
 
         def solved(strength: float, without: int | None = None) -> solvers.QWeights:
-            A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in sums)
+            by_fold = sums.A, sums.b, sums.gram
+            A, b, gram = (x[-1] if without is None else x[-1] - x[without] for x in by_fold)
             penalty = factor * model.penalty(strength)
             if model.horizon is None:
                 return solvers.lstdq(A, b, start, penalty)
             return solvers.fitted_q(A, b, start, penalty, gram, model.horizon)
 
         first = solved(STRENGTHS[0])
-        if may_stop and model.horizon and abs(start @ first.first) > 2 * model.horizon:
+        if may_stop and model.horizon and abs(start @ first.first) > _MOST_REWARD * model.horizon:
             return False
         self._ensemble = [first, *parallel_map(solved, STRENGTHS[1:])]
         folds = range(count) if count > 1 else [None]
@@ -166,44 +176,72 @@ class KernelFit(Fit):
 
     def _measure(self) -> None:
         """One pass over the log, for the held-out TD errors and each fit's influence."""
-        episodes, model, main = self._episodes, self.model, self._ensemble[0]
-        by_state = _single(model.given_state(main.duals))
-        times = np.abs(self._design.grams[-1, -1] @ main.duals)
-        donor_duals = None if model.imputation is None else model.imputation.duals(main.duals)
-        times /= times.sum() or 1
-
-        def of_piece(piece: int) -> tuple[np.ndarray, ...]:
-            fold, held = self._pieces[piece], self._held_out[piece % len(self._held_out)]
-            steps, following, first = self._features(piece)
-            weights, discounts = self._states.roots(piece) ** 2, fold.discounts[:, None]
-            onward = discounts * (following @ _single(held.later))
-            errors = fold.rewards[:, None] + onward - steps @ _single(held.now)
-            shifts = discounts * (following @ _single(held.later - main.later))
-            shifts -= steps @ _single(held.now - main.now)
-            ratios = np.array([weights * (steps @ _single(x.duals)) for x in self._ensemble])
-            states = weights * (steps[:, self._design.state_columns] @ by_state)
-            terms = np.sum(ratios * errors, axis=2)
-            summed = np.sum([ratios[0] * shifts, states * errors, states], axis=2)
-            crossed = np.vstack([errors @ times, onward @ times, terms[0], summed])
-            if model.imputation is not None and self._imputed is not None:
-                onward -= discounts * (steps @ (self._imputed @ _single(held.later)))
-                donors = model.imputation.donors[self._states.steps(piece)]
-                terms = terms + donors * np.sum(weights * (steps @ donor_duals) * onward, axis=1)
-            firsts = _single(np.array([x.first for x in (held, *self._ensemble)])) @ first.T
-            return crossed, firsts, ratios.sum(axis=2), terms
-
-        parts = zip(*parallel_map(of_piece, range(len(self._pieces))), strict=True)
-        crossed, firsts, ratios, terms = (np.concatenate(x, axis=1, dtype=float) for x in parts)
-        firsts, unit = self._in_own_units(firsts), self._states.unit
-        errors, onward, weighted, shifts, state_weighted = unit * crossed[:-1]
-        onward += episodes.gamma * ~episodes.data.terminated * self._in_own_units(0.0)
-        noise = float(np.mean(firsts[0] - firsts[1]) + shifts.sum())
-        self._cross_fit = CrossFit(
-            firsts[0], errors, onward, weighted, crossed[-1], state_weighted, noise
+        episodes, model, duals = self._episodes, self.model, self._ensemble[0].duals
+        visits = np.abs(self._design.grams[-1, -1] @ duals)
+        of_piece = partial(
+            self._terms_of_piece,
+            time_shares=visits / (visits.sum() or 1),
+            state_duals=_single(model.given_state(duals)),
+            donor_duals=None if model.imputation is None else model.imputation.duals(duals),
         )
-        self.td_errors = errors
+        terms = _Terms.joined(parallel_map(of_piece, range(len(self._pieces))))
+        unit, first_values = self._states.unit, self._in_own_units(terms.first_values)
+        held_out_first_values = self._in_own_units(terms.held_out_first_values)
+        offset = episodes.gamma * ~episodes.data.terminated * self._in_own_units(0.0)
+        first_shift = np.mean(held_out_first_values - first_values[0])
+        self._cross_fit = CrossFit(
+            first_values=held_out_first_values,
+            td_errors=unit * terms.td_errors,
+            onward=unit * terms.onward + offset,
+            weighted_errors=unit * terms.weighted_errors,
+            state_ratios=terms.state_ratios,
+            state_weighted_errors=unit * terms.state_weighted_errors,
+            split_noise=float(first_shift + (unit * terms.weighted_shifts).sum()),
+        )
+        self.td_errors = self._cross_fit.td_errors
         self.precisions = np.concatenate([np.asarray(x.weights, float) for x in self._pieces])
-        self._take_median(firsts[1:], ratios, unit * terms)
+        self._take_median(first_values, terms.occupancy_ratios, unit * terms.influence)
+
+    def _terms_of_piece(
+        self,
+        piece: int,
+        time_shares: Floats,
+        state_duals: np.ndarray,
+        donor_duals: np.ndarray | None,
+    ) -> _Terms:
+        """The arrays in here have a row for each step, and a column for each stretch of time."""
+        fold, main = self._pieces[piece], self._ensemble[0]
+        held_out = self._held_out[piece % len(self._held_out)]
+        steps, following, first = self._features(piece)
+        precisions, discounts = self._states.roots(piece) ** 2, fold.discounts[:, None]
+
+        onward = discounts * (following @ _single(held_out.later))
+        errors = fold.rewards[:, None] + onward - steps @ _single(held_out.now)
+        shifts = discounts * (following @ _single(held_out.later - main.later))
+        shifts -= steps @ _single(held_out.now - main.now)
+        ratios = np.array([precisions * (steps @ _single(x.duals)) for x in self._ensemble])
+        state_ratios = precisions * (steps[:, self._design.state_columns] @ state_duals)
+
+        influence = weighted_errors = np.sum(ratios * errors, axis=2)
+        if self.model.imputation is not None and self._imputed is not None:
+            # A donor's successor also stands in for those that other steps lack.
+            surprise = onward - discounts * (steps @ (self._imputed @ _single(held_out.later)))
+            is_donor = self.model.imputation.donors[self._states.steps(piece)]
+            lent = np.sum(precisions * (steps @ donor_duals) * surprise, axis=1)
+            influence = weighted_errors + is_donor * lent
+        firsts = _single(np.array([x.first for x in (held_out, *self._ensemble)])) @ first.T
+        return _Terms(
+            td_errors=errors @ time_shares,
+            onward=onward @ time_shares,
+            weighted_errors=weighted_errors[0],
+            weighted_shifts=np.sum(ratios[0] * shifts, axis=1),
+            state_ratios=state_ratios.sum(axis=1, dtype=float),
+            state_weighted_errors=np.sum(state_ratios * errors, axis=1),
+            occupancy_ratios=ratios.sum(axis=2),
+            influence=influence,
+            held_out_first_values=firsts[0],
+            first_values=firsts[1:],
+        )
 
     def _take_median(self, firsts: Floats, ratios: Floats, terms: Floats) -> None:
         """Each argument has a row for each fit."""

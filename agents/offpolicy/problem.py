@@ -16,7 +16,8 @@ from kerneltd.agents.offpolicy.counts import CountsFit, States
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.features import Design, StateFeatures
 from kerneltd.agents.offpolicy.fit import Choices, Fit
-from kerneltd.agents.offpolicy.kernel import KernelFit, KernelModel
+from kerneltd.agents.offpolicy.kernel import KernelFit
+from kerneltd.agents.offpolicy.kernel_model import KernelModel
 from kerneltd.agents.offpolicy.objective import Objective, Total
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.progress import phase
