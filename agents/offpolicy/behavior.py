@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.types import Floats, Indices
+from kerneltd.core.types import Flags, Floats, Indices
 
 _FITTED = 20_000  # the most steps from which the models learn
 _FOLDS, _TREES, _ROUNDS = 3, 48, 40
 _PENALTIES = (0.01, 1.0)  # scikit-learn's C, for a weak and for a strong dependence on the state
 _MOST_CELLS = 2_000_000  # steps times actions
+_NEVER = 0.02  # of a uniform choice: an action that is logged less often is not covered
+_ENOUGH = 20  # steps over the whole log, from which even such an action is covered
 _CHUNK = 16_384
 
 
@@ -78,6 +80,10 @@ class BehaviorModel:
             parts = [self._shares, *(self._table(model, inputs) for model in self._models)]
             table[are_new] = sum(w * x for w, x in zip(weights, parts, strict=True))
         return table
+
+    def takes(self, steps: Indices) -> Flags:
+        """Whether the logging policy takes each action in the states of some steps."""
+        return self.at(steps, sharp=True) >= min(_NEVER / self._count, _ENOUGH / len(self._inputs))
 
     def of(self, taken: Indices) -> Floats:
         """The probability of each step's own action."""

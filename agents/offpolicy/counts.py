@@ -9,7 +9,7 @@ from scipy.sparse.linalg import gmres, splu
 from kerneltd.agents.linear.folds import FOLDS, split_at_episodes
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, horizon_blocks
+from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support, horizon_blocks
 from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import distinct
@@ -165,6 +165,10 @@ class CountsFit(Fit):
         chain = self._chains[0]
         table = self._action_values(chain, chain.stationary[0], np.ones(len(self.pairs)))
         return table[self.states.numbers(points), actions]
+
+    def guessed_share(self, support: Support | None) -> float:
+        """The counts themselves show which actions were logged where."""
+        return self.unlogged_share
 
     def cross_fit(self) -> CrossFit:
         episodes, here = self.states.episodes, self.states.here

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -42,6 +42,12 @@ class Case:
         """The model that suits the log, on which overlap and the checks rest."""
         is_logging_policy = self.target.policy is None
         return self.problem.behavior_fit if is_logging_policy else self.problem.fit(self.target)
+
+    @cached_property
+    def guessed_share(self) -> float:
+        """The share of the policy's steps that the log does not cover."""
+        support = partial(self.problem.support, self.target.actions)
+        return self.fit.guessed_share(None if self.target.policy is None else support)
 
     @cached_property
     def action_ratios(self) -> Floats | None:

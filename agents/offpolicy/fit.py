@@ -1,14 +1,18 @@
 """What a model of a log, made of counts or of kernels, says about one policy."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
 
 _BLOCKS = 24  # stretches of a long horizon, which bounds the work of a pass over the log
+
+Support = Callable[[Indices, Floats], Floats]
+"""From logged steps and a policy's choices there, to the share of each that the log supports."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,19 @@ class Fit(ABC):
 
     @abstractmethod
     def cross_fit(self) -> CrossFit: ...
+
+    @abstractmethod
+    def guessed_share(self, support: Support | None) -> float:
+        """The share of the policy's steps that are unlike any in the log.
+
+        The logging policy itself has no ``support`` to be held against.
+        """
+
+    @property
+    def effective_sample_size(self) -> float:
+        """The number of equally weighted steps that the log is worth (Kish, 1965)."""
+        ratios = self.occupancy_ratios
+        return float(ratios.sum() ** 2 / max(np.square(ratios).sum(), 1e-300))
 
 
 def horizon_blocks(horizon: int) -> np.ndarray:

@@ -15,8 +15,9 @@ from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
 from kerneltd.agents.offpolicy.episodes import discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate
-from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit
+from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support
 from kerneltd.agents.offpolicy.kernel_model import STRENGTHS, KernelModel
+from kerneltd.agents.offpolicy.overlap import guessed_share
 from kerneltd.core.progress import phase
 from kerneltd.core.threads import parallel_map, threaded
 from kerneltd.core.types import Floats
@@ -81,10 +82,9 @@ class KernelFit(Fit):
     def __init__(self, model: KernelModel, choices: Choices) -> None:
         self.model, self._design, self._states = model, model.design, model.states
         self._episodes, self._pieces = model.states.episodes, model.states.pieces
+        self._choices = choices
         with phase("fitting"), threaded():
-            self._expected = parallel_map(
-                lambda i: self._contrasts(i, choices), range(len(self._pieces))
-            )
+            self._expected = parallel_map(self._contrasts, range(len(self._pieces)))
             self._imputed = None
             if model.imputation is not None:
                 self._imputed = model.imputation.weights(lambda i: self._features(i)[:2])
@@ -100,11 +100,16 @@ class KernelFit(Fit):
     def cross_fit(self) -> CrossFit:
         return self._cross_fit
 
-    def _contrasts(self, piece: int, choices: Choices) -> np.ndarray:
+    def guessed_share(self, support: Support | None) -> float:
+        if support is None:
+            return 0.0
+        return guessed_share(self._design, self.occupancy_ratios, self._choices, support)
+
+    def _contrasts(self, piece: int) -> np.ndarray:
         """The action's contrasts, averaged under the policy, at a piece's points."""
         fold, steps = self._pieces[piece], self._states.steps(piece)
         after = self._episodes.successors[steps][fold.successors >= len(fold)]
-        return _single(self._design.contrasts.expected(choices.at(np.r_[steps, after])))
+        return _single(self._design.contrasts.expected(self._choices.at(np.r_[steps, after])))
 
     def _features(self, piece: int) -> _Features:
         fold, own = self._pieces[piece], self._states.steps(piece)

@@ -23,7 +23,7 @@ from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.progress import phase
 from kerneltd.core.seeds import sample_rows
 from kerneltd.core.threads import threaded
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.observations import as_points, distinct
 from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.target import TargetPolicy
@@ -37,6 +37,7 @@ _MOST_SINGLETONS = 0.2  # the share of steps whose state never recurs, in a log 
 _SPARSE = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
 # States are numbers, and no mere ids, if a step moves at most this share of the usual distance.
 _SHORT_STEP = 0.15
+_MARGIN = 0.05  # of the logged range, by which a quantity may pass it
 
 NO_ACTIONS = (
     "this log has no actions, so it cannot tell what another policy would earn: pass actions= to "
@@ -153,6 +154,18 @@ class Problem:
     def fitted_probabilities(self) -> Floats:
         """The logging policy's probability of each logged action, as a model estimates it."""
         return self.behavior_model.of(self.actions.taken)
+
+    def support(self, actions: LoggedActions, steps: Indices, choices: Floats) -> Floats:
+        """The share of a policy's choices at some steps that the logging policy also makes there.
+
+        A quantity need only be within the logged range.
+        """
+        if actions.count is None:
+            low, high = actions.rows.min(axis=0), actions.rows.max(axis=0)
+            margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
+            inside = (low - margin <= choices) & (choices <= high + margin)
+            return np.asarray(inside.all(axis=2).mean(axis=0))
+        return np.sum(choices * (actions.count == 1 or self.behavior_model.takes(steps)), axis=1)
 
     @cached_property
     def _states(self) -> States:

@@ -17,7 +17,6 @@ from kerneltd.agents.verdict.history import (
     screened,
     with_history,
 )
-from kerneltd.agents.verdict.overlap import Overlap, overlap_of
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.printing import brief
@@ -31,7 +30,6 @@ class Assessment:
     estimate: Estimate
     method: str
     verdict: Verdict
-    overlap: Overlap
     case: Case
 
     def interval(self, confidence: float) -> Interval[float]:
@@ -67,10 +65,9 @@ class Assessor:
         estimate, is_users = model, isinstance(estimator, UsersEstimator)
         if estimator is not by_default:  # A user's own gets the log as it is.
             estimate, method = estimator(Case(problem, target) if is_users else case)
-        overlap = overlap_of(case)
-        checks.check_overlap(verdict, overlap)
+        checks.check_overlap(verdict, case)
         # What a guessed step leads to may differ by as much as the logged returns do.
-        bias = np.hypot(history_bias, overlap.guessed * problem.objective.spread())
+        bias = np.hypot(history_bias, case.guessed_share * problem.objective.spread())
         if problem.objective.depends_on_starts:
             checks.check_length(verdict, case)
             checks.check_behavior_value(verdict, case.problem, model.widened(bias))
@@ -82,7 +79,7 @@ class Assessor:
                 "the logged probabilities are too small for how often the actions were taken, so "
                 "they are not used"
             )
-        return Assessment(estimate.widened(bias), method, verdict, overlap, case)
+        return Assessment(estimate.widened(bias), method, verdict, case)
 
     def _with_enough_history(self, target: Target, verdict: Verdict) -> tuple[Case, float]:
         """The case whose estimate more history does not move, and by how much it still might."""

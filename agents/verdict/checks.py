@@ -6,7 +6,6 @@ from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes, dis
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.problem import Problem
-from kerneltd.agents.verdict.overlap import Overlap
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.core.printing import brief
 from kerneltd.experience.policies.profile import percent
@@ -73,8 +72,8 @@ def check_mixing(verdict: Verdict, case: Case) -> None:
     )
 
 
-def check_overlap(verdict: Verdict, overlap: Overlap) -> None:
-    guessed, size = overlap.guessed, overlap.effective_sample_size
+def check_overlap(verdict: Verdict, case: Case) -> None:
+    guessed, size = case.guessed_share, case.fit.effective_sample_size
     text = (
         f"{percent(guessed)} of the policy's steps are unlike any in the log, so what they lead "
         "to is a guess"

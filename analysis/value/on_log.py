@@ -106,9 +106,9 @@ class LogStudy:
         return {name: other.interval(self._confidence) for name, other in others.items()}
 
     def _valued(self, assessment: Assessment, estimate: Estimate, **fields: Any) -> Valued:
-        overlap, count = assessment.overlap, len(self.problem.episodes)
-        fields["coverage"] = 1 - overlap.guessed
-        fields["effective_sample_size"] = overlap.effective_sample_size
+        case, count = assessment.case, len(self.problem.episodes)
+        fields["coverage"] = 1 - case.guessed_share
+        fields["effective_sample_size"] = case.fit.effective_sample_size
         verdict, method, confidence = assessment.verdict, assessment.method, self._confidence
         interval = assessment.interval(confidence)
         return make_valued(
