@@ -11,6 +11,10 @@ from kerneltd.core.types import Floats
 from kerneltd.experience.policies.logged_actions import LoggedActions
 
 _KERNEL, _CENTRES = MaternKernel(2.0, 2.5), 48
+_SAMPLE_SIZE = 4000  # actions, which give the principal components to a few percent
+_COMPONENTS, _COMPONENTS_PER_DIMENSION = 6, 3  # that are kept at most
+_FAINT = 1e-3  # of the first component's size, below which one is dropped
+_LINEAR_WEIGHT = 0.3  # beside the Matérn kernel, which is about a tenth of the variance
 
 
 class DiscreteContrasts:
@@ -42,13 +46,14 @@ class QuantityContrasts:
     """The leading principal components of a linear kernel plus a Matérn one."""
 
     def __init__(self, actions: Floats) -> None:
-        some = actions[sample_rows(len(actions), 4000)]
+        some = actions[sample_rows(len(actions), _SAMPLE_SIZE)]
         self._scaling = Scaling.standard(actions)
         self._basis = pivots(_KERNEL, self._scaling(some), _CENTRES)
         raw = self._raw(some)
         self._mean = raw.mean(axis=0)
         _, spread, axes = np.linalg.svd(raw - self._mean, full_matrices=False)
-        kept = min(6 + 3 * some.shape[1], int(np.count_nonzero(spread > 1e-3 * spread[0] + 1e-9)))
+        most = _COMPONENTS + _COMPONENTS_PER_DIMENSION * some.shape[1]
+        kept = min(most, int(np.count_nonzero(spread > _FAINT * spread[0] + 1e-9)))
         self.sizes, self.ranks = spread[:kept] / (spread[0] or 1), octaves(kept)
         self._axes = axes[:kept].T * np.sqrt(len(some)) / (spread[0] or 1)
 
@@ -60,7 +65,7 @@ class QuantityContrasts:
 
     def _raw(self, actions: np.ndarray) -> Floats:
         scaled = self._scaling(actions)
-        return np.c_[0.3 * scaled, self._basis.features(scaled)]
+        return np.c_[_LINEAR_WEIGHT * scaled, self._basis.features(scaled)]
 
 
 Contrasts = DiscreteContrasts | QuantityContrasts

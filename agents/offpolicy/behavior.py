@@ -9,6 +9,7 @@ from kerneltd.core.types import Flags, Floats, Indices
 
 _FITTED = 20_000  # the most steps from which the models learn
 _FOLDS, _TREES, _ROUNDS = 3, 48, 40
+_LEAST_LEAF, _MOST_PER_TREE = 10, 4000  # steps
 _PENALTIES = (0.01, 1.0)  # scikit-learn's C, for a weak and for a strong dependence on the state
 _MOST_CELLS = 2_000_000  # steps times actions
 _NEVER = 0.02  # of a uniform choice: an action that is logged less often is not covered
@@ -52,8 +53,8 @@ class BehaviorModel:
                 self._models.append(model)
             forest = RandomForestClassifier(
                 _TREES,
-                min_samples_leaf=max(10, self._count),
-                max_samples=min(len(y) // 2 + 1, 4000),
+                min_samples_leaf=max(_LEAST_LEAF, self._count),
+                max_samples=min(len(y) // 2 + 1, _MOST_PER_TREE),
                 max_features=None,  # or leaves straddle the edge of a region that lacks an action
                 oob_score=True,
                 random_state=0,

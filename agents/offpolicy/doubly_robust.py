@@ -8,6 +8,7 @@ from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.core.types import Floats
 
 _SIGNIFICANT = 1.96  # standard errors, within which noise stays 19 times in 20
+_SCALES = (0.5, 2)  # Weights are scaled to average one, but not so far as to hide a gap in the log.
 
 
 def doubly_robust(fit: Fit, episodes: LoggedEpisodes, action_ratios: Floats | None) -> Estimate:
@@ -21,7 +22,7 @@ def doubly_robust(fit: Fit, episodes: LoggedEpisodes, action_ratios: Floats | No
     if action_ratios is not None:
         ratios = action_ratios.clip(max=np.sqrt(len(action_ratios)))  # Ionides (2008)
         total = crossed.state_ratios @ ratios
-        scale = np.clip(crossed.state_ratios.sum() / total, 0.5, 2) if total > 0 else 1.0
+        scale = np.clip(crossed.state_ratios.sum() / total, *_SCALES) if total > 0 else 1.0
         terms = scale * ratios * crossed.state_weighted_errors
     first, influence = episodes.start_value(crossed.first_values, terms - terms.mean())
     return Estimate(first + float(terms.sum()), influence)

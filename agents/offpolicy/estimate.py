@@ -12,6 +12,7 @@ from kerneltd.agents.interval import Interval
 from kerneltd.core.types import Floats
 
 _MAD = 1.48  # a normal distribution's standard deviation, over its median absolute deviation
+_LEAST_DEGREES = 4  # of freedom. One outlying episode then widens an interval by 30% at most.
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class Estimate:
     def _degrees_of_freedom(self) -> float:
         """Satterthwaite's (1946). They are few if a few episodes make most of the variance."""
         count, squares = len(self.influence), np.square(self.influence / (self.error or 1))
-        return float(min(max(2 / max(count * squares.var(), 1e-12), 4), max(count - 1, 1)))
+        return float(
+            min(max(2 / max(count * squares.var(), 1e-12), _LEAST_DEGREES), max(count - 1, 1))
+        )
 
 
 class Appraisal(Estimate):

@@ -28,6 +28,7 @@ EstimatorFunction: TypeAlias = Callable[[Transitions, Any, float, int | None], f
 
 IMPORTANCE_SAMPLING, DOUBLY_ROBUST = "importance sampling", "doubly robust"
 _MISSTATED = 0.2  # how far the mean of q(a)/μ(a|s) may exceed 1, beyond its noise
+_BEYOND_DOUBT = 4  # standard errors, which is more than usual as the ratios are skewed
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Case:
             return logged
         ratios = (np.bincount(actions.taken) / len(logged))[actions.taken] / logged
         noise = ratios.std() / np.sqrt(len(ratios))
-        return None if ratios.mean() - 1 > _MISSTATED + 4 * noise else logged
+        return None if ratios.mean() - 1 > _MISSTATED + _BEYOND_DOUBT * noise else logged
 
     @cached_property
     def doubly_robust(self) -> Estimate:

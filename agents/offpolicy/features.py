@@ -24,7 +24,8 @@ from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.transitions import changed
 
 _KERNEL = MaternKernel(1.5, 1.5)
-_STEPS_PER_CENTRE = 25
+_STEPS_PER_CENTRE, _LEAST_CENTRES = 25, 10
+_CANDIDATES = 6  # states for each centre that is chosen from them
 _SEARCHED = 20_000  # the steps from which metrics are learned
 _LEAST_SEARCHED = 100
 _METRICS_SHARE = 0.7  # of the rank, for each of the two metrics of the value
@@ -38,7 +39,7 @@ class KernelFeatures:
     """A kernel's features under one metric of the encoded states, the most important first."""
 
     def __init__(self, matrix: Floats, inputs: Floats, rank: int) -> None:
-        self._matrix, some = matrix, inputs[distinct_rows(inputs)[: 6 * rank]]
+        self._matrix, some = matrix, inputs[distinct_rows(inputs)[: _CANDIDATES * rank]]
         self._basis = pivots(_KERNEL, some @ matrix, rank)
         self.size = len(self._basis)
 
@@ -61,7 +62,10 @@ class StateFeatures:
         data = changed(data, {"rewards": (data.rewards - self.offset) / self.unit})
         self.pieces = make_pieces(data, gamma)
         self.edges = np.cumsum([0, *map(len, self.pieces)])
-        self.rank, self.centres = rank, min(rank, max(len(data) // _STEPS_PER_CENTRE, 10))
+        self.rank, self.centres = (
+            rank,
+            min(rank, max(len(data) // _STEPS_PER_CENTRE, _LEAST_CENTRES)),
+        )
         some = sampled(data, _SEARCHED)
         ahead = objective.pilot_horizon or len(some)
         self._pilot_gamma = gamma if some.terminated.any() else min(gamma, 1 - 1 / ahead)

@@ -6,6 +6,8 @@ from scipy.linalg import lapack
 from kerneltd.core.types import Floats, Indices
 
 _ROUNDS = 10  # after which no variance moves by a tenth
+# The iteration starts with these shares of the targets' variance, for each block and for the noise.
+_FIRST_SIGNAL, _FIRST_NOISE = 0.1, 0.5
 _LEAST_NOISE = 1e-7  # of the targets' variance: what single precision leaves of an exact fit
 
 
@@ -25,8 +27,9 @@ def prior_variances(
     squares = max(squares - count * mean**2, 1e-12 * squares, 1e-300)
     energy = np.zeros(groups[0].max() + 1)
     np.maximum.at(energy, groups[0], np.diag(gram).clip(1e-9 * count))
-    factors = [squares / energy.clip(1e-300) / 10, *(np.ones(row.max() + 1) for row in groups[1:])]
-    noise = squares / count / 2
+    blocks = _FIRST_SIGNAL * squares / energy.clip(1e-300)
+    factors = [blocks, *(np.ones(row.max() + 1) for row in groups[1:])]
+    noise = _FIRST_NOISE * squares / count
 
     def variances() -> Floats:
         return np.prod([factor[row] for factor, row in zip(factors, groups, strict=True)], axis=0)

@@ -33,6 +33,7 @@ from kerneltd.experience.transitions import details_of, flat_views
 RANK = 800
 _MOST_STATES, _MOST_ACTIONS = 20_000, 2000
 _MOST_SMOOTHED = 100  # actions, for a kernel to take over from counts
+_FEWEST_SMOOTHED = 10  # states, since a kernel has at least as many centres
 _MOST_SINGLETONS = 0.2  # the share of steps whose state never recurs, in a log that can be counted
 _SPARSE = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
 # States are numbers, and no mere ids, if a step moves at most this share of the usual distance.
@@ -192,7 +193,11 @@ class Problem:
         ratios, states = counted.occupancy_ratios, self._states
         sparsity = ratios @ (1 / np.bincount(counted.pairs)[counted.pairs]) / ratios.sum()
         is_small = self.width <= MAX_LSTD_WIDTH and counted.probabilities.shape[1] <= _MOST_SMOOTHED
-        if sparsity + counted.unlogged_share < _SPARSE or not is_small or len(states) < 10:
+        if (
+            sparsity + counted.unlogged_share < _SPARSE
+            or not is_small
+            or len(states) < _FEWEST_SMOOTHED
+        ):
             return False
         if self.width > 1:
             return True

@@ -11,18 +11,16 @@ from kerneltd.agents.offpolicy.estimators import Case, Estimator, UsersEstimator
 from kerneltd.agents.offpolicy.problem import Problem, Target
 from kerneltd.agents.verdict import checks
 from kerneltd.agents.verdict.history import (
-    MATTERS,
     History,
     has_fixed_length,
     screened,
     with_history,
 )
+from kerneltd.agents.verdict.thresholds import MATTERS, MOVED
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.printing import brief
 from kerneltd.experience.transitions import details_of
-
-_MOVED = 2  # standard errors of the difference
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ class Assessor:
                 break
             other, estimate = self._case(target, more), case.fit.estimate
             gap = other.fit.estimate.minus(estimate)
-            if abs(gap.value) <= max(_MOVED * gap.standard_error, MATTERS * estimate.error):
+            if abs(gap.value) <= max(MOVED * gap.standard_error, MATTERS * estimate.error):
                 moved, history_bias = moved or gap.value, beyond_noise(gap)
                 break
             case, history, moved = other, more, moved + gap.value

@@ -6,16 +6,13 @@ from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes, dis
 from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.agents.verdict import thresholds
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.core.printing import brief
 from kerneltd.experience.policies.profile import percent
 from kerneltd.experience.transitions import details_of
 
-CERTAIN = 3.3  # standard errors, which noise exceeds once in a thousand times
-_MOST_GUESSED, _WORTH_SAYING = 0.1, 0.02  # shares of the policy's steps
-_LEAST_EFFECTIVE_STEPS = 50
-_DRAWS = 500  # states, which give the spread of their values to a few percent
-_WHOLE = 0.001  # of the discount, which a return may lack and still be whole
+_SAMPLE_SIZE = 500  # states, which give the spread of their values to a few percent
 
 
 def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -> None:
@@ -30,7 +27,7 @@ def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -
     unusual = len(rewards) - np.unique(rewards, return_counts=True)[1].max()
     # Where every step pays the same, the value lies in when episodes end.
     ends = np.count_nonzero(episodes.data.terminated) * bool(rewards.any() and episodes.ages.any())
-    if (count := unusual or ends) < LEAST_GROUPS:
+    if (count := unusual or ends) < thresholds.LEAST_EVENTS:
         verdict.doubts.append(
             f"only {count} of the logged steps have a reward or an end unlike the usual, too few "
             "to show what leads to one. Log more episodes"
@@ -41,15 +38,15 @@ def check_length(verdict: Verdict, case: Case) -> None:
     """A few long runs will do, if they are many times as long as the value looks ahead."""
     episodes, reach = case.problem.episodes, case.fit.occupancy_ratios.sum()
     lasts = episodes.lengths.max() * episodes.data.terminated.any() * (episodes.gamma == 1)
-    if len(episodes.data) < LEAST_GROUPS * max(reach, lasts):
+    if len(episodes.data) < thresholds.LEAST_LENGTHS * max(reach, lasts):
         verdict.count_episodes(len(episodes), "Log more of them")
     if len(episodes) == 1:
         verdict.notes.append("the value is that of the one state in which the log begins")
     longest = int(episodes.lengths.max())
     within = discounted_steps(longest, episodes.gamma)
-    if (beyond := 1 - within / max(reach, within)) > 0.25:
+    if (beyond := 1 - within / max(reach, within)) > thresholds.EXTRAPOLATED_WORTH_SAYING:
         # Where states recur, the overlap already shows whether the later ones were logged.
-        is_doubt = beyond > 0.5 and not case.problem.is_countable
+        is_doubt = beyond > thresholds.MOST_EXTRAPOLATED and not case.problem.is_countable
         (verdict.doubts if is_doubt else verdict.notes).append(
             f"{beyond:.0%} of the value comes after step {longest:,}, so the estimate extrapolates "
             f"beyond the longest logged episode. For the episode return, give horizon={longest}"
@@ -59,7 +56,7 @@ def check_length(verdict: Verdict, case: Case) -> None:
 def check_mixing(verdict: Verdict, case: Case) -> None:
     """A state's relative value, over a step's reward, is how many steps its effect lasts."""
     data, ratios = case.problem.data, np.abs(case.fit.occupancy_ratios)
-    rows = np.random.default_rng(0).choice(len(data), _DRAWS, p=ratios / ratios.sum())
+    rows = np.random.default_rng(0).choice(len(data), _SAMPLE_SIZE, p=ratios / ratios.sum())
     values = case.fit.values(data[rows].points()[0], case.target.choices.at(rows))
     steps = values.std() / (data.rewards.std() or np.inf)
     doubt = (
@@ -67,9 +64,8 @@ def check_mixing(verdict: Verdict, case: Case) -> None:
         "tenth of it, or never forgets where it began. Log for longer, or give a horizon"
     )
     meaning = "about how many steps the effect of a state lasts"
-    verdict.record(
-        "mixing", steps, meaning, doubt * bool(len(data) < LEAST_GROUPS * max(steps, LEAST_GROUPS))
-    )
+    is_short = len(data) < thresholds.LEAST_LENGTHS * max(steps, LEAST_GROUPS)
+    verdict.record("mixing", steps, meaning, doubt if is_short else None)
 
 
 def check_overlap(verdict: Verdict, case: Case) -> None:
@@ -78,16 +74,20 @@ def check_overlap(verdict: Verdict, case: Case) -> None:
         f"{percent(guessed)} of the policy's steps are unlike any in the log, so what they lead "
         "to is a guess"
     )
-    doubt = f"poor overlap: {text}. Log more of what this policy does" * (guessed > _MOST_GUESSED)
+    doubt = f"poor overlap: {text}. Log more of what this policy does" * (
+        guessed > thresholds.MOST_GUESSED
+    )
     verdict.record("overlap", guessed, "the share of the policy's steps that are a guess", doubt)
-    if _WORTH_SAYING <= guessed <= _MOST_GUESSED:
+    if thresholds.GUESSED_WORTH_SAYING <= guessed <= thresholds.MOST_GUESSED:
         verdict.notes.append(f"{text}. The interval allows for outcomes like the logged ones there")
     doubt = (
         f"poor overlap: the estimate rests on about {size:.0f} of the logged steps. Log more of "
         "what this policy does"
     )
     meaning = "the number of logged steps that the estimate rests on"
-    verdict.record("effective steps", size, meaning, doubt * (size < _LEAST_EFFECTIVE_STEPS))
+    verdict.record(
+        "effective steps", size, meaning, doubt * (size < thresholds.LEAST_EFFECTIVE_STEPS)
+    )
 
 
 def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
@@ -97,7 +97,7 @@ def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate)
     if horizon is None and len(episodes.cuts):  # The model completes the returns that were cut.
         gaps = -episodes.totals(fit.td_errors, None)
     else:
-        gaps = (fit.first_values - returns)[cut_off <= _WHOLE]
+        gaps = (fit.first_values - returns)[cut_off <= thresholds.WHOLE_RETURN]
     if len(gaps) < max(LEAST_GROUPS, 0.9 * len(episodes)):
         return
     gap, noise = gaps.mean(), gaps.std() / np.sqrt(len(gaps))
@@ -106,7 +106,9 @@ def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate)
         "episodes end, and that the observations hold all that the future depends on"
     )
     is_wrong = abs(gap) > max(
-        CERTAIN * noise, 2 * estimate.error, 1e-4 * returns.std() + 1e-5 * np.abs(returns).max()
+        thresholds.CERTAIN * noise,
+        thresholds.MOST_MISS * estimate.error,
+        thresholds.NEGLIGIBLE * returns.std() + 1e-5 * np.abs(returns).max(),
     )
     meaning = "the model's value of the logging policy, less its logged mean return"
     verdict.record("logger", gap, meaning, doubt * bool(is_wrong))
@@ -119,8 +121,8 @@ def check_precision(
     returns = problem.objective.returns()[0]
     low, high = problem.objective.bounds()
     spread = min(high - low, max(np.ptp(returns), abs(model.value - returns.mean())))
-    slack = CERTAIN * model.error + 1e-4 * spread
-    if model.error > spread / 2 > 0 and len(returns) >= LEAST_GROUPS:
+    slack = thresholds.CERTAIN * model.error + thresholds.NEGLIGIBLE * spread
+    if model.error > thresholds.WIDEST * spread > 0 and len(returns) >= LEAST_GROUPS:
         verdict.doubts.append(
             "the interval is wider than the range of the logged returns, so it says nothing. More "
             "data, a horizon or a lower gamma would steady the fit"
@@ -130,7 +132,9 @@ def check_precision(
             f"the fit is unstable: its value, {brief(model.value)}, is outside the range that the "
             "logged rewards allow. More data, a horizon or a lower gamma would steady it"
         )
-    if abs(estimate.value - model.value) > CERTAIN * np.hypot(estimate.error, model.error):
+    if abs(estimate.value - model.value) > thresholds.CERTAIN * np.hypot(
+        estimate.error, model.error
+    ):
         verdict.doubts.append(
             f"the default estimator gives {brief(model.value)}, which is further off than the two "
             "intervals allow, so one of them is biased"

@@ -13,6 +13,7 @@ from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.agents.offpolicy.problem import Problem
+from kerneltd.agents.verdict.thresholds import MATTERS, ROUNDING, STRONG, TEST_LEVEL
 from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.policies.logged_actions import LoggedActions
@@ -21,11 +22,6 @@ from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import changed
 
 _TESTED = 30_000  # the most steps on which TD errors are tested
-_LEVEL = 1e-3  # of the test: a refit is slow, and is needless if nothing shows
-_STRONG = 0.05  # of the TD errors' variance, from which a first-order effect is not trusted
-MATTERS = 0.5
-"""Of an estimate's error: a smaller bias leaves a 90% interval's coverage over 85%."""
-_ROUNDING = 1e-9  # a relative size below which TD errors show nothing
 _BINS, _MOST_STAGES, _MOST_CONTRASTS = 8, 32, 6
 
 
@@ -57,7 +53,7 @@ def screened(case: Case, base: Problem, history: History) -> History:
     If nothing does, the fit also solves the longer problem, and the estimate cannot move.
     """
     episodes, actions, ratios = base.episodes, case.target.actions, case.fit.occupancy_ratios
-    if np.abs(case.fit.td_errors).max() <= _ROUNDING * np.abs(episodes.data.rewards).max():
+    if np.abs(case.fit.td_errors).max() <= ROUNDING * np.abs(episodes.data.rewards).max():
         return history
     rows = sample_rows(len(episodes.data), _TESTED)
     rows = rows[episodes.ages[rows] < (base.horizon or np.inf)]
@@ -142,13 +138,13 @@ def _matters(
     rest = both - known @ explained
     axes, sizes, turn = np.linalg.svd(rest[:, :-1], full_matrices=False)
     kept, errors = sizes > 1e-6 * np.linalg.norm(extra[0]), rest[:, -1]
-    if not kept.any() or np.abs(errors).max() <= _ROUNDING * np.abs(both[:, -1]).max():
+    if not kept.any() or np.abs(errors).max() <= ROUNDING * np.abs(both[:, -1]).max():
         return False
     scores = axes[:, kept] * errors[:, None]
     statistic = np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)[0])
     share = np.square(scores.sum(axis=0)).sum() / np.square(errors).sum()
     # The robust test alone would fire on a slight misfit where there is next to no noise.
-    if chdtrc(kept.sum(), min(statistic, len(rows) * share)) >= _LEVEL:
+    if chdtrc(kept.sum(), min(statistic, len(rows) * share)) >= TEST_LEVEL:
         return False
     slopes = (scores.sum(axis=0) / sizes[kept]) @ turn[kept]
     logged, own = (
@@ -157,4 +153,4 @@ def _matters(
     effect = ratios.sum() * (
         visits @ own / visits.sum() - ratios[rows] @ logged / ratios[rows].sum()
     )
-    return bool(share > _STRONG or not abs(effect) <= MATTERS * fit.estimate.error)
+    return bool(share > STRONG or not abs(effect) <= MATTERS * fit.estimate.error)

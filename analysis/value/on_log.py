@@ -17,6 +17,7 @@ from kerneltd.agents.offpolicy.estimators import (
     as_estimator,
 )
 from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
+from kerneltd.agents.verdict.thresholds import WHOLE_RETURN
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.question import Question
@@ -73,7 +74,11 @@ class LogStudy:
         is_unfinished = cut_off[-1] > 0 and len(returns) > 1 and episodes.last[-1] == len(data) - 1
         kept = slice(-1 if is_unfinished else None)
         are_long_runs = len(returns) < LEAST_GROUPS and not data.terminated.any()
-        if cut_off[kept].mean() > 0.001 or are_long_runs or not problem.objective.depends_on_starts:
+        if (
+            cut_off[kept].mean() > WHOLE_RETURN
+            or are_long_runs
+            or not problem.objective.depends_on_starts
+        ):
             assessment = self._assess(problem.behavior_policy)
             return self._valued(assessment, self._comparable(assessment.estimate), **fields)
         verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]
