@@ -10,7 +10,6 @@ from kerneltd.analysis.experiments.sources import make_policy, make_source
 from kerneltd.analysis.value.estimation import rank_policies
 from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
 from kerneltd.analysis.value.results import PolicyValue, Ranking
-from kerneltd.analysis.value.tables import gain_of
 from kerneltd.core.plugins import importable, is_import_path, resolve
 
 
@@ -43,7 +42,7 @@ class Valuation:
             ranking = rank_policies(
                 self._source, self._policies, question, self._estimator, origin, with_exhibits=True
             )
-        gains = {name: gain_of(ranking, name) for name in ranking}
+        gains = {name: ranking.logger and ranking.gain(name) for name in ranking}
         return ranking, {
             "conclusion": ranking.conclusion,
             **{key: getattr(question, key) for key in ("gamma", "horizon", "per_step", "minimize")},

@@ -8,17 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kerneltd.agents.interval import Interval
+from kerneltd.analysis.value.findings import Standings, Valued
 from kerneltd.analysis.value.question import Measure
-from kerneltd.analysis.value.tables import interval_name, named_values
+from kerneltd.analysis.value.tables import interval_name
 from kerneltd.core.printing import printable
-
-if TYPE_CHECKING:
-    from kerneltd.analysis.value.results import Ranking, Valued
 
 PRACTICE = "current practice"
 
@@ -31,9 +28,9 @@ class NumberFormat:
     decimals: int
 
     @classmethod
-    def of(cls, ranking: Ranking) -> NumberFormat:
-        measure = next(iter([*ranking._found.values(), ranking._logger])).measure  # type: ignore[union-attr]
-        values = [value for _, value in named_values(ranking)]
+    def of(cls, standings: Standings) -> NumberFormat:
+        measure = standings.measure
+        values = [value for _, value in standings.rows]
         width = min(max(x.high - x.low, 1e-4 * abs(x.estimate)) or 1 for x in values)
         width *= 100 if measure.is_share else 1
         return cls(measure, int(max(0, np.ceil(-np.log10(width / 4)))))
@@ -55,31 +52,35 @@ class NumberFormat:
         return format(number, style).replace("-", "−")
 
 
-def conclusion_of(ranking: Ranking) -> str:
-    numbers = NumberFormat.of(ranking)
-    policies = {k: x for k, x in ranking._found.items() if x is not ranking._logger}
+def conclusion_of(standings: Standings) -> str:
+    numbers = NumberFormat.of(standings)
+    policies = {k: x for k, x in standings.policies.items() if x is not standings.behavior}
     reliable = {k: x for k, x in policies.items() if x.value.reliable}
-    if not policies and ranking._logger:
-        sentences = [_value_statement(f"Under {PRACTICE}", ranking._logger, numbers)]
+    if not policies and standings.behavior:
+        sentences = [_value_statement(f"Under {PRACTICE}", standings.behavior, numbers)]
     elif not reliable:
-        source = "log" if ranking.logger else "runs"
+        source = "log" if standings.logger else "runs"
         sentences = [
             f"The {source} cannot tell what {_quoted(policies, 'or')} would do to "
             f"{numbers.measure.quantity}: no estimate passed the checks."
         ]
     else:
-        best, answer = _best_policy_statement(ranking, reliable, len(policies), numbers)
-        sentences = [answer, _rivals_statement(ranking, best, reliable, len(policies))]
+        best, answer = _best_policy_statement(standings, reliable, len(policies), numbers)
+        sentences = [answer, _rivals_statement(standings, best, reliable, len(policies))]
         if unreliable := [name for name in policies if name not in reliable]:
             sentences.append(f"There is no reliable estimate for {_quoted(unreliable, 'or')}.")
     return " ".join(filter(None, [*sentences, numbers.measure.counting]))
 
 
 def _best_policy_statement(
-    ranking: Ranking, reliable: dict[str, Valued], count: int, numbers: NumberFormat
+    standings: Standings, reliable: dict[str, Valued], count: int, numbers: NumberFormat
 ) -> tuple[str, str]:
     """Return the name of the best policy, and the sentences that state its value or gain."""
-    best, behavior, minimize = next(iter(reliable)), ranking._logger, ranking._background.minimize
+    best, behavior, minimize = (
+        next(iter(reliable)),
+        standings.behavior,
+        standings.background.minimize,
+    )
     if behavior is None or not behavior.value.reliable:
         rank = f", the {'lowest' if minimize else 'highest'} of {count}" if count > 1 else ""
         lead = f"Under {_quoted([best])}{rank}"
@@ -106,10 +107,12 @@ def _best_policy_statement(
     )
 
 
-def _rivals_statement(ranking: Ranking, best: str, reliable: dict[str, Valued], count: int) -> str:
+def _rivals_statement(
+    standings: Standings, best: str, reliable: dict[str, Valued], count: int
+) -> str:
     others, pairs = [name for name in reliable if name != best], count * (count - 1) // 2
     gaps = {name: _joint_interval(reliable[best], reliable[name], pairs) for name in others}
-    minimize = ranking._background.minimize
+    minimize = standings.background.minimize
     if tied := [name for name, x in gaps.items() if (x.high >= 0 if minimize else x.low <= 0)]:
         return f"{_quoted(tied, 'or')} may be as good as {_quoted([best])}."
     return f"It beats {_quoted(others, 'and')}." if others else ""
@@ -126,7 +129,7 @@ def _value_statement(lead: str, valued: Valued, numbers: NumberFormat, count: in
 
 
 def _joint_interval(first: Valued, second: Valued, count: int) -> Interval[float]:
-    return first.appraisal.minus(second.appraisal).interval(_bonferroni_level(first, count))
+    return first.minus(second, _bonferroni_level(first, count))
 
 
 def _bonferroni_level(valued: Valued, count: int) -> float:

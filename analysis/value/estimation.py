@@ -6,15 +6,15 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kerneltd.agents.offpolicy.estimators import EstimatorFunction, EstimatorName
 from kerneltd.analysis.value.exhibits import Exhibit, behavior_exhibit, make_exhibit
+from kerneltd.analysis.value.findings import LOGGING_POLICY, Background
 from kerneltd.analysis.value.on_env import STEPS, value_on_env
 from kerneltd.analysis.value.on_log import LogStudy
 from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
-from kerneltd.analysis.value.results import Background, PolicyValue, Ranking, make_ranking
-from kerneltd.analysis.value.tables import LOGGING_POLICY
+from kerneltd.analysis.value.results import PolicyValue, Ranking, make_ranking
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.experience.inspection.adjustments import unrecorded
@@ -77,9 +77,10 @@ def policy_value(
     question = Question.checked(gamma, horizon, confidence, steps, seed, per_step)
     if not is_log(source):
         _refuse_on_env(estimator)
-        return value_on_env(source, policy, question).value
+        return cast(PolicyValue, value_on_env(source, policy, question).value)
     study = LogStudy(source, question, estimator)
-    return (study.behavior_value if policy is None else study.value(policy)[0]).value
+    valued = study.behavior_value if policy is None else study.value(policy)[0]
+    return cast(PolicyValue, valued.value)
 
 
 def compare_policies(

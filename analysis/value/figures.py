@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import unicodedata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -15,41 +15,38 @@ from matplotlib.ticker import PercentFormatter
 
 from kerneltd.analysis.reporting.binning import bin_means, bins_of
 from kerneltd.analysis.reporting.figures import styles
-from kerneltd.analysis.value.conclusion import PRACTICE, NumberFormat
+from kerneltd.analysis.value.conclusion import PRACTICE
 from kerneltd.analysis.value.exhibits import Exhibit
-from kerneltd.analysis.value.tables import LOGGING_POLICY, named_values
-
-if TYPE_CHECKING:
-    from kerneltd.analysis.value.results import Ranking
+from kerneltd.analysis.value.findings import LOGGING_POLICY, Standings
 
 Styles = dict[str, dict[str, Any]]
 _WIDTH = 4.6  # inches, at which text stays legible on a phone
 
 
-def styles_of(ranking: Ranking) -> Styles:
-    return dict(zip(ranking, styles(), strict=False)) | {
+def styles_of(standings: Standings) -> Styles:
+    return dict(zip(standings.policies, styles(), strict=False)) | {
         LOGGING_POLICY: {"color": "#666666", "marker": "x"}
     }
 
 
-def plot_ranking(ranking: Ranking, axes: Axes | None) -> Axes:
+def plot_ranking(standings: Standings, axes: Axes | None) -> Axes:
     if axes is None:
         from matplotlib import pyplot
 
-        height = 1.3 + 0.4 * len(named_values(ranking))
+        height = 1.3 + 0.4 * len(standings.rows)
         _, axes = pyplot.subplots(figsize=(7, height), layout="constrained")
-    labels = _draw_intervals(ranking, axes)
-    quantity = textwrap.fill(NumberFormat.of(ranking).measure.quantity, 60)
+    labels = _draw_intervals(standings, axes)
+    quantity = textwrap.fill(standings.measure.quantity, 60)
     text: dict[str, Any] = {"parse_math": False, "family": _fonts_for("".join([*labels, quantity]))}
     axes.set_yticks(range(len(labels)), labels, **text)
     axes.set_xlabel(quantity, **text)
     return axes
 
 
-def plot_intervals(ranking: Ranking) -> Figure:
+def plot_intervals(standings: Standings) -> Figure:
     """Plot each policy's interval, with its name above it so that a long name fits."""
-    axes = _axes(0.5 + 0.55 * len(named_values(ranking)), yticks=[])
-    for row, label in enumerate(_draw_intervals(ranking, axes)):
+    axes = _axes(0.5 + 0.55 * len(standings.rows), yticks=[])
+    for row, label in enumerate(_draw_intervals(standings, axes)):
         axes.text(0.015, row - 0.2, label, transform=axes.get_yaxis_transform(), in_layout=False)
     return axes.figure  # type: ignore[return-value]
 
@@ -89,18 +86,18 @@ def plot_calibration(exhibits: list[Exhibit], palette: Styles) -> Figure:
     return axes.figure  # type: ignore[return-value]
 
 
-def _draw_intervals(ranking: Ranking, axes: Axes) -> list[str]:
+def _draw_intervals(standings: Standings, axes: Axes) -> list[str]:
     """Draw each policy's estimate and interval on a row, and return the rows' labels."""
-    values, palette = named_values(ranking), styles_of(ranking)
+    values, palette = standings.rows, styles_of(standings)
     for row, (name, x) in enumerate(values):
         color = palette[name]["color"]
         axes.plot([x.low, x.high], [row, row], "-" if x.reliable else ":", color=color)
         axes.plot(x.estimate, row, fillstyle="full" if x.reliable else "none", **palette[name])
-    if ranking.logger:
-        axes.axvline(ranking.logger.estimate, color="#bbbbbb", linewidth=0.8, zorder=0)
+    if standings.logger:
+        axes.axvline(standings.logger.estimate, color="#bbbbbb", linewidth=0.8, zorder=0)
     axes.set_ylim(len(values) - 0.6, -0.7)
     axes.locator_params(axis="x", nbins=5)
-    if NumberFormat.of(ranking).measure.is_share:
+    if standings.measure.is_share:
         axes.xaxis.set_major_formatter(PercentFormatter(1))
     return [
         (PRACTICE if k == LOGGING_POLICY else _shortened(k, 32))

@@ -13,9 +13,10 @@ from kerneltd.agents.offpolicy.estimate import Estimate
 from kerneltd.agents.offpolicy.objective import ENDLESS, ends_refusal
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
+from kerneltd.analysis.value.findings import Valued
 from kerneltd.analysis.value.long_run import LONG_RUN_MEAN, long_run_mean
 from kerneltd.analysis.value.question import Question
-from kerneltd.analysis.value.results import Valued, make_valued
+from kerneltd.analysis.value.results import make_valued
 from kerneltd.core.arguments import as_number
 from kerneltd.core.progress import advance, phase
 from kerneltd.core.seeds import Purpose, derive_seed

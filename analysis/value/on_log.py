@@ -19,9 +19,10 @@ from kerneltd.agents.offpolicy.estimators import (
 from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
 from kerneltd.agents.verdict.thresholds import WHOLE_RETURN
 from kerneltd.agents.verdict.verdict import Verdict
+from kerneltd.analysis.value.findings import Valued
 from kerneltd.analysis.value.on_env import MEAN_RETURN, mean_return
 from kerneltd.analysis.value.question import Question
-from kerneltd.analysis.value.results import Valued, make_valued
+from kerneltd.analysis.value.results import make_valued
 from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
 from kerneltd.experience.policies.target import logged_profile

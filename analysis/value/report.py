@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -15,22 +15,17 @@ from matplotlib.figure import Figure
 from kerneltd.analysis.reporting.binning import important_coordinates
 from kerneltd.analysis.reporting.markup import html_table, paragraph
 from kerneltd.analysis.value import figures
-from kerneltd.analysis.value.conclusion import PRACTICE, NumberFormat
+from kerneltd.analysis.value.conclusion import PRACTICE, NumberFormat, conclusion_of
+from kerneltd.analysis.value.findings import LOGGING_POLICY, Standings
 from kerneltd.analysis.value.tables import (
-    LOGGING_POLICY,
     actions_table,
-    gain_of,
     interval_name,
-    named_values,
     verdict_label,
     warnings_of,
     without_empty_columns,
 )
 from kerneltd.experience.policies.profile import percent
 from kerneltd.experience.summary import fact_lines
-
-if TYPE_CHECKING:
-    from kerneltd.analysis.value.results import Ranking
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 54rem; margin: 1.5rem auto; padding: 0 1rem;
@@ -91,12 +86,12 @@ _ASSUMPTIONS = {
 }
 
 
-def html_report(ranking: Ranking) -> str:
+def html_report(standings: Standings) -> str:
     # The browser draws the figures' text, so that letters which matplotlib's fonts lack do no harm.
     settings: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "kerneltd"}
     with mpl.rc_context(settings), warnings.catch_warnings(action="ignore"):
         sections = _answer, _assumptions, _data_summary, _actions, _checks, _diagnostics
-        body = "\n".join(part for section in sections for part in section(ranking))
+        body = "\n".join(part for section in sections for part in section(standings))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width, initial-scale=1"><title>Which policy is better?</title>'
@@ -104,25 +99,25 @@ def html_report(ranking: Ranking) -> str:
     )
 
 
-def _answer(ranking: Ranking) -> Iterator[str]:
-    numbers, values, rows = NumberFormat.of(ranking), named_values(ranking), []
-    yield f'<h1>Which policy is better?</h1><p id="answer">{escape(ranking.conclusion)}</p>'
+def _answer(standings: Standings) -> Iterator[str]:
+    numbers, values, rows = NumberFormat.of(standings), standings.rows, []
+    yield f'<h1>Which policy is better?</h1><p id="answer">{escape(conclusion_of(standings))}</p>'
     for name, value in values:
-        gain = gain_of(ranking, name)
+        gain = standings.gain(name)
         row = {"policy": _display_name(name), "value": numbers.value(value.estimate)}
         row[interval_name(value)] = numbers.span(value.low, value.high)
         row["gain"] = numbers.change(gain) if gain else ""
         rows.append(row | {"verdict": verdict_label(value)})
     yield html_table(*without_empty_columns(rows))
-    yield _figure(figures.plot_intervals(ranking), "Each policy's value, with its interval")
-    best = "lower" if ranking._background.minimize else "higher"
+    yield _figure(figures.plot_intervals(standings), "Each policy's value, with its interval")
+    best = "lower" if standings.background.minimize else "higher"
     yield paragraph(
         f"A policy is a rule for choosing an action. Its value is {numbers.measure.quantity}, and "
         f"{best} is better. The interval is a range that holds the true value "
         f"{100 * values[0][1].confidence:g} times in 100. A value that failed a check is called "
         "unreliable, and should not be acted on."
     )
-    if ranking.logger:
+    if standings.logger:
         yield paragraph(
             "Current practice is the logging policy: whatever made the decisions in the log. A "
             f"gain is a policy's value less that of {PRACTICE}. If its interval holds zero, the "
@@ -130,20 +125,19 @@ def _answer(ranking: Ranking) -> Iterator[str]:
         )
 
 
-def _assumptions(ranking: Ranking) -> Iterator[str]:
-    if ranking.logger:
+def _assumptions(standings: Standings) -> Iterator[str]:
+    if standings.logger:
         yield "<h2>What no log can show</h2><p>The answer holds only if all of these are true.</p>"
         yield from (paragraph(text, lead) for lead, text in _ASSUMPTIONS.items())
 
 
-def _data_summary(ranking: Ranking) -> Iterator[str]:
-    origin, facts = ranking._background.origin, ranking._background.facts
+def _data_summary(standings: Standings) -> Iterator[str]:
+    origin, facts = standings.background.origin, standings.background.facts
     lines = {"source": origin} if origin else {}
     if facts is None:
         yield "<h2>Where the values come from</h2>"
         lines |= {
-            _display_name(k): f"{x.method}, from {x.episodes:,} episodes"
-            for k, x in named_values(ranking)
+            _display_name(k): f"{x.method}, from {x.episodes:,} episodes" for k, x in standings.rows
         }
     else:
         yield "<h2>What was read</h2>"
@@ -157,27 +151,27 @@ def _data_summary(ranking: Ranking) -> Iterator[str]:
     yield html_table([], list(lines.items()))
 
 
-def _actions(ranking: Ranking) -> Iterator[str]:
-    header, rows = actions_table(ranking)
+def _actions(standings: Standings) -> Iterator[str]:
+    header, rows = actions_table(standings)
     if rows:
         yield "<h2>What each policy does</h2>"
-        if ranking.logger:
+        if standings.logger:
             yield "<p>In the logged situations. A surprise here may mean a mistake in a rule.</p>"
         yield html_table(header, [[_display_name(name), *rest] for name, *rest in rows])
 
 
-def _checks(ranking: Ranking) -> Iterator[str]:
+def _checks(standings: Standings) -> Iterator[str]:
     yield "<h2>Checks</h2>"
-    notes, numbers = warnings_of(ranking), NumberFormat.of(ranking)
+    notes, numbers = warnings_of(standings), NumberFormat.of(standings)
     for text, names in notes.items():
         yield paragraph(f"{text}.", f"{names.replace(LOGGING_POLICY, PRACTICE)}:")
-    if all(value.reliable for _, value in named_values(ranking)):
+    if all(value.reliable for _, value in standings.rows):
         yield "<p>Every value passed every check, including that there were enough episodes.</p>"
     formats = {"overlap": percent, "effective steps": "{:,.0f}".format, "mixing": "{:,.0f}".format}
     for kind, (question, meaning) in _CHECKS.items():
         results = {
             k: x.diagnostics[kind]
-            for k, x in named_values(ranking)
+            for k, x in standings.rows
             if x.diagnostics and kind in x.diagnostics
         }
         format_figure = formats.get(kind, numbers.value)
@@ -189,14 +183,16 @@ def _checks(ranking: Ranking) -> Iterator[str]:
             yield f"<h3>{escape(question)}</h3>{paragraph(meaning)}{html_table([], rows)}"
 
 
-def _diagnostics(ranking: Ranking) -> Iterator[str]:
-    exhibits, palette = ranking._background.exhibits, figures.styles_of(ranking)
-    if not ranking.logger and not exhibits:
+def _diagnostics(standings: Standings) -> Iterator[str]:
+    exhibits, palette = standings.background.exhibits, figures.styles_of(standings)
+    if not standings.logger and not exhibits:
         return
     yield "<h2>Diagnostics, for specialists</h2><h3>Methods</h3>"
-    yield html_table([], [[_display_name(k), x.method] for k, x in named_values(ranking)])
+    yield html_table([], [[_display_name(k), x.method] for k, x in standings.rows])
     others = [
-        [f"{k}, by {name}", str(x)] for k, v in ranking.items() for name, x in v.checks.items()
+        [f"{k}, by {name}", str(x)]
+        for k, v in standings.values.items()
+        for name, x in v.checks.items()
     ]
     if others:
         yield (

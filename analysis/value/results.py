@@ -1,14 +1,14 @@
-"""What `policy_value` and `compare_policies` return."""
+"""What `policy_value` and `compare_policies` return: the findings, and the ways to show them."""
 
 from __future__ import annotations
 
 import os
 import textwrap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -19,8 +19,8 @@ from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.reporting.markup import html_table
 from kerneltd.analysis.reporting.tables import text_table
 from kerneltd.analysis.value.conclusion import conclusion_of
-from kerneltd.analysis.value.exhibits import Exhibit
 from kerneltd.analysis.value.figures import plot_ranking
+from kerneltd.analysis.value.findings import Background, Finding, Standings, Valued
 from kerneltd.analysis.value.question import Measure
 from kerneltd.analysis.value.report import html_report
 from kerneltd.analysis.value.tables import (
@@ -32,13 +32,10 @@ from kerneltd.analysis.value.tables import (
 )
 from kerneltd.core.files import write_bytes
 from kerneltd.core.printing import labelled
-from kerneltd.experience.policies.profile import Profile
-
-_UNSTATED = Measure()  # the default for pickles of the second release, which have none
 
 
 @dataclass(frozen=True, repr=False)
-class PolicyValue:
+class PolicyValue(Finding):
     """A policy's expected return from the start of an episode. Printing it gives a summary.
 
     Attributes:
@@ -65,49 +62,12 @@ class PolicyValue:
         measure: what was measured, in words.
     """
 
-    estimate: float
-    low: float
-    high: float
-    reliable: bool
-    warnings: list[str]
-    confidence: float
-    method: str
-    episodes: int
-    coverage: float | None = None
-    effective_sample_size: float | None = None
-    checks: dict[str, Interval[float]] = field(default_factory=dict)
-    actions: Profile | None = None
-    logged_actions: Profile | None = None
-    agreement: float | None = None
-    diagnostics: dict[str, dict[str, Any]] | None = None
-    measure: str = field(default="", compare=False)
-
     def __repr__(self) -> str:
         return labelled(summary_lines(self)) + "".join(f"\nwarning: {x}" for x in self.warnings)
 
     def _repr_html_(self) -> str:
         warnings = [("warning", text) for text in self.warnings]
         return html_table([], [*summary_lines(self).items(), *warnings])
-
-
-@dataclass(frozen=True)
-class Valued:
-    """A value, with the influence terms that a paired comparison on the same data needs."""
-
-    value: PolicyValue
-    appraisal: Estimate  # Pickles store the estimate under this name.
-    measure: Measure = _UNSTATED
-
-
-@dataclass(frozen=True)
-class Background:
-    """What a ranking's conclusion and report need beyond the values."""
-
-    minimize: bool = False
-    origin: str = ""
-    facts: dict[str, Any] | None = None
-    """How the log was read, from `log_facts`. It is None on an env."""
-    exhibits: list[Exhibit] = field(default_factory=list)
 
 
 def make_valued(
@@ -141,9 +101,8 @@ class Ranking(Mapping[str, PolicyValue]):
     _background = Background()
 
     def __getitem__(self, name: str) -> PolicyValue:
-        if name not in self._found:
-            raise KeyError(f"no policy is named {name!r}: choose from {list(self._found)}")
-        return self._found[name].value
+        self._require(name)
+        return cast(PolicyValue, self._found[name].value)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._found)
@@ -167,11 +126,8 @@ class Ranking(Mapping[str, PolicyValue]):
         Raises:
             KeyError: if there is no such policy.
         """
-        confidence = max(self[first].confidence, self[second].confidence)
-        if first == second:
-            return Interval(0.0, 0.0, 0.0)
-        difference = self._found[first].appraisal.minus(self._found[second].appraisal)
-        return difference.interval(confidence)
+        self._require(first, second)
+        return self._standings.difference(first, second)
 
     def gain(self, name: str) -> Interval[float]:
         """Estimate a policy's value less that of the policy that wrote the log.
@@ -188,20 +144,20 @@ class Ranking(Mapping[str, PolicyValue]):
             KeyError: if there is no such policy.
             ValueError: if the policies were run on an env.
         """
-        confidence = self[name].confidence
+        self._require(name)
         if self.logger is None:
             raise ValueError(
                 "a gain is over the policy that wrote a log, and these were run on an env: compare "
                 "the present policy with them, and use difference(name, its name)"
             )
-        if self._logger is None:
+        if (gain := self._standings.gain(name)) is None:
             raise ValueError("this ranking was stored without gains: run compare_policies again")
-        return self._found[name].appraisal.minus(self._logger.appraisal).interval(confidence)
+        return gain
 
     @property
     def conclusion(self) -> str:
         """The answer in a sentence or two. It allows for having picked the best of several."""
-        return conclusion_of(self)
+        return conclusion_of(self._standings)
 
     def to_frame(self) -> pd.DataFrame:
         """Give the ranking as a table.
@@ -210,7 +166,7 @@ class Ranking(Mapping[str, PolicyValue]):
             A DataFrame with a row for each policy, by name: its estimate, low, high and reliable;
             on a log its gain, gain_low and gain_high; and the other plain fields of `PolicyValue`.
         """
-        rows = [record_of(self, name) for name in self]
+        rows = [record_of(self._standings, name) for name in self]
         return pd.DataFrame(rows, pd.Index(list(self), name="policy"))
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -222,7 +178,7 @@ class Ranking(Mapping[str, PolicyValue]):
         Returns:
             The axes.
         """
-        return plot_ranking(self, ax)
+        return plot_ranking(self._standings, ax)
 
     def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
         """Write the report of ``kerneltd value``: one HTML file, for a reader who knows no RL.
@@ -233,25 +189,34 @@ class Ranking(Mapping[str, PolicyValue]):
         Returns:
             The file that was written, which has another name if a viewer has locked ``path``.
         """
-        return write_bytes(Path(path), html_report(self).encode(errors="replace"))
+        return write_bytes(Path(path), html_report(self._standings).encode(errors="replace"))
+
+    @property
+    def _standings(self) -> Standings:
+        return Standings(self._found, self.logger, self._logger, self._background)
+
+    def _require(self, *names: str) -> None:
+        for name in names:
+            if name not in self._found:
+                raise KeyError(f"no policy is named {name!r}: choose from {list(self._found)}")
 
     def __repr__(self) -> str:
-        notes = [f"{names}: {text}" for text, names in warnings_of(self).items()]
+        notes = [f"{names}: {text}" for text, names in warnings_of(self._standings).items()]
         taken = {
             name: actions + (f"; agrees with the log in {rest[0]}" if any(rest) else "")
-            for name, actions, *rest in actions_table(self)[1]
+            for name, actions, *rest in actions_table(self._standings)[1]
         }
         parts = (
             textwrap.fill(self.conclusion, 100),
-            text_table(*ranking_table(self)),
+            text_table(*ranking_table(self._standings)),
             f"Actions:\n{labelled(taken)}" * bool(taken),
             "\n".join(notes),
         )
         return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        notes = [[names, text] for text, names in warnings_of(self).items()]
-        tables = [ranking_table(self), actions_table(self), ([], notes)]
+        notes = [[names, text] for text, names in warnings_of(self._standings).items()]
+        tables = [ranking_table(self._standings), actions_table(self._standings), ([], notes)]
         return f"<p>{escape(self.conclusion)}</p>{''.join(html_table(*x) for x in tables)}"
 
 
@@ -262,6 +227,6 @@ def make_ranking(
     ranking._found = dict(
         sorted(values.items(), key=lambda x: (not x[1].value.reliable, sign * x[1].value.estimate))
     )
-    ranking.logger = behavior.value if behavior else None
+    ranking.logger = cast(PolicyValue, behavior.value) if behavior else None
     ranking._logger, ranking._background = behavior, background
     return ranking

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kerneltd.agents.interval import Interval
+from kerneltd.analysis.value.findings import Finding, Standings
 from kerneltd.core.printing import brief
 from kerneltd.experience.policies.profile import format_profile, percent
 
-if TYPE_CHECKING:
-    from kerneltd.analysis.value.results import PolicyValue, Ranking
-
-LOGGING_POLICY = "(the logging policy)"
 _PLAIN_FIELDS = "coverage", "effective_sample_size", "agreement", "episodes", "method", "measure"
 
 
-def summary_lines(value: PolicyValue) -> dict[str, str]:
+def summary_lines(value: Finding) -> dict[str, str]:
     interval = Interval(value.estimate, value.low, value.high)
     lines = {"value": f"{interval} ({interval_name(value)})", "verdict": verdict_label(value)}
     lines |= {"measure": value.measure} if value.measure else {}
@@ -30,41 +27,35 @@ def summary_lines(value: PolicyValue) -> dict[str, str]:
     return lines | {name: str(check) for name, check in value.checks.items()}
 
 
-def named_values(ranking: Ranking) -> list[tuple[str, PolicyValue]]:
-    """Each policy's name and value, followed by the logging policy's if there is one."""
-    return [*ranking.items(), *([(LOGGING_POLICY, ranking.logger)] if ranking.logger else [])]
-
-
-def gain_of(ranking: Ranking, name: str) -> Interval[float] | None:
-    return ranking.gain(name) if name in ranking and ranking._logger else None
-
-
-def record_of(ranking: Ranking, name: str) -> dict[str, Any]:
-    value, gain = ranking[name], gain_of(ranking, name)
+def record_of(standings: Standings, name: str) -> dict[str, Any]:
+    value, gain = standings.values[name], standings.gain(name)
     record = {key: getattr(value, key) for key in ("estimate", "low", "high", "reliable")}
     record |= dict(zip(("gain", "gain_low", "gain_high"), gain or (), strict=False))
     record |= {key: x for key in _PLAIN_FIELDS if (x := getattr(value, key)) is not None}
     return record | {"warnings": "; ".join(value.warnings)}
 
 
-def ranking_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
+def ranking_table(standings: Standings) -> tuple[list[str], list[list[str]]]:
     """A header and rows of text, without the columns that are empty."""
-    best, rows = next((name for name in ranking if ranking[name].reliable), None), []
-    for name, value in named_values(ranking):
+    best, rows = (
+        next((name for name in standings.values if standings.values[name].reliable), None),
+        [],
+    )
+    for name, value in standings.rows:
         row = {"policy": str(name), "value": brief(value.estimate)}
         row[interval_name(value)] = brief([value.low, value.high])
-        row["gain"], row["verdict"] = str(gain_of(ranking, name) or ""), verdict_label(value)
-        is_rival = best is not None and name != best and name in ranking
-        row["against the best"] = str(ranking.difference(name, best)) if best and is_rival else ""
+        row["gain"], row["verdict"] = str(standings.gain(name) or ""), verdict_label(value)
+        is_rival = best is not None and name != best and name in standings.values
+        row["against the best"] = str(standings.difference(name, best)) if best and is_rival else ""
         row["covered"], row["effective steps"] = _overlap(value)
         rows.append(row)
     return without_empty_columns(rows)
 
 
-def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
+def actions_table(standings: Standings) -> tuple[list[str], list[list[str]]]:
     """A header and rows with each policy's actions, and its agreement with the log."""
     rows = []
-    for name, value in named_values(ranking):
+    for name, value in standings.rows:
         if value.actions:
             agreement = "" if value.agreement is None else percent(value.agreement)
             row = {"policy": str(name), "actions": format_profile(value.actions)}
@@ -72,10 +63,10 @@ def actions_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
     return without_empty_columns(rows)
 
 
-def warnings_of(ranking: Ranking) -> dict[str, str]:
+def warnings_of(standings: Standings) -> dict[str, str]:
     """Map each distinct warning to the names of the policies that it is about."""
     names: dict[str, list[str]] = {}
-    for name, value in (values := named_values(ranking)):
+    for name, value in (values := standings.rows):
         for text in value.warnings:
             names.setdefault(text, []).append(str(name))
     return {k: "all" if len(v) == len(values) > 1 else ", ".join(v) for k, v in names.items()}
@@ -86,15 +77,15 @@ def without_empty_columns(rows: list[dict[str, str]]) -> tuple[list[str], list[l
     return header, [[row[column] for column in header] for row in rows]
 
 
-def interval_name(value: PolicyValue) -> str:
+def interval_name(value: Finding) -> str:
     return f"{100 * value.confidence:g}% interval"
 
 
-def verdict_label(value: PolicyValue) -> str:
+def verdict_label(value: Finding) -> str:
     return "reliable" if value.reliable else "UNRELIABLE"
 
 
-def _overlap(value: PolicyValue) -> tuple[str, str]:
+def _overlap(value: Finding) -> tuple[str, str]:
     if value.coverage is None:
         return "", ""
     return f"{value.coverage:.0%}", f"{value.effective_sample_size:,.0f}"
