@@ -8,7 +8,7 @@ from scipy.sparse.linalg import gmres, splu
 
 from kerneltd.agents.linear.folds import FOLDS, split_at_episodes
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support, horizon_blocks
 from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.core.types import Floats
@@ -217,10 +217,12 @@ class CountsFit(Fit):
         )
         """The share of the policy's steps that are a guess."""
         outcomes = self.rewards + chain.successors.moves @ later[0]
-        rare = self.objective.rare_outcome_error()
         unseen = self._unseen_outcome(outcomes, self.occupancy_ratios)
-        bias = float(np.linalg.norm([rare, unseen, self._error_of_draws(later, visits)]))
-        self.estimate = Estimate(value, influence, np.array([0, other - value]), bias)
+        biases: dict[str, float] = {
+            Part.RARE: float(np.hypot(self.objective.rare_outcome_error(), unseen)),
+            Part.DRAWS: self._error_of_draws(later, visits),
+        }
+        self.estimate = Estimate(value, influence, np.array([0, other - value]), biases)
 
     def _action_values(self, chain: _Chain, values: Floats, used: Floats) -> Floats:
         """A row for each state and one for any other, and likewise a column for each action."""

@@ -1,9 +1,11 @@
 """Double reinforcement learning (Kallus and Uehara, 2020), and how far to let it correct a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.core.types import Floats
 
@@ -45,8 +47,8 @@ def corrected(fitted: Estimate, robust: Estimate, is_unbiased: bool) -> Estimate
         share = 1 - min(_SIGNIFICANT * gap.standard_error / abs(gap.value), 1) ** 2
     share = float(np.clip(share, 0, 1))
     influence = (1 - share) * fitted.influence + share * robust.influence
-    moved = Estimate(fitted.value + share * gap.value, influence, fitted.deviations, fitted.bias)
-    return moved.widened((1 - share) * beyond_noise(gap))
+    moved = replace(fitted, value=fitted.value + share * gap.value, influence=influence)
+    return moved.widened(Part.MODEL, (1 - share) * beyond_noise(gap))
 
 
 def beyond_noise(gap: Estimate) -> float:

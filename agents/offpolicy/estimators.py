@@ -12,7 +12,7 @@ import numpy as np
 from kerneltd.agents.offpolicy.bootstrap import bootstrapped
 from kerneltd.agents.offpolicy.counts import CountsFit
 from kerneltd.agents.offpolicy.doubly_robust import beyond_noise, corrected, doubly_robust
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.agents.offpolicy.importance import importance_sampling
 from kerneltd.agents.offpolicy.kernel import KernelFit
@@ -107,7 +107,7 @@ def _by_kernel(case: Case) -> tuple[Estimate, str]:
     """The fit alone. The bias that a correction would remove widens its interval."""
     fit = case.fit if isinstance(case.fit, KernelFit) else case.problem.fit(case.target, "kernel")
     robust = doubly_robust(fit, case.problem.episodes, case.action_ratios)
-    return fit.estimate.widened(beyond_noise(robust.minus(fit.estimate))), fit.method
+    return fit.estimate.widened(Part.MODEL, beyond_noise(robust.minus(fit.estimate))), fit.method
 
 
 def _by_counts(case: Case) -> tuple[Estimate, str]:
@@ -115,7 +115,7 @@ def _by_counts(case: Case) -> tuple[Estimate, str]:
     assert isinstance(fit, CountsFit)
     guessed = 0 if isinstance(case.fit, CountsFit) else fit.unlogged_share  # Else overlap adds it.
     bias = guessed * case.problem.objective.spread()
-    return fit.estimate.widened(bias), fit.method
+    return fit.estimate.widened(Part.GUESSED, bias), fit.method
 
 
 def _by_importance(case: Case) -> tuple[Estimate, str]:
@@ -127,7 +127,8 @@ def _by_importance(case: Case) -> tuple[Estimate, str]:
             else "no logged episode follows the policy to its end"
         )
         raise ValueError(f"importance sampling cannot be used, as {cause}: leave the estimator out")
-    return estimate.widened(beyond_noise(estimate.minus(case.doubly_robust))), IMPORTANCE_SAMPLING
+    bias = beyond_noise(estimate.minus(case.doubly_robust))
+    return estimate.widened(Part.MODEL, bias), IMPORTANCE_SAMPLING
 
 
 ESTIMATORS: dict[str, Estimator] = {

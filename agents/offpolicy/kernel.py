@@ -14,7 +14,7 @@ import numpy as np
 from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
 from kerneltd.agents.offpolicy.episodes import discounted_steps
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support
 from kerneltd.agents.offpolicy.kernel_model import STRENGTHS, KernelModel
 from kerneltd.agents.offpolicy.overlap import guessed_share
@@ -140,8 +140,8 @@ class KernelFit(Fit):
         if factor > 1:
             held = self._cross_fit
             debiased = held.first_values.mean() + held.weighted_errors.sum() - held.split_noise
-            noise = objective.mean_return_error()
-            self.estimate = self.estimate.widened(np.hypot(debiased - self.estimate.value, noise))
+            damped = self.estimate.widened(Part.REGULARISATION, debiased - self.estimate.value)
+            self.estimate = damped.widened(Part.SAMPLING, objective.mean_return_error())
 
     def _sums(self) -> _Sums:
         starts = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.offpolicy.doubly_robust import beyond_noise
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.estimators import Case, Estimator, UsersEstimator, by_default
 from kerneltd.agents.offpolicy.problem import Problem, Target
 from kerneltd.agents.verdict import checks
@@ -65,10 +65,14 @@ class Assessor:
             estimate, method = estimator(Case(problem, target) if is_users else case)
         checks.check_overlap(verdict, case)
         # What a guessed step leads to may differ by as much as the logged returns do.
-        bias = np.hypot(history_bias, case.guessed_share * problem.objective.spread())
+        guessed = case.guessed_share * problem.objective.spread()
+
+        def widened(found: Estimate) -> Estimate:
+            return found.widened(Part.OMITTED, history_bias).widened(Part.GUESSED, guessed)
+
         if problem.objective.depends_on_starts:
             checks.check_length(verdict, case)
-            checks.check_behavior_value(verdict, case.problem, model.widened(bias))
+            checks.check_behavior_value(verdict, case.problem, widened(model))
         else:
             checks.check_mixing(verdict, case)
         checks.check_precision(verdict, problem, estimate, model)
@@ -77,7 +81,7 @@ class Assessor:
                 "the logged probabilities are too small for how often the actions were taken, so "
                 "they are not used"
             )
-        return Assessment(estimate.widened(bias), method, verdict, case)
+        return Assessment(widened(estimate), method, verdict, case)
 
     def _with_enough_history(self, target: Target, verdict: Verdict) -> tuple[Case, float]:
         """The case whose estimate more history does not move, and by how much it still might."""

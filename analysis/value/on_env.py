@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from kerneltd.agents.offpolicy.episodes import share_beyond
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.objective import ENDLESS, ends_refusal
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.truth.rollouts import horizon as discount_horizon
@@ -143,9 +143,8 @@ def mean_return(returns: Floats, verdict: Verdict) -> Estimate:
         verdict.notes.append(
             f"all {count:,} episodes gave the same return, so any rarer outcome has not shown"
         )
-    return Estimate(
-        mean, (returns - mean) / count, bias=(np.ptp(returns) or abs(mean) or 1) / count
-    )
+    rare = float(np.ptp(returns) or abs(mean) or 1) / count
+    return Estimate(mean, (returns - mean) / count).widened(Part.RARE, rare)
 
 
 def _action_profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | None:

@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from kerneltd.agents.offpolicy.estimate import Part
 from kerneltd.analysis.reporting.binning import important_coordinates
 from kerneltd.analysis.reporting.markup import html_table, paragraph
 from kerneltd.analysis.value import figures
@@ -19,6 +20,7 @@ from kerneltd.analysis.value.conclusion import PRACTICE, NumberFormat, conclusio
 from kerneltd.analysis.value.findings import LOGGING_POLICY, Standings
 from kerneltd.analysis.value.tables import (
     actions_table,
+    format_parts,
     interval_name,
     verdict_label,
     warnings_of,
@@ -72,6 +74,15 @@ _CHECKS = {
         "Is the log long enough for a long-run mean?",
         "The figure is about how many steps the process remembers its situation.",
     ),
+}
+_PARTS = {
+    Part.SAMPLING: "another log of the same size would have come out differently.",
+    Part.REGULARISATION: "smoother and rougher models of this log differ by so much.",
+    Part.MODEL: "the model's errors show that it is off by about so much.",
+    Part.GUESSED: "the log does not show what some of the policy's decisions lead to.",
+    Part.OMITTED: "the estimate moves by so much if the time or earlier steps are used too.",
+    Part.RARE: "an outcome may be too rare to have shown.",
+    Part.DRAWS: "the policy is random, and was known only from a sample of its decisions.",
 }
 _ASSUMPTIONS = {
     "Everything that the decision-maker acted on was recorded.": (
@@ -189,6 +200,7 @@ def _diagnostics(standings: Standings) -> Iterator[str]:
         return
     yield "<h2>Diagnostics, for specialists</h2><h3>Methods</h3>"
     yield html_table([], [[_display_name(k), x.method] for k, x in standings.rows])
+    yield from _error_parts(standings)
     others = [
         [f"{k}, by {name}", str(x)]
         for k, v in standings.values.items()
@@ -227,6 +239,19 @@ def _diagnostics(standings: Standings) -> Iterator[str]:
         yield _figure(
             figures.plot_calibration(tested, palette), "Predictions against what followed"
         )
+
+
+def _error_parts(standings: Standings) -> Iterator[str]:
+    parts = {_display_name(k): x.error_parts for k, x in standings.rows if x.error_parts}
+    if not parts:
+        return
+    scale, unit = (100, " points") if standings.measure.is_share else (1, "")
+    rows = [[k, format_parts(x, lambda y: f"{scale * y:.2g}{unit}")] for k, x in parts.items()]
+    yield "<h3>What makes up each interval</h3>"
+    yield paragraph("Each figure is a standard deviation, and they add in squares.")
+    yield html_table([], rows)
+    shown = " ".join(text for _, text in rows)
+    yield from (paragraph(text, f"{name}:") for name, text in _PARTS.items() if name in shown)
 
 
 def _display_name(name: str) -> str:

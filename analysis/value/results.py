@@ -60,6 +60,8 @@ class PolicyValue(Finding):
         diagnostics: for a model of a log, each check behind the verdict by name: its "figure", what
             that is its "meaning", and whether it "passed".
         measure: what was measured, in words.
+        error_parts: the parts of the estimate's error by name, the largest first, such as
+            "sampling" and "guessed steps". Each is a standard deviation, and they add in squares.
     """
 
     def __repr__(self) -> str:
@@ -82,6 +84,7 @@ def make_valued(
 ) -> Valued:
     reliable, warnings = not verdict.doubts, verdict.doubts + verdict.notes
     fields |= {"diagnostics": verdict.diagnostics or None, "measure": str(measure)}
+    fields["error_parts"] = estimate.parts
     value = PolicyValue(*interval, reliable, warnings, confidence, method, episodes, **fields)
     return Valued(value, estimate, measure)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from kerneltd.agents.interval import Interval
@@ -9,6 +10,7 @@ from kerneltd.analysis.value.findings import Finding, Standings
 from kerneltd.core.printing import brief
 from kerneltd.experience.policies.profile import format_profile, percent
 
+_LEAST_PART = 0.05  # of the largest part of an error, which widens it by a thousandth
 _PLAIN_FIELDS = "coverage", "effective_sample_size", "agreement", "episodes", "method", "measure"
 
 
@@ -17,6 +19,8 @@ def summary_lines(value: Finding) -> dict[str, str]:
     lines = {"value": f"{interval} ({interval_name(value)})", "verdict": verdict_label(value)}
     lines |= {"measure": value.measure} if value.measure else {}
     lines["method"] = f"{value.method}, from {value.episodes:,} episode{'s' * (value.episodes > 1)}"
+    if value.error_parts:
+        lines["error's parts"] = format_parts(value.error_parts, "{:.2g}".format)
     if value.coverage is not None:
         (covered, size), guessed = _overlap(value), percent(1 - value.coverage)
         lines["overlap"] = f"{covered} covered and {guessed} a guess, {size} effective steps"
@@ -25,6 +29,12 @@ def summary_lines(value: Finding) -> dict[str, str]:
         lines["in the log"] = format_profile(value.logged_actions)
         lines["agreement"] = f"{percent(value.agreement)} of the logged steps"
     return lines | {name: str(check) for name, check in value.checks.items()}
+
+
+def format_parts(parts: dict[str, float], format_size: Callable[[float], str]) -> str:
+    """List an error's parts, without those that are too small to move its interval."""
+    least = _LEAST_PART * max(parts.values())
+    return ", ".join(f"{name} {format_size(x)}" for name, x in parts.items() if x >= least)
 
 
 def record_of(standings: Standings, name: str) -> dict[str, Any]:

@@ -72,6 +72,11 @@ def test_steps_that_are_a_guess():
     assert value.coverage == pytest.approx(11 / 12, abs=0.002)
     assert half_width(value) >= 1.645 * rewards.std() / 12
     assert "8% of the policy's steps" in value.warnings[0]
+    assert value.error_parts["guessed steps"] == pytest.approx(rewards.std() / 12, rel=0.03)
+    assert 1.645 * np.hypot.reduce([*value.error_parts.values()]) == pytest.approx(
+        half_width(value), rel=0.01
+    )
+    assert "guessed steps 0.1" in str(value)
 
 
 def test_an_arm_whose_few_outcomes_were_all_alike():
