@@ -10,6 +10,7 @@ import numpy as np
 
 from kerneltd.core.files import atomic_write, check_size
 from kerneltd.experience.action_spaces import space_as_json, space_from
+from kerneltd.experience.context import UNSTATED, Context
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import as_points, stack, unstack
@@ -38,12 +39,14 @@ def packed(columns: Arrays, details: Details) -> Arrays:
         "columns": {name: _split(name, column, arrays) for name, column in columns.items()},
         "schema": details.schema and dataclasses.asdict(details.schema),
         "action_space": space_as_json(details.action_space),
-        "reading": vars(details.reading),
+        "reading": dataclasses.asdict(details.reading),
         "flags_checked": details.flags_checked,
     }
     if details.positions is not None:
         arrays |= {f"positions/{name}": x for name, x in vars(details.positions).items()}
+    arrays |= {f"context/{name}": x for name, x in details.context.arrays.items()}
     if (last := details.last_steps) is not None:
+        arrays |= {f"last_steps/context/{name}": x for name, x in last.context.arrays.items()}
         arrays |= {f"last_steps/{name}": getattr(last, name) for name in _PLACES}
         header["last_steps"] = {
             name: _split(f"last_steps/{name}", x, arrays)
@@ -68,7 +71,8 @@ def read_details(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
         positions = Positions(*_checked(arrays, "positions", _POSITIONS, count))
     if "last_steps" in header:
         stored = columns_of(header["last_steps"], arrays)
-        last = LastSteps(*_checked(arrays, "last_steps", _PLACES, len(stored["rewards"])), stored)
+        places = _checked(arrays, "last_steps", _PLACES, len(stored["rewards"]))
+        last = LastSteps(*places, stored, _context(arrays, "last_steps/context", len(places[0])))
         in_order = (np.diff(np.r_[0, last.place, count]) >= 0).all()
         is_placed = in_order and (last.place >= last.continues).all()
         for name, column in stored.items():
@@ -77,7 +81,19 @@ def read_details(arrays: Mapping[str, np.ndarray], columns: Arrays) -> Details:
                 raise ValueError("its last steps do not fit its rows")
     schema, space = schema_from(header["schema"]), space_from(header["action_space"])
     reading = Reading(**header["reading"])
-    return Details(schema, space, positions, last, reading, bool(header["flags_checked"]))
+    is_checked, context = bool(header["flags_checked"]), _context(arrays, "context", count)
+    return Details(schema, space, positions, last, reading, is_checked, context=context)
+
+
+def _context(arrays: Mapping[str, np.ndarray], group: str, count: int) -> Context:
+    found = {
+        name: arrays[f"{group}/{name}"].astype(type(unstated), casting="same_kind")
+        for name, unstated in UNSTATED.items()
+        if f"{group}/{name}" in arrays
+    }
+    if any(x.shape != (count,) for x in found.values()):
+        raise ValueError("its arrays differ in length")
+    return Context(**found)
 
 
 def _checked(

@@ -7,8 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from kerneltd.experience.action_spaces import Declared
+from kerneltd.experience.context import NO_CONTEXT, Context
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.schema import Schema
+
+FINAL_STATES = "final states"
+"""The one reason for leaving out rows that loses nothing, as they become successors."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Reading:
     """Signs that the log was misread, which stand until the user says how to read it."""
     outcomes: dict[str, float | None] = field(default_factory=dict)
     """The reward of each label in the rewards' column."""
+    weighted_episodes: int = 0
+    """The number of episodes that a column of weights counts, if there is one."""
 
     @staticmethod
     def joined(parts: Sequence[Reading]) -> Reading:
@@ -36,7 +42,10 @@ class Reading:
             for name in ("filled", "left_out")
         )
         doubts = list(dict.fromkeys(doubt for part in distinct for doubt in part.doubts))
-        return replace(parts[0], filled=filled, left_out=left_out, doubts=doubts)
+        weighted = sum(part.weighted_episodes for part in distinct)
+        return replace(
+            parts[0], filled=filled, left_out=left_out, doubts=doubts, weighted_episodes=weighted
+        )
 
 
 @dataclass(frozen=True)
@@ -51,3 +60,4 @@ class Details:
     """Whether the flags are a live env's own, or have been searched for faults."""
     order_checked: bool = False
     """Whether the user has been told of any fault in the order of the rows."""
+    context: Context = NO_CONTEXT

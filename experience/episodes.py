@@ -10,6 +10,7 @@ import numpy as np
 
 from kerneltd.core.arrays import rows_of
 from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.experience.context import NO_CONTEXT, Context
 
 STEP_COLUMNS = ("observations", "rewards", "actions", "action_probabilities")
 
@@ -91,13 +92,20 @@ class LastSteps:
     """Whether it is its episode's only step."""
     columns: dict[str, np.ndarray]
     """Their arrays, named as those of `Transitions`. Logs of format 1 hold only the rewards."""
+    context: Context = NO_CONTEXT
 
     def __len__(self) -> int:
         return len(self.place)
 
     def __getitem__(self, which: Any) -> LastSteps:
         columns = {name: column[which] for name, column in self.columns.items()}
-        return LastSteps(self.place[which], self.continues[which], self.begins[which], columns)
+        places = self.place[which], self.continues[which], self.begins[which]
+        return LastSteps(*places, columns, self.context[which])
+
+    @property
+    def is_lost(self) -> Flags:
+        """Whether each is a decision with no known outcome. Its reward then means nothing."""
+        return self.context.column("is_lost", len(self))
 
     def fit(self, columns: dict[str, np.ndarray]) -> bool:
         """Whether these steps have every per-step column of a batch, with the same width."""
@@ -155,7 +163,10 @@ class LastSteps:
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("place", "continues", "begins")
         )
-        return LastSteps(place, continues, begins, columns)[np.lexsort((~continues, place))]
+        context = Context.joined([part.context for part in parts], list(map(len, parts)))
+        return LastSteps(place, continues, begins, columns, context)[
+            np.lexsort((~continues, place))
+        ]
 
     @staticmethod
     def of_rewards(after: Floats | None, alone: Floats | None, count: int) -> LastSteps | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerneltd.core.types import Flags
+from kerneltd.experience.context import Context
 from kerneltd.experience.episodes import STEP_COLUMNS, LastSteps
 from kerneltd.experience.transitions import Transitions, changed, details_of, positions_of, subset
 
@@ -46,7 +47,10 @@ class Steps:
             merged[~no_successor] = column
             merged[no_successor] = extra[name].reshape(-1, *shape[1:])
         positions = last.inserted(positions_of(data))
-        return Steps(changed(data, columns, positions=positions, last_steps=None), no_successor)
+        context = Context.joined([details_of(data).context, last.context], [count, len(last)])
+        context = context[np.insert(np.arange(count), last.place, count + np.arange(len(last)))]
+        data = changed(data, columns, positions=positions, last_steps=None, context=context)
+        return Steps(data, no_successor)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -67,7 +71,8 @@ class Steps:
         data = self.rows
         continues = np.r_[False, ~data.ends()[:-1]][rows]
         columns = {k: column[rows] for k, column in vars(data).items() if k in STEP_COLUMNS}
-        last = LastSteps(rows - np.arange(len(rows)), continues, data.starts()[rows], columns)
+        places = rows - np.arange(len(rows)), continues, data.starts()[rows]
+        last = LastSteps(*places, columns, details_of(data).context[rows])
         truncated = data.truncated.copy()
         truncated[rows[continues] - 1] = True
         data = changed(data, {"truncated": truncated})

@@ -16,6 +16,8 @@ def facts_of(
 ) -> dict[str, Any]:
     """A log's summary as a dict. ``episode`` and ``terminated`` have an entry per transition."""
     last, schema, space = details.last_steps, details.schema, details.action_space
+    lost = 0 if last is None else int(last.is_lost.sum())
+    last, clusters = last[~last.is_lost] if last else None, details.context.cluster
     episodes = len(np.unique(episode)) + (0 if last is None else int(np.sum(~last.continues)))
     return {
         "episodes": episodes,
@@ -27,6 +29,8 @@ def facts_of(
         "categories": dict(schema.categories) if schema else {},
         "action_labels": schema.actions if schema else (),
         "action_space": space if isinstance(space, tuple | None) else str(space),
+        "lost": lost,
+        "clusters": 0 if clusters is None else len(np.unique(clusters)),
         **vars(details.reading),
     }
 
@@ -40,6 +44,13 @@ def fact_lines(facts: dict[str, Any]) -> dict[str, str]:
     lines["logged steps"] = f"{facts['steps']:,}"
     if extra := facts["steps"] - facts["transitions"]:
         lines["logged steps"] += f" ({extra:,} end a cut episode, and have no successor)"
+    # Rankings of earlier releases hold facts without the next three.
+    if count := facts.get("weighted_episodes"):
+        lines["counted by the weights"] = f"{count:,} episodes"
+    if count := facts.get("clusters"):
+        lines["clusters"] = f"{count:,}"
+    if count := facts.get("lost"):
+        lines["other decisions"] = f"{count:,} with no outcome"
     if facts["mean_return"] is not None:
         lines["mean return"] = f"{brief(facts['mean_return'])} (undiscounted, as logged)"
     for role, names in facts["columns"].items():

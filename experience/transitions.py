@@ -17,6 +17,7 @@ from kerneltd.core.types import Flags, Floats, Indices, PathLike
 from kerneltd.experience import archive
 from kerneltd.experience.action_columns import as_action_probabilities, as_actions
 from kerneltd.experience.action_spaces import ActionSpace, as_action_space, labels_of
+from kerneltd.experience.context import Context, independent_units
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
@@ -224,15 +225,17 @@ class Transitions:
     def split(self, fraction: float = 0.5, seed: int | None = 0) -> tuple[Transitions, Transitions]:
         """Split the episodes at random into two logs, such as for training and for evaluation.
 
+        If the log has clusters, those are split, so that none is in both.
+
         Args:
-            fraction: the share of the episodes that go into the first, in (0, 1).
+            fraction: the share of the episodes, or clusters, that go into the first, in (0, 1).
             seed: the seed of the split.
 
         Returns:
             Two batches of whole episodes, in their own order, with at least one in each.
 
         Raises:
-            ValueError: if there are fewer than two episodes, or the rows are out of order.
+            ValueError: if there are fewer than two of those, or the rows are out of order.
 
         Example:
             >>> import kerneltd as ktd
@@ -243,6 +246,8 @@ class Transitions:
         fraction = as_number("fraction", fraction, 0, 1, "()")
         rng = np.random.default_rng(None if seed is None else as_count("seed", seed, 0))
         whole, episode, last = with_positions(self), self.episode, self._details.last_steps
+        if self._details.context.cluster is not None:
+            return _split_by_cluster(whole, fraction, rng)
         if (count := int(episode.max(initial=-1)) + 1) < 2:
             raise ValueError(
                 f"a split needs two episodes with a transition, and this log has {count}: slice a "
@@ -352,7 +357,7 @@ class Transitions:
         if steps is None:
             return returns[starts]
         returns += leftover * np.nan_to_num(steps.rewards_after(len(self))[last])
-        lone = steps[steps.begins]
+        lone = steps[steps.begins & ~steps.is_lost]
         places = np.flatnonzero(starts).searchsorted(lone.place)
         return np.insert(returns[starts], places, lone.columns["rewards"])
 
@@ -519,7 +524,30 @@ def _selected(batch: Transitions, rows: Any, last: LastSteps | None, ordered: bo
     own = batch._details
     positions = None if own.positions is None else own.positions[rows]
     details = replace(own, positions=positions, last_steps=last or None, order_checked=ordered)
+    if own.context.arrays:
+        details = replace(details, context=own.context[rows])
     return assemble({k: rows_of(column, rows) for k, column in _columns(batch).items()}, details)
+
+
+def _split_by_cluster(
+    batch: Transitions, fraction: float, rng: np.random.Generator
+) -> tuple[Transitions, Transitions]:
+    context, episode, last = batch._details.context, batch.episode, batch._details.last_steps
+    if last is not None:
+        context = Context.joined([context, last.context], [len(batch), len(last)])
+        episode = np.r_[episode, len(batch) + np.arange(len(last))]
+    units = independent_units(episode, context)
+    with_rows = np.unique(units[: len(batch)])
+    if len(with_rows) < 2:
+        raise ValueError(
+            "a split needs two clusters with a transition, and this log has fewer: load it with "
+            "columns={'cluster': None} to split its episodes"
+        )
+    is_first = rng.random(units.max() + 1) < fraction  # for those that have only last steps
+    taken = np.clip(round(fraction * len(with_rows)), 1, len(with_rows) - 1)
+    is_first[with_rows] = rng.permutation(len(with_rows)) < taken
+    rows, alone = np.split(is_first[units], [len(batch)])
+    return subset(batch, rows, alone), subset(batch, ~rows, ~alone)
 
 
 def _joined_details(joined: Transitions, batches: list[Transitions]) -> dict[str, Any]:
@@ -536,6 +564,7 @@ def _joined_details(joined: Transitions, batches: list[Transitions]) -> dict[str
         "action_space": space if has_space else None,
         "last_steps": LastSteps.joined(last),
         "reading": Reading.joined([own.reading for own in details]),
+        "context": Context.joined([own.context for own in details], list(map(len, batches))),
         "flags_checked": all(own.flags_checked for own in details),
     }
     if len(joined) and any(own.positions is not None for own in details):

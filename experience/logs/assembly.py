@@ -8,10 +8,11 @@ import numpy as np
 
 from kerneltd.core.types import Flags, Indices
 from kerneltd.core.warning import warn
-from kerneltd.experience.details import Details, Reading
+from kerneltd.experience.details import FINAL_STATES, Details, Reading
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.actions import read_actions, read_probabilities
-from kerneltd.experience.logs.columns import LogColumns
+from kerneltd.experience.logs.circumstances import Circumstances
+from kerneltd.experience.logs.columns import FLAGS, LogColumns
 from kerneltd.experience.logs.endings import Endings, check_outcomes, read_endings, settle_ends
 from kerneltd.experience.logs.gaps import carry_forward
 from kerneltd.experience.logs.mending import Draft
@@ -22,9 +23,10 @@ from kerneltd.experience.logs.unfilled import UNFILLED, unfilled_rows
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.tables.cells import missing_rows
-from kerneltd.experience.tables.table import REPEATED, Table
+from kerneltd.experience.tables.table import Table
 from kerneltd.experience.transitions import assemble
 
+_NEEDED_ROLES = {"observations", "actions", "action_probabilities", "log_probabilities"}
 _GAP_FIX = "fill it in, remove its episode, or give missing='carry' (--missing carry)"
 
 
@@ -37,6 +39,7 @@ class _Assembly:
         self._columns, self._table, self._options = columns, columns.table, columns.options
         self._left_out, self._filled = Counter[str](), Counter[str]()
         self._written = ~self._unfilled()
+        self._clocks, self._lost = columns.cells("time"), np.zeros(len(columns), bool)
         self._episodes = order_rows(columns, np.flatnonzero(self._written))
         self._is_named = self._episodes.last is not None
         self._final_rows = self._split_off_final_rows()
@@ -72,6 +75,7 @@ class _Assembly:
         has_names = self._table.is_frame or len(columns.roles.get("observations", ())) > 1
         schema = replace(schema if has_names or schema.categories else Schema(), actions=labels)
         details = Details(None if schema == Schema() else schema, space, reading=self._reading())
+        circumstances = Circumstances(columns, self._clocks, rows, self._lost)
         columns.release()
         return Draft(
             Steps(assemble(arrays, details), unknown & ~endings.terminated),
@@ -81,6 +85,7 @@ class _Assembly:
             limit=limit,
             ends_are_known=options.ends is not None or options.max_episode_steps is not None,
             timing_is_known=options.stored_on_arrival is not None,
+            finish=circumstances.applied,
         )
 
     def _unfilled(self) -> Flags:
@@ -136,7 +141,7 @@ class _Assembly:
             self._leave_out("rewards of no step", rewarded.sum(), text, stepless[rewarded.argmax()])
         final_rows, episodes.last = episodes.rows[last & ~single_row], last
         episodes.keep(~last)
-        self._left_out["final states"] = len(final_rows)
+        self._left_out[FINAL_STATES] = len(final_rows)
         return final_rows
 
     def _flags_are_on_steps(self, last: Flags) -> bool:
@@ -161,16 +166,12 @@ class _Assembly:
 
     def _endings(self) -> Endings:
         episodes, final_rows = self._episodes, self._final_rows
-        if self._options.max_episode_steps == 1 and final_rows is None:
+        if (limit := self._options.max_episode_steps) == 1 and final_rows is None:
             episodes.last = None  # Each row is an episode, whatever its name.
-            if (lost := self._columns.lost[episodes.rows]).any():
-                text = "{count} decisions, from {first}, have an outcome that is not known"
-                self._leave_out("with no outcome", lost.sum(), text, episodes.rows[lost.argmax()])
-                episodes.rows = episodes.rows[~lost]
-                if lost.all():
-                    raise ValueError(
-                        f"no decision in {self._table.origin} has a known outcome: check outcomes"
-                    )
+            self._set_lost_outcomes_apart()
+        elif limit and episodes.last is not None and final_rows is None:
+            holds_several = np.bincount(episodes.numbers).max() > limit
+            episodes.last |= holds_several & self._columns.flagged[episodes.rows]
         following = (
             None if final_rows is None else dict(zip(episodes.rows, self._following(), strict=True))
         )
@@ -184,6 +185,32 @@ class _Assembly:
                 np.r_[~self._written[1:], False][episodes.rows] & ~endings.terminated
             )
         return endings
+
+    def _set_lost_outcomes_apart(self) -> None:
+        """Such a decision stays among the cases, if all else in its row is known."""
+        columns, episodes = self._columns, self._episodes
+        if not (lost := columns.lost[episodes.rows]).any():
+            return
+        if lost.all():
+            raise ValueError(
+                f"no decision in {self._table.origin} has a known outcome: check outcomes"
+            )
+        parts = [cells.flags() for role in FLAGS for cells in columns.cells(role)]
+        for role in columns.roles.keys() & _NEEDED_ROLES:
+            if not (role == "observations" and self._options.missing):
+                parts += columns.block(role).parts
+        gaps = (missing_rows(part)[episodes.rows] for part in parts)
+        if (useless := lost & np.logical_or.reduce([np.zeros_like(lost), *gaps])).any():
+            text = "{count} decisions, from {first}, have no known outcome, and a gap besides"
+            self._leave_out("with no outcome", useless.sum(), text, episodes.rows[useless.argmax()])
+        if (kept := lost & ~useless).any():
+            warn(
+                f"{kept.sum():,} decisions, from {self._table.row_name(episodes.rows[kept][0])}, "
+                "have an outcome that is not known. They are no rows of the arrays, but a policy's "
+                "value counts them among the cases"
+            )
+        episodes.rows = episodes.rows[~useless]
+        self._lost, columns.lost = columns.lost, self._lost
 
     def _require_rewards(self, rows: Indices) -> None:
         cells, rewards = self._columns.reward_cells, self._columns.rewards
@@ -258,7 +285,7 @@ class _Assembly:
 
     def _require_one_step(self, ends: Flags) -> None:
         """Raise unless every episode is one step, since only then may observations be missing."""
-        unused, is_stated = self._unused(), not self._columns.is_guess("observations")
+        unused, is_stated = self._columns.unused, not self._columns.is_guess("observations")
         if self._options.max_episode_steps != 1 and not (ends.all() and (is_stated or not unused)):
             raise missing_role_error(self._table, "observations")
         if unused and not is_stated:
@@ -268,17 +295,10 @@ class _Assembly:
                 "with columns={'observations': [...]}, or else give columns={'observations': None}"
             )
 
-    def _unused(self) -> list[str]:
-        used = {name for names in self._columns.roles.values() for name in names}
-        is_computed = "rewards" not in self._columns.roles
-        return [
-            x for x in self._table.names if x not in used and x.strip(REPEATED) and not is_computed
-        ]
-
     def _reading(self) -> Reading:
         return Reading(
             self._columns.roles,
-            self._unused(),
+            self._columns.unused,
             dict(self._filled),
             dict(self._left_out),
             outcomes=dict(self._columns.options.outcomes or {}),

@@ -18,7 +18,7 @@ from kerneltd.experience.schema import Schema, label_key
 from kerneltd.experience.tables.cells import BLANKS, Cells
 from kerneltd.experience.tables.named import Block, recoded
 from kerneltd.experience.tables.numerals import number_in
-from kerneltd.experience.tables.table import Table
+from kerneltd.experience.tables.table import REPEATED, Table
 
 FLAGS = ("terminated", "truncated", "done", "slot_end")
 _NAMED_BY = {"done": "terminated", "log_probabilities": "action_probabilities"}
@@ -84,6 +84,13 @@ class LogColumns:
         }
 
     @property
+    def unused(self) -> list[str]:
+        """The columns that have no role. A function of the table may use any of them."""
+        used = {name for names in self.roles.values() for name in names}
+        names = self.table.names if "rewards" in self.roles else []
+        return [name for name in names if name not in used and name.strip(REPEATED)]
+
+    @property
     def schema(self) -> Schema:
         return Schema() if self.states is None else self.states.schema
 
@@ -128,7 +135,8 @@ class LogColumns:
     def _read(self, every: bool) -> dict[str, Any]:
         table, roles, options = self.table, self.roles, self.options
         names = table.names if every else [name for own in roles.values() for name in own]
-        text = [name for name in roles.get("episode", ()) if name not in table.whole_numbers]
+        ids = [*roles.get("episode", ()), *roles.get("cluster", ())]
+        text = [x for x in ids if x not in table.whole_numbers]
         text += roles.get("time", ()) if options.date_format else ()
         text += roles.get("rewards", ()) if options.outcomes else ()
         text += roles.get("actions", ()) if labels_of(options.action_space) else ()

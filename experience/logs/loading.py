@@ -70,12 +70,14 @@ def load_dataset(
             files, a DataFrame, a dict of arrays, a Stable-Baselines3 replay buffer, a d3rlpy data
             set, `Transitions`, or a Minari data set or its id.
         columns: the name, or a list of names, for each role whose columns are not named as in a
-            well-known tool. The roles are the arguments of `Transitions`, "episode" and "time".
+            well-known tool. The roles are the arguments of `Transitions`, "episode", "time",
+            "cluster" for whose episodes they are, and "weights" for counts of like episodes.
             "rewards" may also be a function of the whole DataFrame, and None leaves a role out.
         ends: what an episode's last row means where no flag says: "terminated" if nothing can be
             earned after it, or "truncated" if the episode would have gone on.
         max_episode_steps: a time limit. Episodes are cut at this length, whether a flag marks it
-            or not. With 1, each row is its own decision, and observations are optional.
+            or not. With 1, each row is its own decision, and observations are optional. An
+            episode column that then holds several episodes is the cluster.
         categories: the columns of numbers that are categories. Text and pandas' categories
             always are.
         date_format: how the time column is written, such as "%d/%m/%Y".

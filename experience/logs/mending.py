@@ -31,6 +31,8 @@ class Draft:
     ends_are_known: bool = False
     timing_is_known: bool = False
     """Whether the user has said which roles, if any, are stored on arrival."""
+    finish: Callable[[Steps, Indices], Steps] = lambda steps, kept: steps
+    """The last change to the mended steps, which is told which of the draft's they are."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class _Mending:
             flags_checked=True,
             order_checked=True,
         )
-        data = Steps(rows, steps.no_successor).transitions()
+        data = draft.finish(Steps(rows, steps.no_successor), self._kept).transitions()
         return Mended(data, self._kept[~steps.no_successor], self._warnings)
 
     def _search(self, *checks: Check, unless: bool = False) -> None:

@@ -17,6 +17,8 @@ Role: TypeAlias = Literal[
     "action_probabilities",
     "episode",
     "time",
+    "cluster",
+    "weights",
 ]
 ColumnMap: TypeAlias = Mapping[str, str | Sequence[str] | Callable[[Any], object] | None]
 Roles = dict[str, list[str]]
@@ -67,7 +69,7 @@ def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
         for role, value in columns.items()
         if not callable(value)
     }
-    taken = {name for names in roles.values() for name in names}
+    taken = {name for role, names in roles.items() if role != "cluster" for name in names}
     free = [name for name in table.names if name not in taken]
     # In SCOPE-RL's logs, "terminal" comes with "done" and marks the time limit.
     keys = {name_key(name): name for name in free}

@@ -70,6 +70,8 @@ class Cells:
             if values.dtype.kind not in "biuf":
                 values = pd.Series(values.ravel() if values[:1].size == 1 else list(values))
         self.values = values
+        self.dates: dict[str | None, tuple[Floats, float]] = {}
+        """The column as dates, by the format in which `dates.py` has read it."""
 
     def error(self, row: SupportsInt, problem: str) -> ValueError:
         where = f"{self.table.origin}, {self.table.row_name(int(row))}, column {self.name!r}"

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\b\.?)?(?: ?([+-]\d\d):?(\d\d)\b)?", re.I
 )
 _DAYS_AS_YEARS = 20  # days of the month that are taken for years span at least this many
+_DAY = 86_400  # seconds
 _PIVOT_YEAR = 68  # later two-digit years are 19xx, as in POSIX
 _FIX = "give date_format, such as '%d/%m/%Y', or write 2024-01-31"
 
@@ -35,14 +36,37 @@ def are_dates(cells: Cells, date_format: str | None = None) -> bool:
 
 def read_times(cells: Cells, date_format: str | None) -> np.ndarray:
     """The times as sortable numbers, with NaN where one is missing. Dates become seconds."""
-    if cells.values.dtype.kind in "mM":
-        return _seconds(pd.Index(cells.values))
     if not are_dates(cells, date_format):
         if _is_ordered(cells):
             return np.where(cells.values.isna(), np.nan, cells.values.cat.codes)
         if _are_months(found := cells.scalars()):
             raise cells.error(0, f"{found[0]:.4f} looks like a month and a year: write 2024-01")
         return found
+    return _dates(cells, date_format).seconds
+
+
+def read_days(cells: Cells, date_format: str | None = None) -> Floats:
+    """A column of dates as days since 1970, with NaN where one is missing."""
+    dates = _dates(cells, date_format)
+    return (dates.origin + dates.seconds) / _DAY
+
+
+class _Dates(NamedTuple):
+    """Seconds since an origin that keeps the finest differences, and its own since 1970."""
+
+    seconds: Floats
+    origin: float
+
+
+def _dates(cells: Cells, date_format: str | None) -> _Dates:
+    if date_format not in cells.dates:
+        is_parsed = cells.values.dtype.kind in "mM"
+        found = _seconds(pd.Index(cells.values)) if is_parsed else _from_text(cells, date_format)
+        cells.dates[date_format] = found
+    return _Dates(*cells.dates[date_format])
+
+
+def _from_text(cells: Cells, date_format: str | None) -> _Dates:
     codes, texts = cells.texts
     present = [index for index, text in enumerate(texts) if text.casefold() not in MISSING]
     written, seconds = [texts[index] for index in present], np.full(len(texts) + 1, np.nan)
@@ -51,19 +75,19 @@ def read_times(cells: Cells, date_format: str | None) -> np.ndarray:
         return cells.error(np.argmax(codes == present[index]), problem.format(repr(written[index])))
 
     if date_format is not None:
-        found = _parsed([_with_zeros(x, date_format) for x in written], date_format)
+        found, origin = _parsed([_with_zeros(x, date_format) for x in written], date_format)
         if np.isnan(found).any():
             shown = repr(date_format).replace("{", "{{").replace("}", "}}")
             raise error(
                 np.isnan(found).argmax(), f"{{}} does not fit date_format={shown}: mend either"
             )
-    elif (
-        not all(re.match(r"\d{4}", x) for x in written)
-        or np.isnan(found := _parsed(written, "ISO8601")).any()
-    ):
-        found = _by_fields(written, error)
+    else:
+        may_be_iso = all(re.match(r"\d{4}", x) for x in written)
+        found, origin = _parsed(written, "ISO8601") if may_be_iso else (np.array([np.nan]), 0.0)
+        if np.isnan(found).any():
+            found, origin = _by_fields(written, error), 0.0
     seconds[present] = found
-    return seconds[codes]
+    return _Dates(seconds[codes], origin)
 
 
 def _by_fields(texts: list[str], error: Any) -> Floats:
@@ -97,7 +121,7 @@ def _by_fields(texts: list[str], error: Any) -> Floats:
     if not valid:
         best = max((np.isnan(x).argmax() for x in readings.values()), default=0)
         raise error(best, "{} is no date in the format of those above it: correct it")
-    spans = {order: np.ptp(x) / (365 * 86_400) for order, x in valid.items()}
+    spans = {order: np.ptp(x) / (365 * _DAY) for order, x in valid.items()}
     if spans.get("ymd", 0) >= _DAYS_AS_YEARS > min(spans.values()):
         del valid["ymd"]
     first, *others = valid.values()
@@ -153,7 +177,7 @@ def _reading(table: Floats, order: str) -> Floats:
     days, weekday = dates.astype(np.int64), table[:, 3]
     is_date = (month >= 1) & (month <= 12) & (dates.astype("M8[M]") == months)
     is_date &= (weekday < 0) | (weekday == (days + 3) % 7)  # 1970 began on a Thursday
-    return np.where(is_date, 86_400.0 * days + table[:, 4], np.nan)
+    return np.where(is_date, _DAY * days + table[:, 4], np.nan)
 
 
 def _with_zeros(text: str, date_format: str) -> str:
@@ -166,13 +190,16 @@ def _with_zeros(text: str, date_format: str) -> str:
     return text
 
 
-def _parsed(texts: list[str], date_format: str) -> Floats:
+def _parsed(texts: list[str], date_format: str) -> _Dates:
     return _seconds(pd.to_datetime(texts, format=date_format, errors="coerce", utc=True))
 
 
-def _seconds(times: Any) -> Floats:
-    """Seconds since the earliest time, an origin that keeps the finest differences."""
-    return ((times - times.min()) / pd.Timedelta(seconds=1)).to_numpy(float, na_value=np.nan)
+def _seconds(times: Any) -> _Dates:
+    """The origin is the earliest time, as its own zone's clocks showed it."""
+    first = times.min()
+    origin = first.tz_localize(None).timestamp() if isinstance(first, pd.Timestamp) else 0.0
+    seconds = (times - first) / pd.Timedelta(seconds=1)
+    return _Dates(seconds.to_numpy(float, na_value=np.nan), origin)
 
 
 def _is_ordered(cells: Cells) -> bool:

@@ -1,11 +1,12 @@
 """Observations that come as named columns."""
 
+import contextlib
 import re
 import sys
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Block:
         labels: dict[str, tuple[str, ...]] = {}
         for cells in self.cells:
             is_category = cells.is_categorical if categories is None else cells.name in categories
-            part, found = cells.numbers_or_labels(is_category)
+            part, found = _numbers_or_labels(cells, is_category)
             self.parts.append(part)
             width = int(np.prod(part.shape[1:]))
             names += (
@@ -92,6 +93,19 @@ class Block:
     def cells_of(self, dimension: int) -> Any:
         widths = [int(np.prod(part.shape[1:])) for part in self.parts]
         return self.cells[np.cumsum(widths).searchsorted(dimension, "right")]
+
+
+def _numbers_or_labels(cells: Any, is_category: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Dates become days since 1970, unless they are text that recurs as categories do."""
+    from kerneltd.experience.tables.dates import are_dates, read_days  # which loads pandas
+
+    try:
+        return cast(tuple[np.ndarray, tuple[str, ...]], cells.numbers_or_labels(is_category))
+    except ValueError as error:
+        with contextlib.suppress(ValueError, TypeError):
+            if cells.values.dtype.kind != "m" and are_dates(cells):
+                return read_days(cells), ()
+        raise error from None
 
 
 def read_named(table: Table) -> tuple[np.ndarray, Schema]:

@@ -1,0 +1,148 @@
+"""The roles that say when a step was taken, whose it was, and how many episodes it stands for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from kerneltd.core.types import Flags, Floats, Indices
+from kerneltd.core.warning import warn
+from kerneltd.experience.context import Context
+from kerneltd.experience.logs.columns import LogColumns
+from kerneltd.experience.logs.repetition import repeated
+from kerneltd.experience.schema import name_key
+from kerneltd.experience.steps import Steps
+from kerneltd.experience.tables.cells import Cells
+from kerneltd.experience.tables.dates import are_dates, read_days, read_times
+from kerneltd.experience.transitions import changed, details_of, positions_of
+
+_DATE_NAMES = ("date", "datetime", "timestamp")
+_WEIGHT_NAMES = ("weights", "sample_weight", "sample_weights", "freq_weights", "row_weight")
+
+
+class Circumstances:
+    """Reads those roles at a table's ``rows``, and applies them once its episodes are known."""
+
+    def __init__(
+        self, columns: LogColumns, clocks: list[Cells], rows: Indices, lost: Flags
+    ) -> None:
+        """``clocks`` are the columns that may be the time. ``lost`` marks rows with no outcome."""
+        self._rows, self._lost = rows, lost[rows]
+        self._clock, self._times = _calendar(columns, clocks, rows)
+        self._is_named = "cluster" in columns.roles
+        may_be_episode = columns.options.max_episode_steps and columns.is_guess("cluster")
+        self._clusters = columns.cells("cluster") or columns.cells("episode") * bool(may_be_episode)
+        self._weights = columns.cells("weights")
+        for name in columns.unused if columns.is_guess("weights") else ():
+            if name_key(name) in _WEIGHT_NAMES:
+                warn(
+                    f"the column {name!r} is not used, so each row counts once. If it counts like "
+                    f"episodes, give columns={{'weights': {name!r}}}, and otherwise "
+                    "columns={'weights': None}"
+                )
+
+    def applied(self, steps: Steps, kept: Indices) -> Steps:
+        """``steps`` are the ``kept`` ones of those that were read."""
+        rows, lost, context = self._rows[kept], self._lost[kept], self._times[kept]
+        first = np.r_[True, np.diff(positions_of(steps.rows).episode) != 0]
+        if context.time is not None and not np.ptp(context.time[first]):
+            context = Context()  # It counts the steps of each episode.
+        reading = details_of(steps.rows).reading
+        roles = dict(reading.columns)
+        if context.arrays:
+            roles["time"] = list(dict.fromkeys([*roles.get("time", ()), self._clock]))
+        if (cluster := self._cluster(rows, first)) is not None:
+            roles["cluster"] = [cells.name for cells in self._clusters]
+        context = replace(context, cluster=cluster, is_lost=lost if lost.any() else None)
+        unused = [name for name in reading.unused if name not in roles.get("time", ())]
+        reading = replace(reading, columns=roles, unused=unused)
+        steps = replace(steps, rows=changed(steps.rows, context=context, reading=reading))
+        if lost.any():
+            steps = steps.cut(lost, no_successor=True)
+        for cells in self._weights:
+            steps = repeated(steps, _counts(cells, rows, first), cells.name)
+        return steps
+
+    def _cluster(self, rows: Indices, first: Flags) -> Indices | None:
+        if not self._clusters:
+            return None
+        ids = [cells.identities() for cells in self._clusters]
+        cells, names = self._clusters[0], np.column_stack(ids)[rows]
+        cells.require_complete(np.where(ids[0] < 0, np.nan, 0), rows)
+        count = len(pd.MultiIndex.from_arrays(names[first].T).unique())
+        if not self._is_named and count in (1, first.sum()):
+            return None
+        _require_one_per_episode(
+            cells,
+            names[:, 0],
+            rows,
+            first,
+            "an episode cannot be in two clusters: correct it. If episodes are numbered within "
+            f"each cluster, name both, as in columns={{'episode': [{cells.name!r}, NAME]}}",
+        )
+        if count == 1:
+            raise cells.error(
+                rows[0],
+                "every row is in this one cluster, which cannot show how clusters differ: name a "
+                "finer one, or leave the role out for a value that is of this cluster alone",
+            )
+        texts = {
+            k: np.array(x.texts[1], object)[x.texts[0][rows]] for k, x in enumerate(self._clusters)
+        }
+        hashes = pd.util.hash_pandas_object(pd.DataFrame(texts), index=False).to_numpy()
+        return np.asarray(hashes >> 1, np.int64)
+
+
+def _calendar(columns: LogColumns, clocks: list[Cells], rows: Indices) -> tuple[str, Context]:
+    """The name and the values of the column that says when steps were taken. Dates come first.
+
+    Numbers must be in order, or have been taken for the time, since they might be a duration.
+    """
+    found: list[tuple[str, Context]] = []
+    for cells in clocks:
+        is_clock = cells.name in columns.roles.get("time", ())
+        try:
+            is_dated = cells.values.dtype.kind != "m" and are_dates(
+                cells, columns.options.date_format
+            )
+            times = (read_days if is_dated else read_times)(cells, columns.options.date_format)[
+                rows
+            ]
+        except ValueError as error:
+            if name_key(cells.name) in _DATE_NAMES and not is_clock:
+                warn(f"{error}. Until then, it is not used to look for a trend")
+            continue
+        if not np.isfinite(times).any():
+            continue
+        if is_dated:
+            return cells.name, Context(date=times)
+        steps = np.diff(times := times.astype(float))
+        if is_clock or (steps >= 0).all() or (steps <= 0).all():
+            found.append((cells.name, Context(time=times)))
+    return found[0] if found else ("", Context())
+
+
+def _counts(cells: Cells, rows: Indices, first: Flags) -> Floats:
+    cells.require_complete(cells.scalars(), rows, "give the number of episodes that it stands for")
+    counts = cells.scalars()[rows].astype(float)
+    if (invalid := (counts < 0) | (counts % 1 != 0)).any():
+        raise cells.error(
+            rows[invalid.argmax()],
+            f"{counts[invalid.argmax()]:g} is not a count: give the number of like episodes that "
+            "the row stands for, as a whole number from 0. Survey weights cannot be used, as they "
+            "do not say how much was observed",
+        )
+    problem = "a weight counts whole episodes: give all the rows of one the same weight"
+    _require_one_per_episode(cells, counts, rows, first, problem)
+    if not counts.any():
+        raise cells.error(rows[0], "every weight is 0: name the column that counts the episodes")
+    return counts
+
+
+def _require_one_per_episode(
+    cells: Cells, values: np.ndarray, rows: Indices, first: Flags, problem: str
+) -> None:
+    if (changes := (values[1:] != values[:-1]) & ~first[1:]).any():
+        before, row = rows[changes.argmax() :][:2]
+        where = cells.table.row_name(int(before))
+        raise cells.error(row, f"this differs from {where} of the same episode, and {problem}")
