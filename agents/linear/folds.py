@@ -1,13 +1,13 @@
 """Experience cut into folds of whole episodes, in the form that LSTD reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from kerneltd.agents.compiled import jit
 from kerneltd.core.types import Flags, Floats
-from kerneltd.experience.transitions import Transitions, flat_views, ratios_of
+from kerneltd.experience.transitions import Transitions, details_of, flat_views, ratios_of
 
 FOLDS = 6  # which two or three cores share evenly
 _PIECE = 8192  # the most steps of a fold that are worked on at once
@@ -29,6 +29,7 @@ class Fold:
     continues: np.ndarray  # whether the next transition is in the same trajectory
     weights: np.ndarray | None = None  # how much each state's error counts, if not equally
     ratios: Floats | None = None
+    cluster_ends: Flags | None = None  # the last step of each cluster, if there are any
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -78,6 +79,20 @@ def split_at_episodes(ends: Flags, count: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(sorted(bounds))]
 
 
+def clusters_together(data: Transitions) -> Transitions:
+    """The same steps with the episodes of each cluster in a row, so that a fold holds it whole."""
+    cluster = details_of(data).context.cluster
+    return data if cluster is None else data[np.argsort(cluster, kind="stable")]
+
+
+def group_ends(data: Transitions) -> Flags:
+    """The last step of each episode, or of each cluster where the episodes of one are together."""
+    ends = data.ends()
+    if (cluster := details_of(data).context.cluster) is not None:
+        ends[:-1] &= (cluster[1:] != cluster[:-1]) | (cluster[1:] < 0)
+    return ends
+
+
 def make_pieces(data: Transitions, gamma: float) -> list[Fold]:
     """The folds, or for many steps pieces of them. Piece i belongs to fold i modulo `FOLDS`."""
     return make_folds(data, gamma, FOLDS * -(-len(data) // (FOLDS * _PIECE)))
@@ -87,7 +102,7 @@ def sampled(data: Transitions, steps: int) -> Transitions:
     """About this many steps, in stretches of whole episodes from all through the data."""
     if len(data) <= steps:
         return data
-    parts = split_at_episodes(data.ends(), 60 * len(data) // steps)
+    parts = split_at_episodes(group_ends(data), 60 * len(data) // steps)
     kept = np.random.default_rng(0).permutation(len(parts))[:60]
     return data[np.r_[tuple(parts[i] for i in sorted(kept))]]
 
@@ -96,7 +111,8 @@ def make_folds(data: Transitions, gamma: float, count: int = FOLDS) -> list[Fold
     here, there = flat_views(data)
     rewards, terminated, ends = data.rewards, data.terminated, data.ends()
     folds, ratios = [], ratios_of(data)
-    for part in split_at_episodes(ends, count):
+    last, is_clustered = group_ends(data), details_of(data).context.cluster is not None
+    for part in split_at_episodes(last, count):
         continues = np.r_[~ends[part][:-1], False]
         successors = np.where(continues, np.arange(len(continues)) + 1, 0)
         cut = ~continues & ~terminated[part]
@@ -104,7 +120,8 @@ def make_folds(data: Transitions, gamma: float, count: int = FOLDS) -> list[Fold
         points = np.concatenate([here[part], there[part][cut]], dtype=np.float64)
         discounts = np.where(terminated[part], 0.0, gamma)
         own = None if ratios is None else ratios[part]
-        folds.append(Fold(points, successors, rewards[part], discounts, continues, ratios=own))
+        fold = Fold(points, successors, rewards[part], discounts, continues, ratios=own)
+        folds.append(replace(fold, cluster_ends=last[part]) if is_clustered else fold)
     return folds
 
 

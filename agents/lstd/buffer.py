@@ -4,7 +4,8 @@ import numpy as np
 
 from kerneltd.agents.saving.state import Reader, State
 from kerneltd.core.arrays import ensure_capacity
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
+from kerneltd.experience.context import UNSTATED, Context
 from kerneltd.experience.transitions import Transitions, changed, details_of, with_positions
 
 _REWARD, _TERMINATED, _TRUNCATED, _POINTS = range(4)
@@ -17,6 +18,7 @@ class TransitionBuffer:
         self._capacity, self._room, self._end, self._added = capacity, rows, len(rows), added
         self._is_checked = True  # whether all came from logs that were searched for faults, whole
         self._mid_episode: list[int] = []  # the steps that follow a flag, but begin no episode
+        self._clusters = np.zeros(0, np.int64)  # of each step, up to the last that has one
 
     @staticmethod
     def empty(capacity: int, width: int) -> "TransitionBuffer":
@@ -30,11 +32,14 @@ class TransitionBuffer:
         buffer._is_checked = "vouched" in saved and bool(saved.array("vouched", dtype=bool))
         if "mid_episode" in saved:
             buffer._mid_episode = saved.array("mid_episode", None, dtype=np.int64).tolist()
+        if "clusters" in saved:
+            buffer._clusters = saved.array("clusters", None, dtype=np.int64)
         return buffer
 
     def state(self) -> State:
         checked, mid_episode = np.array(self._is_checked), np.array(self._mid_episode, np.int64)
-        return {"transitions": self.rows, "vouched": checked, "mid_episode": mid_episode}
+        state = {"transitions": self.rows, "vouched": checked, "mid_episode": mid_episode}
+        return state | ({"clusters": self._clusters} if len(self._clusters) else {})
 
     @property
     def rows(self) -> Floats:
@@ -54,6 +59,8 @@ class TransitionBuffer:
             after_flag = np.r_[True, (batch.terminated | batch.truncated)[:-1]]
             rows = np.flatnonzero(after_flag & ~batch.starts())
             self._mid_episode += (self._added + rows).tolist()
+        if batch is not None and (cluster := details_of(batch).context.cluster) is not None:
+            self._clusters = np.r_[self._all_clusters(), cluster]
         self._added += len(outcomes)
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):
@@ -70,4 +77,10 @@ class TransitionBuffer:
         start_missing = np.isin(dropped + np.arange(len(data)), self._mid_episode)
         start_missing[:1] |= dropped > 0
         data = changed(data, flags_checked=self._is_checked, order_checked=self._is_checked)
+        if len(self._clusters):
+            data = changed(data, context=Context(cluster=self._all_clusters()[dropped:]))
         return with_positions(data, start_missing)
+
+    def _all_clusters(self) -> Indices:
+        rest = np.full(max(self._added - len(self._clusters), 0), UNSTATED["cluster"])
+        return np.concatenate([self._clusters[: self._added], rest])

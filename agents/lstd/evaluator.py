@@ -16,6 +16,7 @@ from kerneltd.agents.kernels.custom import as_kernel
 from kerneltd.agents.kernels.linear import FeatureMap, check_feature_map
 from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.linear.equations import MOST_KEPT
+from kerneltd.agents.linear.folds import clusters_together
 from kerneltd.agents.linear.search import FAMILIES, Family, UserChoices
 from kerneltd.agents.lstd.buffer import TransitionBuffer
 from kerneltd.agents.lstd.fit import LSTDFit
@@ -34,9 +35,10 @@ from kerneltd.core.limits import MAX_RANK, MAX_STEPS
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
+from kerneltd.experience.context import NO_CONTEXT, independent_units
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.starts import shows_starts
-from kerneltd.experience.transitions import Transitions
+from kerneltd.experience.transitions import Transitions, details_of
 
 CAPACITY = 5_000_000
 
@@ -163,12 +165,17 @@ class KernelLSTD(SelfTuning):
             data = fit.data
             if data.starts().any() and not shows_starts(data):
                 raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
-            points = data.observations[data.starts()]
+            points, context = (
+                data.observations[data.starts()],
+                details_of(data).context[data.starts()],
+            )
         else:
-            points = self._inputs(self._read_points(starts, "starts"))
+            points, context = self._inputs(self._read_points(starts, "starts")), NO_CONTEXT
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
-        return Interval(*fit.in_own_units(np.array(fit.influence().of_mean(points, confidence))))
+        units = independent_units(np.arange(len(points)), context)
+        mean = fit.influence().of_mean(points, confidence, units)
+        return Interval(*fit.in_own_units(np.array(mean)))
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -275,7 +282,8 @@ class KernelLSTD(SelfTuning):
                     "before them were dropped: to keep them all, raise capacity (--capacity)",
                 )
             # A fault may show only once the batches are together.
-            self._fit = LSTDFit(self._mended(self._buffer.transitions()), self.gamma, fixed)
+            data = clusters_together(self._mended(self._buffer.transitions()))
+            self._fit = LSTDFit(data, self.gamma, fixed)
             for kind, message in self._fit.warnings_by_kind.items():
                 self._warn_once(kind, message)
         return self._fit

@@ -10,7 +10,7 @@ from kerneltd.agents.linear.equations import whitened
 from kerneltd.agents.linear.folds import Fold, split_at_episodes
 from kerneltd.agents.lstd.selection import Selection
 from kerneltd.core.threads import parallel_map
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
 
 _GROUPS = 72  # of the jackknife; Student's t is then within 2% of the normal quantile
 _CHUNK = 2048  # points at a time, which bounds memory
@@ -20,9 +20,9 @@ _HALF_UNKNOWN = 0.25  # of a column's range, about its standard deviation: see `
 class Influence:
     """The errors of a fit, which add in squares.
 
-    Noise is measured by a linearised jackknife over groups of whole episodes, or blocks of a long
-    one. Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each δ is that of
-    the fit that held its fold out, because a fit's own residuals are too small.
+    Noise is measured by a linearised jackknife over groups of whole episodes or clusters, or blocks
+    of a long episode. Leaving out a group moves the weights by about A⁻¹·Σ z·δ over its steps. Each
+    δ is that of the fit that held its fold out, because a fit's own residuals are too small.
 
     The rest is what the data has not shown: see `_approximation_error`, `_extrapolation` and
     `_rare_episode`. docs/benchmarks.md has what each part gains.
@@ -58,17 +58,20 @@ class Influence:
         half = self._half_width(np.concatenate([[], *errors]), confidence)
         return Interval(values, values - half, values + half)
 
-    def of_mean(self, points: Floats, confidence: float) -> Interval[Any]:
-        """For the mean value under the distribution of which ``points`` are a sample."""
+    def of_mean(self, points: Floats, confidence: float, units: Indices) -> Interval[Any]:
+        """For the mean value under the distribution of which ``points`` are a sample.
+
+        Those that have the same one of the ``units`` are not independent.
+        """
         values = self._model(points)
         some = slice(None, None, 1 + len(points) // _CHUNK)
         terms, own = self._terms(points[some])
         _, first, counts = np.unique(points[some], axis=0, return_index=True, return_counts=True)
         variance = np.square(terms.mean(axis=0)).sum() + own[first] @ (counts / counts.sum()) ** 2
         half = self._half_width(variance, confidence)
-        if len(values) > 1:
-            error = values.std(ddof=1) / np.sqrt(len(values))
-            half = np.hypot(half, stdtrit(len(values) - 1, (1 + confidence) / 2) * error)
+        if (count := len(sums := np.bincount(units, values - values.mean()))) > 1:
+            error = np.linalg.norm(sums) / len(values) * np.sqrt(count / (count - 1))
+            half = np.hypot(half, stdtrit(count - 1, (1 + confidence) / 2) * error)
         return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats]:
@@ -133,6 +136,9 @@ def _group_scores(selection: Selection) -> Floats:
         traces = piece.traces(features, trial.solution.trace_decay)
         errors = piece.td_errors(held_out).astype(np.float32)
         parts = split_at_episodes(~piece.continues, -(-_GROUPS // len(pieces)))
+        if piece.cluster_ends is not None:
+            edges = np.r_[0, np.flatnonzero(piece.cluster_ends[:-1]) + 1, len(piece)]
+            parts = list(map(slice, edges[:-1], edges[1:]))
         return [errors[part] @ traces[part] for part in parts]
 
     parts = np.concatenate(parallel_map(of_piece, pieces, trial.solution.held_out), dtype=float)
