@@ -11,6 +11,7 @@ import numpy as np
 
 from kerneltd.agents.base import Agent
 from kerneltd.agents.interval import Interval
+from kerneltd.agents.offpolicy.arrangement import arranged
 from kerneltd.agents.offpolicy.estimators import Case
 from kerneltd.agents.offpolicy.problem import NO_ACTIONS, RANK, Problem
 from kerneltd.agents.recipe import Recipe
@@ -212,7 +213,7 @@ class KernelLSTDQ(Agent):
     def _fitted(self) -> Case:
         if self._fit is None:
             data = changed(self._mended(self._stored()), schema=self._schema)
-            problem = Problem(Steps.of(data), self.gamma, None, self.rank)
+            problem = Problem(arranged(Steps.of(data)), self.gamma, None, self.rank)
             problem.require_an_answer()
             self._fit = Case(problem, problem.target(self.policy, self._layout, self.seed))
         return self._fit

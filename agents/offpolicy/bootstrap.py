@@ -1,4 +1,4 @@
-"""An interval for a user's estimator, by resampling episodes (Hao et al., 2021)."""
+"""An interval for a user's estimator, by resampling episodes or clusters (Hao et al., 2021)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -38,7 +38,7 @@ def by_resample(estimate: Estimate, episodes: LoggedEpisodes) -> Estimate:
 
 def _draws(episodes: LoggedEpisodes) -> list[Indices]:
     """Of stretches of long runs, those that hold a start are drawn apart, and come first."""
-    rng, groups = np.random.default_rng(0), np.arange(episodes.groups[-1] + 1)
+    rng, groups = np.random.default_rng(0), np.arange(episodes.group_count)
     begins = np.isin(groups, episodes.groups[episodes.first])
     strata = [x for x in (groups[begins], groups[~begins]) if len(x)]
     return [np.concatenate([rng.choice(x, len(x)) for x in strata]) for _ in range(RESAMPLES)]

@@ -1,15 +1,24 @@
 """LSTD-Q with one feature for each state and action, where states recur: a model made of counts."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import gmres, splu
 
-from kerneltd.agents.linear.folds import FOLDS, split_at_episodes
+from kerneltd.agents.linear.folds import FOLDS, group_ends, split_at_episodes
+from kerneltd.agents.offpolicy.doubly_robust import most_ratio
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimate import Estimate, Part
-from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support, horizon_blocks
+from kerneltd.agents.offpolicy.fit import (
+    Choices,
+    CrossFit,
+    Fit,
+    Support,
+    horizon_blocks,
+    own_blocks,
+)
 from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import distinct
@@ -154,8 +163,8 @@ class CountsFit(Fit):
         self._draws = None if choices.draws is None else choices.draws * seen.clip(1)
         self.pairs = states.here * self.probabilities.shape[1] + logged
         self.rewards, self.discounts = data.rewards, states.episodes.gamma * ~data.terminated
-        self._chains = [_Chain(self, prior, np.ones(len(data))) for prior in _PRIORS]
-        self.precisions = np.ones(len(data))
+        self.precisions = self._known = (~states.episodes.is_lost).astype(float)
+        self._chains = [_Chain(self, prior, self._known) for prior in _PRIORS]
         self._measure()
 
     def values(self, points: Floats, choices: Floats) -> Floats:
@@ -163,12 +172,29 @@ class CountsFit(Fit):
 
     def action_values(self, points: Floats, actions: np.ndarray) -> Floats:
         chain = self._chains[0]
-        table = self._action_values(chain, chain.stationary[0], np.ones(len(self.pairs)))
+        table = self._action_values(chain, chain.stationary[0], self._known)
         return table[self.states.numbers(points), actions]
 
     def guessed_share(self, support: Support | None) -> float:
         """The counts themselves show which actions were logged where."""
         return self.unlogged_share
+
+    def reweighted(self, probabilities: Floats) -> Estimate:
+        """The doubly robust estimate, given the logging policy's probability of each logged action.
+
+        Each step counts by the inverse of that within its pair. This differs from the fit only if
+        the logging policy acted on more than the state.
+        """
+        inverse = self._known * (1 / probabilities).clip(max=most_ratio(len(probabilities)))
+        counts, pairs = self._chains[0].counts.clip(1), self.pairs
+        factors = inverse / (np.bincount(pairs, inverse)[pairs] / counts[pairs]).clip(1e-300)
+        terms = self.occupancy_ratios * self.td_errors * (counts[pairs] > 1)
+        shifts = np.bincount(pairs, factors * terms)[pairs] / counts[pairs]
+        if np.allclose(factors, self._known):
+            return self.estimate
+        changes = self.states.episodes.by_group(factors * (terms - shifts) - terms)
+        value = self.estimate.value + float(factors @ terms)
+        return replace(self.estimate, value=value, influence=self.estimate.influence + changes)
 
     def cross_fit(self) -> CrossFit:
         episodes, here = self.states.episodes, self.states.here
@@ -176,10 +202,10 @@ class CountsFit(Fit):
         visits = self._chains[0].unrolled(self._horizon)[2]
         ratios = visits / np.bincount(here, minlength=visits.shape[1]).clip(1)
         times = visits.sum(axis=1) / visits.sum()
-        parts = split_at_episodes(episodes.ends, FOLDS)
+        parts = split_at_episodes(group_ends(episodes.data), FOLDS)
         for part in parts:
-            used = np.ones(len(here))
-            used[part] = len(parts) == 1
+            used = self._known.copy()
+            used[part] *= used.sum() == used[part].sum()  # A fold that has every step stays in.
             chain = _Chain(self, _PRIORS[0], used)
             values, later = chain.unrolled(self._horizon)[:2]
             firsts[part] = chain.first_values(values, here[part])
@@ -192,19 +218,21 @@ class CountsFit(Fit):
                 onward[part] += time * going
                 by_state[part] += own
                 weighted[part] += own * error
-        shares = self._chains[0].counts[self.pairs] / np.bincount(here)[here]
-        own = weighted * self.probabilities.ravel()[self.pairs] / shares
+        shares = self._chains[0].counts[self.pairs].clip(1) / np.bincount(here)[here]
+        own = weighted * self._known * self.probabilities.ravel()[self.pairs] / shares
         return CrossFit(firsts[episodes.first], errors, onward, own, by_state, weighted)
 
     def _measure(self) -> None:
         chain, episodes, horizon = self._chains[0], self.states.episodes, self._horizon
         self._values, later, visits, final = chain.unrolled(horizon)
         influence, self.occupancy_ratios, self.td_errors = np.zeros((3, len(self.pairs)))
-        for following, present in zip(later, visits, strict=True):
+        self.timed_td_errors, blocks = np.zeros(len(self.pairs)), own_blocks(episodes.ages, horizon)
+        for block, (following, present) in enumerate(zip(later, visits, strict=True)):
             onward, share = chain.successors.moves @ following, present @ chain.mix
             self.occupancy_ratios += share
             errors = self._residuals(self.rewards + onward)
             self.td_errors += errors * present.sum() / visits.sum()
+            self.timed_td_errors += errors * (blocks == block)
             influence += share * errors + chain.successors.imputation_errors(share, onward)
         self.first_values = chain.first_values(self._values, self.states.here[episodes.first])
         value, influence = episodes.start_value(self.first_values, influence)
@@ -243,27 +271,34 @@ class CountsFit(Fit):
             present[here] * (self.rewards + chain.successors.moves @ following)
             for following, present in zip(later, visits, strict=True)
         )
-        values = np.bincount(self.pairs, outcomes, self.probabilities.size) / chain.counts.clip(1)
+        values = np.bincount(
+            self.pairs, self._known * outcomes, len(chain.counts)
+        ) / chain.counts.clip(1)
         values = values.reshape(self.probabilities.shape)
         mean, square = ((self.probabilities * x).sum(axis=1) for x in (values, values**2))
         return float(np.sqrt(np.sum((square - mean**2).clip(0) / self._draws)))
 
+    def _deviations(self, outcomes: Floats) -> Floats:
+        counts, sums = (
+            self._chains[0].counts.clip(1),
+            np.bincount(self.pairs, self._known * outcomes),
+        )
+        return self._known * (outcomes - sums[self.pairs] / counts[self.pairs])
+
     def _residuals(self, outcomes: Floats) -> Floats:
         """Each outcome less its pair's mean. A pair logged only once gets a typical residual."""
         counts = self._chains[0].counts[self.pairs]
-        noise = outcomes - np.bincount(self.pairs, outcomes)[self.pairs] / counts
-        noise *= np.sqrt(counts / np.maximum(counts - 1, 1))
+        noise = self._deviations(outcomes) * np.sqrt(counts / np.maximum(counts - 1, 1))
         typical = noise[counts > 1].std() if (counts > 1).any() else outcomes.std()
         signs = np.random.default_rng(0).choice([-1, 1], len(noise))
-        return np.where(counts > 1, noise, typical * signs)
+        return np.where(counts > 1, noise, typical * signs * self._known)
 
     def _unseen_outcome(self, outcomes: Floats, weights: Floats) -> float:
         """Pairs whose steps all came out alike show no noise, though the next one may differ.
 
         It may do so by as much as any step in the log differs from its pair's mean.
         """
-        counts, sums = np.bincount(self.pairs), np.bincount(self.pairs, outcomes)
-        gaps = np.abs(outcomes - sums[self.pairs] / counts[self.pairs])
+        counts, gaps = np.bincount(self.pairs, self._known), np.abs(self._deviations(outcomes))
         alike = np.bincount(self.pairs, gaps) <= 1e-9 * np.abs(outcomes).max() * counts
         shares = alike * np.bincount(self.pairs, weights) / (counts + 1)
         return float(np.linalg.norm(shares) * gaps.max())

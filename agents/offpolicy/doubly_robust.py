@@ -22,12 +22,17 @@ def doubly_robust(fit: Fit, episodes: LoggedEpisodes, action_ratios: Floats | No
     crossed = fit.cross_fit()
     terms = crossed.weighted_errors
     if action_ratios is not None:
-        ratios = action_ratios.clip(max=np.sqrt(len(action_ratios)))  # Ionides (2008)
+        ratios = action_ratios.clip(max=most_ratio(len(action_ratios)))
         total = crossed.state_ratios @ ratios
         scale = np.clip(crossed.state_ratios.sum() / total, *_SCALES) if total > 0 else 1.0
         terms = scale * ratios * crossed.state_weighted_errors
     first, influence = episodes.start_value(crossed.first_values, terms - terms.mean())
     return Estimate(first + float(terms.sum()), influence)
+
+
+def most_ratio(steps: int) -> float:
+    """Where an importance ratio is clipped, which keeps the estimate consistent (Ionides, 2008)."""
+    return float(np.sqrt(steps))
 
 
 def corrected(fitted: Estimate, robust: Estimate, is_unbiased: bool) -> Estimate:

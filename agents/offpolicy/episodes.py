@@ -5,19 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from kerneltd.core.types import Floats, Indices
+from kerneltd.agents.linear.folds import group_ends
+from kerneltd.agents.offpolicy.lost_outcomes import lost_outcomes, with_stand_ins
+from kerneltd.core.types import Flags, Floats, Indices
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.steps import Steps
+from kerneltd.experience.transitions import details_of
 
 LEAST_GROUPS = 10
 """The independent episodes, or stretches of long ones, that a standard error needs."""
 _STRETCHES = 40  # which gives the standard error to about a tenth
+_ALL = slice(None)
 
 
 class LoggedEpisodes:
     """Arrays by episode hold those whose start was logged, as far as their first break."""
 
     def __init__(self, steps: Steps, gamma: float) -> None:
+        self.is_lost = lost_outcomes(steps)
+        """The steps whose outcome is not known, to which no fit gives any weight."""
+        steps = with_stand_ins(steps, self.is_lost)
         data, self.no_successor = steps.rows, steps.no_successor
         self.data, self.gamma, self.starts, self.ends = data, gamma, data.starts(), data.ends()
         self.starts[0] |= not self.starts.any()  # the fits need one, though no value is then given
@@ -26,9 +33,23 @@ class LoggedEpisodes:
         positions = Positions.of(np.r_[True, self.ends[:-1]])
         self.lengths, self.ages = self.last - self.first + 1, positions.step
         self.groups: Indices = positions.episode
-        """For each step, its episode, or in a few long runs its stretch."""
-        if self.groups[-1] + 1 < LEAST_GROUPS:
+        """For each step, its cluster, or else its episode, or in a few long runs its stretch."""
+        self.are_clustered = details_of(data).context.cluster is not None
+        self._root_shares: Floats | float = np.sqrt(
+            details_of(data).context.column("variance_share", len(data))
+        )
+        if self.are_clustered:
+            self.groups, self._root_shares = Positions.of(np.roll(group_ends(data), 1)).episode, 1.0
+        elif self.group_count < LEAST_GROUPS:
             self.groups = np.arange(len(data)) * min(_STRETCHES, len(data)) // len(data)
+
+    @property
+    def clusters(self) -> Indices | None:
+        return self.groups if self.are_clustered else None
+
+    @property
+    def group_count(self) -> int:
+        return int(self.groups[-1]) + 1
 
     def __len__(self) -> int:
         return len(self.first)
@@ -50,11 +71,23 @@ class LoggedEpisodes:
 
         That is the influence of its steps, and of where it happened to start.
         """
-        mean, count = float(first_values.mean()), self.groups[-1] + 1
-        starts = np.bincount(self.groups[self.first], first_values - mean, count)
-        return mean, np.bincount(self.groups, influence, count) + starts / np.sqrt(
-            len(self) * max(len(self) - 1, 1)
-        )
+        mean = float(first_values.mean())
+        starts = (first_values - mean) / np.sqrt(len(self) * max(len(self) - 1, 1))
+        return mean, self.by_group(influence) + self.by_group(starts, self.first)
+
+    def by_group(self, terms: Floats, steps: Indices | slice = _ALL) -> Floats:
+        """Sum the influence of some steps over each group."""
+        scaled = terms * np.broadcast_to(self._root_shares, len(self.data))[steps]
+        return np.bincount(self.groups[steps], scaled, self.group_count).astype(float)
+
+    def survival(self, stops: Flags | None = None) -> Floats:
+        """For each step number, the chance of getting that far without a step that ``stops``.
+
+        By default that is a step that terminates. This is Kaplan and Meier's estimate.
+        """
+        stops = self.data.terminated if stops is None else stops
+        hazards = np.bincount(self.ages, stops) / np.bincount(self.ages)
+        return np.cumprod(np.r_[1, 1 - hazards[:-1]], dtype=float)
 
     def totals(self, signals: Floats, horizon: int | None) -> Floats:
         """For each episode, the discounted sum of a signal over its steps within the horizon."""

@@ -82,8 +82,6 @@ class Estimate:
         influence = np.zeros(max(len(self.influence), len(other.influence)))
         influence[: len(self.influence)] += self.influence
         influence[: len(other.influence)] -= other.influence
-        if self.value == other.value and not influence.any():  # the same policy
-            return Estimate(0.0, influence)
         gap, biases = self.value - other.value, _added(self.biases, other.biases)
         if self.deviations.shape == other.deviations.shape:
             return type(self)(gap, influence, self.deviations - other.deviations, biases)

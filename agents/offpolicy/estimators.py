@@ -16,6 +16,7 @@ from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.agents.offpolicy.importance import importance_sampling
 from kerneltd.agents.offpolicy.kernel import KernelFit
+from kerneltd.agents.offpolicy.nearby import corrected_nearby
 from kerneltd.agents.offpolicy.objective import Objective
 from kerneltd.agents.offpolicy.problem import Problem, Target
 from kerneltd.core.arguments import as_choice, as_number
@@ -27,8 +28,6 @@ EstimatorFunction: TypeAlias = Callable[[Transitions, Any, float, int | None], f
 """From a log, a policy, gamma and a horizon, to the policy's value."""
 
 IMPORTANCE_SAMPLING, DOUBLY_ROBUST = "importance sampling", "doubly robust"
-_MISSTATED = 0.2  # how far the mean of q(a)/μ(a|s) may exceed 1, beyond its noise
-_BEYOND_DOUBT = 4  # standard errors, which is more than usual as the ratios are skewed
 
 
 @dataclass(frozen=True)
@@ -46,29 +45,31 @@ class Case:
 
     @cached_property
     def guessed_share(self) -> float:
-        """The share of the policy's steps that the log does not cover."""
+        """The share of the policy's steps that are unlike any in the log."""
+        is_covered = self.target.policy is None and not self.problem.episodes.is_lost.any()
         support = partial(self.problem.support, self.target.actions)
-        return self.fit.guessed_share(None if self.target.policy is None else support)
+        return self.fit.guessed_share(None if is_covered else support)
+
+    @cached_property
+    def policy_probabilities(self) -> Floats:
+        """π(a|s) of each logged step's action, which must be discrete."""
+        taken = self.target.actions.taken
+        return self.target.choices.table[np.arange(len(taken)), taken]
 
     @cached_property
     def action_ratios(self) -> Floats | None:
-        """π(a|s)/μ(a|s) of each logged step, or None where actions have no probabilities."""
-        problem, actions = self.problem, self.target.actions
-        if actions.known is None or len(actions.known) == 1:
-            return None
-        if (logged := self.logged_probabilities) is None:
-            logged = problem.fitted_probabilities
-        return self.target.choices.table[np.arange(len(logged)), actions.taken] / logged.clip(1e-12)
+        """π(a|s)/μ(a|s) of each logged step, times its weight for outcomes that were lost.
 
-    @cached_property
-    def logged_probabilities(self) -> Floats | None:
-        """None if they cannot be right: for any distribution q, q(a)/μ(a|s) averages 1 at most."""
-        logged, actions = self.problem.data.action_probabilities, self.target.actions
-        if logged is None or actions.known is None:
-            return logged
-        ratios = (np.bincount(actions.taken) / len(logged))[actions.taken] / logged
-        noise = ratios.std() / np.sqrt(len(ratios))
-        return None if ratios.mean() - 1 > _MISSTATED + _BEYOND_DOUBT * noise else logged
+        It is None where actions have no probabilities, and there is nothing to weight.
+        """
+        problem, count = self.problem, self.target.actions.count
+        if self.target.policy is None or count == 1:
+            return problem.retention_weights if problem.episodes.is_lost.any() else None
+        if count is None:
+            return None
+        if (logged := problem.logged_probabilities) is None:
+            logged = problem.fitted_probabilities
+        return self.policy_probabilities / logged.clip(1e-12) * problem.retention_weights
 
     @cached_property
     def doubly_robust(self) -> Estimate:
@@ -91,16 +92,31 @@ class Estimator(Protocol):
 
 
 def by_default(case: Case) -> tuple[Estimate, str]:
-    """Counts leave the doubly robust estimate nothing to correct: with them it is the same."""
-    fit = case.fit
+    """The fit that suits the log, corrected by its TD errors as far as those show a bias."""
+    fit, problem, target = case.fit, case.problem, case.target
+    logged = None if target.policy is None else problem.logged_probabilities
     if isinstance(fit, CountsFit):
-        return fit.estimate, fit.method
-    if case.action_ratios is None:
-        return _by_kernel(case)
-    robust = case.doubly_robust
-    robust = replace(robust, value=robust.value - fit.cross_fit().split_noise)
-    estimate = corrected(fit.estimate, robust, case.logged_probabilities is not None)
+        robust = fit.estimate if logged is None else fit.reweighted(logged)
+        if robust is fit.estimate:  # Counts are their own model of the logging policy.
+            return fit.estimate, fit.method
+    elif case.action_ratios is None:
+        return _by_nearby_actions(case) or _by_kernel(case)
+    else:
+        robust = case.doubly_robust
+        robust = replace(robust, value=robust.value - fit.cross_fit().split_noise)
+    is_unbiased = logged is not None and not problem.episodes.is_lost.any()
+    estimate = corrected(fit.estimate, robust, is_unbiased)
     return estimate, f"{fit.method} with a doubly robust correction"
+
+
+def _by_nearby_actions(case: Case) -> tuple[Estimate, str] | None:
+    episodes, actions = case.problem.episodes, case.target.actions
+    if actions.count is not None:
+        return None
+    draws = case.target.choices.at(slice(len(episodes.data)))
+    estimate = corrected_nearby(case.fit, episodes, actions.taken, draws)
+    method = f"{case.fit.method}, corrected by the nearest logged actions"
+    return None if estimate is None else (estimate, method)
 
 
 def _by_kernel(case: Case) -> tuple[Estimate, str]:

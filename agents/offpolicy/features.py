@@ -4,6 +4,7 @@ Q(s, a) is a value plus an action's effect. Each has a linear part and a kernel 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -66,7 +67,8 @@ class StateFeatures:
             rank,
             min(rank, max(len(data) // _STEPS_PER_CENTRE, _LEAST_CENTRES)),
         )
-        some = sampled(data, _SEARCHED)
+        is_known = ~self.episodes.is_lost
+        some = sampled(data if is_known.all() else data[is_known], _SEARCHED)
         ahead = objective.pilot_horizon or len(some)
         self._pilot_gamma = gamma if some.terminated.any() else min(gamma, 1 - 1 / ahead)
         points = some.points()[0]
@@ -85,6 +87,10 @@ class StateFeatures:
             lambda x: KernelFeatures(x, inputs, int(share * self.centres) or 1), metrics
         )
         self.pieces = weighted(self.pieces, folds, self._pilot, 0.0, _LEAST_NOISE)
+        self.pieces = [
+            replace(x, weights=np.asarray(x.weights) * is_known[self.steps(i)])
+            for i, x in enumerate(self.pieces)
+        ]
         self.of_piece = cached(lambda i: self(self.pieces[i].points), self.pieces)
 
     def __call__(self, points: Floats) -> np.ndarray:
@@ -130,7 +136,7 @@ class Design:
         self.size = self.groups.shape[1] + 1
         self.grams, moments, squares = self._sums()
         variances, noise = prior_variances(
-            self.grams[-1], moments, squares, len(taken), self.groups
+            self.grams[-1], moments, squares, int(np.sum(~states.episodes.is_lost)), self.groups
         )
         self.penalty = np.r_[noise / variances, 0.0]
         """What a Bayesian regression adds to the diagonal of the Gram matrix."""
@@ -161,6 +167,7 @@ class Design:
         inputs = np.concatenate([states.inputs(pieces[i].points[: len(pieces[i])]) for i in chosen])
         taken = np.concatenate([self.contrasts(self._taken[states.steps(i)]) for i in chosen])
         errors = np.concatenate([np.subtract(*states.pilot(i)) for i in chosen])
+        errors *= np.concatenate([~states.episodes.is_lost[states.steps(i)] for i in chosen])
         if count * inputs.shape[1] > _MOST_LINEAR:
             axes = np.linalg.svd((taken * errors[:, None]).T @ inputs, full_matrices=False)[2]
             self._directions = axes[: _MOST_LINEAR // count].T

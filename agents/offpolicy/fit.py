@@ -55,6 +55,9 @@ class Fit(ABC):
     occupancy_ratios: Floats
     """For each logged step, the discounted number of the policy's steps that it stands for."""
     td_errors: Floats
+    """With a horizon, each is a mean over the times at which the policy could take the step."""
+    timed_td_errors: Floats
+    """The same at each step's own time in its episode."""
     precisions: Floats
     """The weight that each step had in the fit."""
     first_values: Floats
@@ -80,6 +83,13 @@ class Fit(ABC):
         """The number of equally weighted steps that the log is worth (Kish, 1965)."""
         ratios = self.occupancy_ratios
         return float(ratios.sum() ** 2 / max(np.square(ratios).sum(), 1e-300))
+
+
+def own_blocks(ages: Indices, horizon: int | None) -> Indices:
+    """For each step number, its place among the `horizon_blocks`, or past them the last."""
+    if horizon is None:
+        return np.zeros(len(ages), np.intp)
+    return np.cumsum(horizon_blocks(horizon))[:-1].searchsorted(ages, "right")
 
 
 def horizon_blocks(horizon: int) -> np.ndarray:

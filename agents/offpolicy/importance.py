@@ -54,5 +54,4 @@ def importance_sampling(
         np.bincount(owners, weights * shares[times] * (rewards - means[times]))
         - kept * afterwards[lengths]
     )
-    influence = np.bincount(episodes.groups[episodes.first], own, episodes.groups[-1] + 1)
-    return Estimate(float(discounts @ means), influence.astype(float))
+    return Estimate(float(discounts @ means), episodes.by_group(own, episodes.first))

@@ -15,7 +15,7 @@ from kerneltd.agents.linear.equations import Equations
 from kerneltd.agents.offpolicy import solvers
 from kerneltd.agents.offpolicy.episodes import discounted_steps
 from kerneltd.agents.offpolicy.estimate import Estimate, Part
-from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support
+from kerneltd.agents.offpolicy.fit import Choices, CrossFit, Fit, Support, own_blocks
 from kerneltd.agents.offpolicy.kernel_model import STRENGTHS, KernelModel
 from kerneltd.agents.offpolicy.overlap import guessed_share
 from kerneltd.core.progress import phase
@@ -58,6 +58,7 @@ class _Terms:
     """
 
     td_errors: Floats
+    timed_td_errors: Floats
     onward: Floats
     weighted_errors: Floats
     weighted_shifts: Floats
@@ -203,7 +204,7 @@ class KernelFit(Fit):
             state_weighted_errors=unit * terms.state_weighted_errors,
             split_noise=float(first_shift + (unit * terms.weighted_shifts).sum()),
         )
-        self.td_errors = self._cross_fit.td_errors
+        self.td_errors, self.timed_td_errors = unit * terms.td_errors, unit * terms.timed_td_errors
         self.precisions = np.concatenate([np.asarray(x.weights, float) for x in self._pieces])
         self._take_median(first_values, terms.occupancy_ratios, unit * terms.influence)
 
@@ -234,9 +235,11 @@ class KernelFit(Fit):
             is_donor = self.model.imputation.donors[self._states.steps(piece)]
             lent = np.sum(precisions * (steps @ donor_duals) * surprise, axis=1)
             influence = weighted_errors + is_donor * lent
+        ages = self._episodes.ages[self._states.steps(piece)]
         firsts = _single(np.array([x.first for x in (held_out, *self._ensemble)])) @ first.T
         return _Terms(
             td_errors=errors @ time_shares,
+            timed_td_errors=errors[np.arange(len(fold)), own_blocks(ages, self.model.horizon)],
             onward=onward @ time_shares,
             weighted_errors=weighted_errors[0],
             weighted_shifts=np.sum(ratios[0] * shifts, axis=1),
@@ -250,7 +253,10 @@ class KernelFit(Fit):
 
     def _take_median(self, firsts: Floats, ratios: Floats, terms: Floats) -> None:
         """Each argument has a row for each fit."""
-        values, influence = zip(*map(self._episodes.start_value, firsts, terms), strict=True)
+        values, held_out = firsts.mean(axis=1), self._cross_fit.first_values
+        # A fit remembers its own clusters, so its first values would count their noise again.
+        starts = [held_out] * len(firsts) if self._episodes.are_clustered else firsts
+        influence = [self._episodes.start_value(*x)[1] for x in zip(starts, terms, strict=True)]
         errors = np.linalg.norm(influence, axis=1)
         self._stable = stable = np.flatnonzero(errors <= _NEAR_SINGULAR * errors.min())
         value = float(np.median(np.take(values, stable)))
@@ -259,6 +265,17 @@ class KernelFit(Fit):
         deviations[stable] = np.take(values, stable) - value
         self.estimate = Estimate(value, influence[middle], deviations)
         self.occupancy_ratios, self.first_values = ratios[middle], firsts[middle]
+        self.estimate = self.estimate.widened(Part.RARE, self._unseen_outcome())
+
+    def _unseen_outcome(self) -> float:
+        """What makes the error at least that of one more step, as surprising as any in the log.
+
+        It counts where the policy's steps all came out alike, and so show no noise.
+        """
+        ratios, errors = self.occupancy_ratios, self.td_errors[~self._episodes.is_lost]
+        usual_ratio = np.square(ratios).sum() / (np.abs(ratios).sum() or 1)
+        one_step = usual_ratio * np.abs(errors).max()
+        return float(np.sqrt(max(one_step**2 - self.estimate.standard_error**2, 0)))
 
     def _in_own_units(self, values: Floats | float) -> Floats:
         states, gamma = self._states, self._episodes.gamma

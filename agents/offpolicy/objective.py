@@ -131,7 +131,9 @@ class Total(Objective):
             counts = np.isfinite(final) & (lengths < self.counted_steps)
             returns += np.where(counts, gamma**lengths * final, 0)
             lengths = lengths + counts
-        return returns, share_beyond(lengths, gamma, self.horizon) * ~data.terminated[episodes.last]
+        lacking = share_beyond(lengths, gamma, self.horizon) * ~data.terminated[episodes.last]
+        is_lost = episodes.is_lost[episodes.last] & (lengths <= self.counted_steps)
+        return returns, np.where(is_lost, 1.0, lacking)
 
     def spread(self) -> float:
         """With too few returns to show it, it is the rewards' times the number of steps."""

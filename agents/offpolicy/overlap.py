@@ -9,7 +9,10 @@ from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Flags, Floats
 
 _SAMPLE_SIZE = 1500  # Estimates the guessed share to within about 1%.
-_RIDGE = 1e-5  # per step, a hundred times what single precision leaves of the Gram matrix
+# The ridge is a hundred times what single precision leaves of the Gram matrix. In a large log it is
+# only ten times, so that a direction which was never logged keeps a high leverage.
+_RIDGE, _LEAST_RIDGE, _LARGE = 1e-5, 1e-6, 20_000
+_PLENTY = 5  # logged steps like it, from which a step is not novel. Its leverage is the inverse.
 _USUAL = 0.99  # the quantile of the logged steps' leverage that counts as the usual limit
 _NOVEL = 1.5  # times that limit, so that the logging policy's own steps are hardly ever novel
 _MOST_INFLATION = 10  # of a step's leverage when it is left out
@@ -36,14 +39,15 @@ def guessed_share(design: Design, ratios: Floats, choices: Choices, support: Sup
 
 
 def _are_novel(design: Design, points: Floats, choices: Floats) -> Flags:
-    """Whether each point's leverage is beyond that of nearly all the logged steps.
+    """Whether each point's leverage is beyond that of nearly all the logged steps, and is high.
 
     It is the state's leverage, or for continuous actions that of the state and the action.
     """
     states, are_continuous = design.states, choices.ndim == 3
     own = slice(None) if are_continuous else design.state_columns
     gram, count = design.grams[-1][own, own], len(states.episodes.data)
-    factor = cho_factor(gram + _RIDGE * count * np.eye(len(gram)), lower=True)[0]
+    ridge = max(_RIDGE * min(count, _LARGE), _LEAST_RIDGE * count)
+    factor = cho_factor(gram + ridge * np.eye(len(gram)), lower=True)[0]
 
     def leverage(features: np.ndarray) -> Floats:
         return np.square(solve_triangular(factor, features[:, own].T, lower=True)).sum(axis=0)
@@ -54,5 +58,5 @@ def _are_novel(design: Design, points: Floats, choices: Floats) -> Flags:
         [x[sample_rows(len(x), 2 * _SAMPLE_SIZE // len(pieces))] for x in steps]
     )
     usual = np.quantile(leverage(logged), _USUAL)
-    limit = _NOVEL * usual / max(1 - usual, 1 / _MOST_INFLATION)
+    limit = max(_NOVEL * usual / max(1 - usual, 1 / _MOST_INFLATION), 1 / _PLENTY)
     return leverage(design(points, design.contrasts.expected(choices))) > limit

@@ -28,7 +28,7 @@ from kerneltd.experience.observations import as_points, distinct
 from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.steps import Steps
-from kerneltd.experience.transitions import details_of, flat_views
+from kerneltd.experience.transitions import Transitions, details_of, flat_views
 
 RANK = 800
 _MOST_STATES, _MOST_ACTIONS = 20_000, 2000
@@ -38,6 +38,8 @@ _MOST_SINGLETONS = 0.2  # the share of steps whose state never recurs, in a log 
 _SPARSE = 0.1  # the mean of 1/count over the policy's steps: ten steps for each pair
 # States are numbers, and no mere ids, if a step moves at most this share of the usual distance.
 _SHORT_STEP = 0.15
+_MISSTATED = 0.2  # how far the mean of q(a)/μ(a|s) may exceed 1, beyond its noise
+_BEYOND_DOUBT = 4  # standard errors, which is more than usual as the ratios are skewed
 _MARGIN = 0.05  # of the logged range, by which a quantity may pass it
 
 NO_ACTIONS = (
@@ -48,7 +50,7 @@ NO_ACTIONS = (
 
 @dataclass(frozen=True)
 class Target:
-    """The policy to value. The logging policy has no ``policy``, and counts as one action."""
+    """The policy to value. The logging policy has no ``policy``."""
 
     actions: LoggedActions
     choices: Choices
@@ -66,13 +68,19 @@ class Problem:
         objective: type[Objective] = Total,
     ) -> None:
         self.steps, self.horizon, self.rank = steps, horizon, rank
-        self.data, self.episodes = steps.rows, LoggedEpisodes(steps, gamma)
+        self.episodes = LoggedEpisodes(steps, gamma)
+        self.data = self.episodes.data
         self.objective = objective(self.episodes, horizon)
         self._models: dict[int | None, KernelModel] = {}
 
     def require_an_answer(self) -> None:
         if refusal := self.objective.refusal():
             raise ValueError(refusal)
+
+    def observing(self, rows: Transitions) -> Problem:
+        """The same question of the same steps, with other observations."""
+        steps = Steps(rows, self.steps.no_successor)
+        return Problem(steps, self.episodes.gamma, self.horizon, self.rank, type(self.objective))
 
     @property
     def width(self) -> int:
@@ -104,9 +112,15 @@ class Problem:
 
     @cached_property
     def behavior_policy(self) -> Target:
-        count = len(self.data)
+        """Its actions matter only if outcomes were lost, which may depend on them."""
+        count, cuts = len(self.data), self.episodes.cuts
+        if self.episodes.is_lost.any() and self.data.actions is not None:
+            actions = self.actions
+            taken = np.r_[actions.taken, actions.taken[cuts]]
+            table = taken[None] if actions.count is None else np.eye(actions.count)[taken]
+            return Target(actions, Choices(table, draws=1))
         only = LoggedActions.of(np.zeros((count, 1)), (), None)
-        return Target(only, Choices(np.ones((count + len(self.episodes.cuts), 1))))
+        return Target(only, Choices(np.ones((count + len(cuts), 1))))
 
     @cached_property
     def behavior_fit(self) -> Fit:
@@ -149,12 +163,40 @@ class Problem:
     @cached_property
     def behavior_model(self) -> BehaviorModel:
         with phase("fitting the logging policy"):
-            return BehaviorModel(self.inputs, self.actions.taken)
+            return BehaviorModel(self.inputs, self.actions.taken, self.episodes.clusters)
 
     @cached_property
     def fitted_probabilities(self) -> Floats:
         """The logging policy's probability of each logged action, as a model estimates it."""
         return self.behavior_model.of(self.actions.taken)
+
+    @cached_property
+    def logged_probabilities(self) -> Floats | None:
+        """None if they cannot be right: for any distribution q, q(a)/μ(a|s) averages 1 at most."""
+        logged = self.data.action_probabilities
+        if logged is None or self.actions.known is None:
+            return logged
+        taken = self.actions.taken
+        ratios = (np.bincount(taken) / len(logged))[taken] / logged.clip(1e-12)
+        noise = ratios.std() / np.sqrt(len(ratios))
+        return None if ratios.mean() - 1 > _MISSTATED + _BEYOND_DOUBT * noise else logged
+
+    @cached_property
+    def retention_weights(self) -> Floats:
+        """Zero for a step whose outcome was lost, and else one over its chance of being known."""
+        if not (is_lost := self.episodes.is_lost).any():
+            return np.ones(len(is_lost))
+        inputs = self.inputs
+        if self.data.actions is not None:
+            inputs = np.c_[
+                inputs, contrasts_of(self.actions)(self.actions.taken) / np.sqrt(inputs.shape[1])
+            ]
+        lost, is_final = is_lost.astype(np.intp), self.episodes.ages == self.episodes.ages.max()
+        with phase("fitting the loss of outcomes"):
+            model = BehaviorModel(inputs[is_final], lost[is_final], None)
+        weights = (~is_lost).astype(float)
+        weights[is_final] /= model.of(lost[is_final]).clip(1e-12)
+        return weights
 
     def support(self, actions: LoggedActions, steps: Indices, choices: Floats) -> Floats:
         """The share of a policy's choices at some steps that the logging policy also makes there.
@@ -166,7 +208,17 @@ class Problem:
             margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
             inside = (low - margin <= choices) & (choices <= high + margin)
             return np.asarray(inside.all(axis=2).mean(axis=0))
-        return np.sum(choices * (actions.count == 1 or self.behavior_model.takes(steps)), axis=1)
+        if actions.count == 1:
+            return np.asarray(choices[:, 0])
+        return np.sum(choices * self._outcome_model.takes(steps, choices), axis=1)
+
+    @cached_property
+    def _outcome_model(self) -> BehaviorModel:
+        """The chance of each action together with a known outcome. A loss is one more action."""
+        if not (is_lost := self.episodes.is_lost).any():
+            return self.behavior_model
+        taken = np.where(is_lost, self.actions.taken.max() + 1, self.actions.taken)
+        return BehaviorModel(self.inputs, taken, self.episodes.clusters)
 
     @cached_property
     def _states(self) -> States:

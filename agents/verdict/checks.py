@@ -16,9 +16,8 @@ _SAMPLE_SIZE = 500  # states, which give the spread of their values to a few per
 
 
 def check_log(verdict: Verdict, episodes: LoggedEpisodes, horizon: int | None) -> None:
-    """Whether the log was read correctly, and has enough rewards or ends to learn from."""
-    details, rewards = details_of(episodes.data), episodes.data.rewards
-    verdict.doubts += details.reading.doubts
+    """Whether the log has its last steps, and enough rewards or ends to learn from."""
+    details, rewards = details_of(episodes.data), episodes.data.rewards[~episodes.is_lost]
     if details.last_steps is not None and (horizon or 0) > episodes.lengths.max():
         verdict.doubts.append(
             "the horizon reaches the last steps of cut episodes, whose actions this saved log does "
@@ -68,12 +67,16 @@ def check_mixing(verdict: Verdict, case: Case) -> None:
     verdict.record("mixing", steps, meaning, doubt if is_short else None)
 
 
-def check_overlap(verdict: Verdict, case: Case) -> None:
+def check_overlap(verdict: Verdict, case: Case) -> float:
+    """Return the share of the policy's steps that are a guess."""
     guessed, size = case.guessed_share, case.fit.effective_sample_size
-    text = (
-        f"{percent(guessed)} of the policy's steps are unlike any in the log, so what they lead "
-        "to is a guess"
-    )
+    cause = "are unlike any in the log"
+    if (missing := _missing_weight(case)) > guessed + thresholds.GUESSED_WORTH_SAYING:
+        guessed, cause = (
+            missing,
+            "had no chance of being logged, if the logged probabilities are right",
+        )
+    text = f"{percent(guessed)} of the policy's steps {cause}, so what they lead to is a guess"
     doubt = f"poor overlap: {text}. Log more of what this policy does" * (
         guessed > thresholds.MOST_GUESSED
     )
@@ -88,19 +91,40 @@ def check_overlap(verdict: Verdict, case: Case) -> None:
     verdict.record(
         "effective steps", size, meaning, doubt * (size < thresholds.LEAST_EFFECTIVE_STEPS)
     )
+    return guessed
+
+
+def _missing_weight(case: Case) -> float:
+    """By how much the ratios π/μ certainly average less than one, in the policy's own states.
+
+    They average the share of its actions that the logging policy could have taken.
+    """
+    episodes, logged = case.problem.episodes, case.problem.logged_probabilities
+    if logged is None or case.target.policy is None or case.target.actions.count is None:
+        return 0.0
+    at_starts = episodes.starts / len(episodes) * case.problem.objective.depends_on_starts
+    is_reached = (episodes.ages > 0) & (case.problem.horizon != 1)
+    visits = at_starts + episodes.gamma * np.roll(case.fit.occupancy_ratios, 1).clip(0) * is_reached
+    shares, ratios = visits / (visits.sum() or 1), case.policy_probabilities / logged.clip(1e-12)
+    gap = 1 - shares @ ratios
+    noise = np.linalg.norm(np.bincount(episodes.groups, shares * (1 - ratios - gap)))
+    return float(gap) if gap > thresholds.CERTAIN * noise + thresholds.NEGLIGIBLE else 0.0
 
 
 def check_behavior_value(verdict: Verdict, problem: Problem, estimate: Estimate) -> None:
-    """A model that misses the logging policy's own return by more than the interval is wrong."""
-    episodes, horizon, fit = problem.episodes, problem.horizon, problem.behavior_fit
-    returns, cut_off = problem.objective.returns()
-    if horizon is None and len(episodes.cuts):  # The model completes the returns that were cut.
-        gaps = -episodes.totals(fit.td_errors, None)
-    else:
-        gaps = (fit.first_values - returns)[cut_off <= thresholds.WHOLE_RETURN]
-    if len(gaps) < max(LEAST_GROUPS, 0.9 * len(episodes)):
+    """A model that misses the logging policy's own return by more than the interval is wrong.
+
+    An episode's TD errors add up to its return less its predicted value. Where others were cut, a
+    step also stands for theirs (Robins and Rotnitzky, 1992).
+    """
+    episodes, returns = problem.episodes, problem.objective.returns()[0]
+    if len(episodes) < LEAST_GROUPS:
         return
-    gap, noise = gaps.mean(), gaps.std() / np.sqrt(len(gaps))
+    is_cut = episodes.ends & ~episodes.data.terminated
+    errors = problem.behavior_fit.timed_td_errors * ~episodes.is_lost
+    gaps = -episodes.totals(errors / episodes.survival(is_cut)[episodes.ages], problem.horizon)
+    gap = gaps.mean()
+    noise = np.linalg.norm(episodes.by_group(gaps - gap, episodes.first)) / len(gaps)
     doubt = (
         f"the model misses the logging policy's own mean return by {brief(gap)}. Check how the "
         "episodes end, and that the observations hold all that the future depends on"

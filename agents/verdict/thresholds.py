@@ -3,6 +3,9 @@
 # Evidence
 CERTAIN = 3.3
 """Standard errors, which noise exceeds once in a thousand times."""
+LIKELY = 2.4
+"""Standard errors, which noise exceeds once in 60 times. That is as often as one of the 16 tests of
+earlier steps exceeds `CERTAIN`."""
 TEST_LEVEL = 1e-3
 """Of a test on the TD errors, which is the same once in a thousand."""
 ROUNDING = 1e-9
@@ -37,6 +40,11 @@ WIDEST = 0.5
 """The largest error, as a share of the returns' range. Its interval then spans all of them."""
 
 # What the observation leaves out
+LAGS = 8
+"""The earlier steps that are tested, one more than a week of daily ones. If the furthest matters,
+so may others beyond it."""
+MOST_REFITS = 2
+"""With more covariates. Each takes as long as the first fit, and one is nearly always enough."""
 MATTERS = 0.5
 """Of an estimate's error. A smaller bias leaves a 90% interval's coverage over 85%."""
 MOVED = 2

@@ -13,6 +13,12 @@ class Verdict:
     doubts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     diagnostics: dict[str, dict[str, Any]] = field(default_factory=dict)
+    allowed_for: list[str] = field(default_factory=list)
+
+    def allow(self, text: str) -> None:
+        """Note something that the estimate or its interval takes into account."""
+        self.notes.append(text)
+        self.allowed_for.append(text)
 
     def record(self, name: str, figure: float, meaning: str, doubt: str | None = None) -> None:
         """A check that was run. It failed if it gives a doubt."""

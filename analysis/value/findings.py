@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kerneltd.agents.interval import Interval
-from kerneltd.agents.offpolicy.estimate import Estimate
+from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.analysis.value.exhibits import Exhibit
 from kerneltd.analysis.value.question import Measure
 from kerneltd.experience.policies.profile import Profile
@@ -35,6 +35,7 @@ class Finding:
     agreement: float | None = None
     diagnostics: dict[str, dict[str, Any]] | None = None
     measure: str = field(default="", compare=False)
+    allowed_for: tuple[str, ...] = field(default=(), compare=False)
     error_parts: dict[str, float] | None = field(default=None, compare=False)
 
 
@@ -45,9 +46,20 @@ class Valued:
     value: Finding
     appraisal: Estimate  # Pickles store the estimate under this name.
     measure: Measure = _UNSTATED
+    conduct: str | None = None
+    """A digest of what the policy did, which is the same for two that act alike."""
 
     def minus(self, other: Valued, confidence: float) -> Interval[float]:
-        return self.appraisal.minus(other.appraisal).interval(confidence)
+        """The difference of the two values as they are printed, with a paired interval."""
+        gap = self.appraisal.minus(other.appraisal)
+        if self.conduct == other.conduct and not gap.value and not gap.influence.any():
+            return Interval(0.0, 0.0, 0.0)
+        if self.conduct is None:  # An earlier release's ranking keeps the numbers that it gave.
+            return gap.interval(confidence)
+        # A value that was moved into the rewards' range was off by at least that move.
+        printed = self.value.estimate - other.value.estimate
+        moved = replace(gap, value=printed).widened(Part.MODEL, printed - gap.value)
+        return moved.interval(confidence)
 
 
 @dataclass(frozen=True)

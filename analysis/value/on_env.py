@@ -53,8 +53,9 @@ def value_on_env(env: Any, policy: Any, question: Question) -> Valued:
     interval, count = estimate.interval(question.confidence), len(runs.rewards)
     measure = question.measure(runs.lengths, np.array(runs.terminated))
     summary = _action_profile(runs.actions, spaces_of(stream.source)[1])
+    confidence, taken = question.confidence, _as_bytes(runs.actions)
     return make_valued(
-        estimate, verdict, question.confidence, method, count, interval, measure, actions=summary
+        estimate, verdict, confidence, method, count, interval, measure, taken, actions=summary
     )
 
 
@@ -145,6 +146,13 @@ def mean_return(returns: Floats, verdict: Verdict) -> Estimate:
         )
     rare = float(np.ptp(returns) or abs(mean) or 1) / count
     return Estimate(mean, (returns - mean) / count).widened(Part.RARE, rare)
+
+
+def _as_bytes(actions: list[Any]) -> bytes:
+    try:
+        return as_points("actions", actions).tobytes()
+    except (TypeError, ValueError):  # They are not numbers.
+        return repr(actions).encode()
 
 
 def _action_profile(actions: list[Any], space: gym.Space[Any]) -> profile.Profile | None:

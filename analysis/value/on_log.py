@@ -4,8 +4,6 @@ import dataclasses
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.offpolicy.bootstrap import by_resample
 from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS
@@ -17,6 +15,7 @@ from kerneltd.agents.offpolicy.estimators import (
     as_estimator,
 )
 from kerneltd.agents.verdict.assessment import Assessment, Assessor, within
+from kerneltd.agents.verdict.reading import describe_log
 from kerneltd.agents.verdict.thresholds import WHOLE_RETURN
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.analysis.value.findings import Valued
@@ -27,8 +26,9 @@ from kerneltd.core.progress import phase
 from kerneltd.experience.observations import layout_of
 from kerneltd.experience.policies.target import logged_profile
 from kerneltd.experience.starts import require_starts
+from kerneltd.experience.steps import Steps
 from kerneltd.experience.streams import collect
-from kerneltd.experience.transitions import details_of, log_facts
+from kerneltd.experience.transitions import log_facts
 
 
 class LogStudy:
@@ -41,13 +41,14 @@ class LogStudy:
         self.problem.require_an_answer()
         self._assess, self._layout = Assessor(self.problem), layout_of(data.observations[0])
         self._confidence, self._seed = question.confidence, question.seed
+        self._propensities = Steps.of(data).rows.action_probabilities  # in the log's own order
         self.facts = log_facts(data)
         self.measure = question.measure_on_log(self.problem.episodes, self.facts)
 
     @phase("valuing a policy")
     def value(self, policy: Any) -> tuple[Valued, Assessment]:
         target = self.problem.target(policy, self._layout, self._seed)
-        propensities = self.problem.data.action_probabilities
+        propensities = self._propensities
         if propensities is not None and not propensities.all():
             raise ValueError(
                 f"the logged probability of step {propensities.argmin():,} is zero, but its "
@@ -82,19 +83,16 @@ class LogStudy:
         ):
             assessment = self._assess(problem.behavior_policy)
             return self._valued(assessment, self._comparable(assessment.estimate), **fields)
-        verdict, returns = Verdict(list(details_of(data).reading.doubts)), returns[kept]
+        verdict, returns = Verdict(), returns[kept]
         verdict.count_episodes(len(returns), "Log more of them")
         estimate = mean_return(returns, verdict)
-        interval = within(estimate.interval(self._confidence), problem)
-        influence = np.bincount(
-            episodes.groups[episodes.first[kept]], estimate.influence, episodes.groups[-1] + 1
-        )
-        estimate = self._comparable(
-            dataclasses.replace(estimate, influence=influence.astype(float))
-        )
-        count, confidence = len(returns), self._confidence
+        describe_log(verdict, episodes)
+        influence = episodes.by_group(estimate.influence, episodes.first[kept])
+        estimate, confidence = dataclasses.replace(estimate, influence=influence), self._confidence
+        interval, count = within(estimate.interval(confidence), problem), len(returns)
+        paired = self._comparable(estimate)
         return make_valued(
-            estimate, verdict, confidence, MEAN_RETURN, count, interval, self.measure, **fields
+            paired, verdict, confidence, MEAN_RETURN, count, interval, self.measure, b"", **fields
         )
 
     def _comparable(self, estimate: Estimate) -> Estimate:
@@ -113,10 +111,10 @@ class LogStudy:
 
     def _valued(self, assessment: Assessment, estimate: Estimate, **fields: Any) -> Valued:
         case, count = assessment.case, len(self.problem.episodes)
-        fields["coverage"] = 1 - case.guessed_share
+        fields["coverage"] = 1 - assessment.guessed_share
         fields["effective_sample_size"] = case.fit.effective_sample_size
         verdict, method, confidence = assessment.verdict, assessment.method, self._confidence
-        interval = assessment.interval(confidence)
+        interval, conduct = assessment.interval(confidence), case.target.choices.table.tobytes()
         return make_valued(
-            estimate, verdict, confidence, method, count, interval, self.measure, **fields
+            estimate, verdict, confidence, method, count, interval, self.measure, conduct, **fields
         )

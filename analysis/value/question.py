@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kerneltd.agents.offpolicy.arrangement import arranged
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.objective import LongRunMean, Objective, Total
 from kerneltd.agents.offpolicy.problem import Problem
@@ -103,7 +104,7 @@ class Question:
         return LongRunMean if self.per_step else Total
 
     def problem(self, log: Transitions) -> Problem:
-        return Problem(Steps.of(log), self.gamma, self.horizon, objective=self.objective)
+        return Problem(arranged(Steps.of(log)), self.gamma, self.horizon, objective=self.objective)
 
     def measure_on_log(self, episodes: LoggedEpisodes, facts: dict[str, Any]) -> Measure:
         """Describe the quantity in words, using the names of the log's columns."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -60,6 +61,8 @@ class PolicyValue(Finding):
         diagnostics: for a model of a log, each check behind the verdict by name: its "figure", what
             that is its "meaning", and whether it "passed".
         measure: what was measured, in words.
+        allowed_for: those of the ``warnings`` that say what the estimate takes into account, such
+            as a trend or repeat customers.
         error_parts: the parts of the estimate's error by name, the largest first, such as
             "sampling" and "guessed steps". Each is a standard deviation, and they add in squares.
     """
@@ -80,13 +83,15 @@ def make_valued(
     episodes: int,
     interval: Interval[float],
     measure: Measure,
+    conduct: bytes,
     **fields: Any,
 ) -> Valued:
+    """``conduct`` holds the policy's actions, or their probabilities, at every step."""
     reliable, warnings = not verdict.doubts, verdict.doubts + verdict.notes
     fields |= {"diagnostics": verdict.diagnostics or None, "measure": str(measure)}
-    fields["error_parts"] = estimate.parts
+    fields |= {"error_parts": estimate.parts, "allowed_for": tuple(verdict.allowed_for)}
     value = PolicyValue(*interval, reliable, warnings, confidence, method, episodes, **fields)
-    return Valued(value, estimate, measure)
+    return Valued(value, estimate, measure, hashlib.sha256(conduct).hexdigest())
 
 
 class Ranking(Mapping[str, PolicyValue]):

@@ -121,6 +121,37 @@ def test_importance_sampling_that_never_met_the_heavy_weights_is_widened():
     assert covers(value, 1.5)
 
 
+def test_logged_probabilities_correct_counts():
+    """Simpson's paradox: the arm that adds 0.2 was mostly shown in the poor week."""
+    rng = np.random.default_rng(0)
+    is_poor = rng.random(8000) < 0.5
+    chance = np.where(is_poor, 0.5, 0.1)
+    arms, states = rng.random(8000) < chance, rng.integers(2, size=8000)
+    logged, rewards = np.where(arms, chance, 1 - chance), rng.normal(0.2 * arms - is_poor)
+    value = ktd.policy_value(
+        bandit(states, arms, rewards, action_probabilities=logged), lambda _: 1
+    )
+    weights = arms / logged
+    plain = np.average(rewards, weights=weights)
+    error = np.linalg.norm(weights * (rewards - plain)) / weights.sum()
+    assert value.estimate == pytest.approx(plain, abs=error / 2)
+    assert half_width(value) == pytest.approx(1.645 * error, rel=0.1)
+
+
+def test_exact_probabilities_are_not_doubted_for_the_logging_policy():
+    log = ktd.collect(gym.make("FrozenLake-v1", max_episode_steps=10), 20_000)
+    assert ktd.policy_value(log, gamma=0.9).warnings == []
+
+
+def test_a_dose_just_below_the_threshold_at_which_it_works():
+    rng = np.random.default_rng(0)
+    x, doses = rng.normal(size=2000), rng.normal(1, 0.5, 2000)
+    log = bandit(x, doses, (doses > 1) + rng.normal(0.5 * x, 0.5))
+    value, smooth = (ktd.policy_value(log, lambda _: 0.9, estimator=k) for k in (None, "kernel"))
+    assert covers(value, 0)
+    assert half_width(value) < 0.12 < smooth.estimate
+
+
 def stripes(are_logged):
     """The right arm alternates too fast for a kernel to follow. Always taking it earns 1."""
     rng = np.random.default_rng(0)

@@ -139,6 +139,24 @@ def test_equal_policies_do_not_differ():
     assert tuple(ranking.difference("one", "other")) == (0, 0, 0)
 
 
+@pytest.mark.parametrize("kind", STATES)
+def test_two_arms_that_never_paid_may_still_differ(kind):
+    arms = np.arange(180) % 3
+    log = bandit(STATES[kind][:180], arms, (arms == 2) & (NOISE[:180] > 0))
+    ranking = ktd.compare_policies(log, {"a": lambda _: 0, "b": lambda _: 1, "c": lambda _: 0})
+    assert 0.01 < half_width(ranking.difference("a", "b")) < 0.15
+    assert tuple(ranking.difference("a", "c")) == (0, 0, 0)
+
+
+def test_a_gain_is_the_printed_value_less_the_logging_policys():
+    rng = np.random.default_rng(1)
+    x, arms = rng.normal(size=(1500, 4)), rng.integers(2, size=1500)
+    log = bandit(x, arms, arms == (x[:, 0] * x[:, 1] > 0))
+    ranking = ktd.compare_policies(log, {"rule": lambda row: int(row[0] * row[1] > 0)})
+    assert ranking._found["rule"].appraisal.value > ranking["rule"].estimate == 1
+    assert ranking.gain("rule").estimate == pytest.approx(1 - log.rewards.mean())
+
+
 def test_a_few_long_runs_give_intervals_that_cover():
     process = Process.random(0)
     process.moves[:, :, 0] += process.moves[:, :, -1]

@@ -1,8 +1,10 @@
 """Each rule of the verdict, on a log that breaks that rule."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from off_policy_cases import Process, Steer, bandit, changed, covers, doubts, episodes_of
+from scipy.special import expit
 
 import kerneltd as ktd
 from kerneltd.agents.offpolicy.estimate import Estimate
@@ -41,6 +43,59 @@ def test_an_estimate_that_rests_on_few_steps(count, reliable):
     log = bandit(np.zeros(1000, int), arms, np.random.default_rng(0).normal(arms))
     value = ktd.policy_value(log, lambda _: 1)
     assert (value.effective_sample_size, value.reliable) == (pytest.approx(count), reliable)
+
+
+def test_an_action_that_is_barred_is_told_from_one_that_is_only_rare():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 3))
+    arms = rng.random(2000) < expit(x[:, 1] + x[:, 2])
+    log = bandit(x, arms, rng.normal(arms))
+    assert ktd.policy_value(log, lambda _: 1).coverage > 0.98
+    arms = rng.integers(3, size=2000)
+    arms[is_barred := x[:, 0] > 1] %= 2
+    value = ktd.policy_value(bandit(x, arms, rng.normal(arms)), lambda _: 2)
+    assert (1 - value.coverage, value.reliable) == (
+        pytest.approx(is_barred.mean(), abs=0.03),
+        False,
+    )
+
+
+def test_weights_that_average_less_than_one_show_a_gap():
+    """For a third of the rows the arm was not on offer, and only the probabilities say so."""
+    rng = np.random.default_rng(0)
+    chances = rng.choice([0, 0.5, 0.5], 3000)
+    arms = rng.random(3000) < chances
+    logged = np.where(arms, chances, 1 - chances)
+    log = bandit(np.zeros(3000, int), arms, rng.normal(arms), action_probabilities=logged)
+    value = ktd.policy_value(log, lambda _: 1)
+    assert (value.coverage, value.reliable) == (pytest.approx(2 / 3, abs=0.03), False)
+    assert "no chance of being logged" in value.warnings[0]
+    assert ktd.policy_value(log, lambda _: 0).coverage == pytest.approx(1)
+
+
+def test_states_in_the_logs_tail_are_no_guess_if_it_has_plenty_there():
+    """The policy goes to the one state in two hundred that has a reading."""
+    rng = np.random.default_rng(0)
+    arms = np.c_[rng.random(20_000) < 0.01, np.zeros(20_000)]
+    states = np.c_[np.zeros(20_000), arms[:, 0] * rng.uniform(1, 2, 20_000), np.ones(20_000)]
+    log = episodes_of(states, arms, rng.normal(states[:, :2]), "truncated")
+    value = ktd.policy_value(log, lambda x: int(x == 0), 1, 2, estimator="kernel")
+    assert value.coverage > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:.*may be a time limit")
+def test_a_model_that_misses_the_loggers_return_where_most_records_are_cut():
+    """Only the fourth step pays, and four in five records stop before it."""
+    months = np.resize([1, 2, 3, 3, 4], 1000)
+    table = pd.DataFrame({"episode": np.arange(1000).repeat(months), "obs": 1})
+    table["terminated"] = table.groupby("episode").cumcount() == 3
+    table["reward"] = 1 + 9.0 * table.terminated
+    problem, verdict = Problem(Steps.of(ktd.load_dataset(table)), 1, 4), Verdict()
+    check_behavior_value(verdict, problem, Estimate(0, np.resize([0.001, -0.001], 1000)))
+    miss = problem.behavior_fit.estimate.value - 13
+    assert verdict.diagnostics["logger"]["figure"] == pytest.approx(miss, rel=0.01)
+    assert miss < -5
+    assert "misses the logging policy's own mean return" in verdict.doubts[0]
 
 
 def test_doses_in_the_logged_range_but_never_in_these_states():

@@ -1,4 +1,5 @@
 import gymnasium as gym
+import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -87,3 +88,10 @@ def test_runs_record_the_policys_value(tmp_path):
     for _ in ("run", "resumed"):
         (row,) = ktd.sweep(grid, seeds=1, jobs=1, out=tmp_path / "sweep.csv").rows
         assert row["start_value"] == pytest.approx(result.start_value)
+
+
+def test_policies_that_never_scored_differ_by_zero_only_if_they_act_alike():
+    policies = {"left": lambda _: 0, "also left": np.eye(4)[[0] * 16], "up": lambda _: 3}
+    ranking = ktd.compare_policies(gym.make("FrozenLake-v1"), policies, 1, 5, steps=200)
+    assert tuple(ranking.difference("left", "also left")) == (0, 0, 0)
+    assert ranking.difference("left", "up").high > 0.01
