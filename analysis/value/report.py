@@ -67,8 +67,8 @@ _CHECKS = {
     ),
     "history": (
         "Does a step's record say enough about what comes next?",
-        "The figure is how far the estimate moves when the step number or earlier steps are used "
-        "too. It is zero if no more of them show any sign of mattering.",
+        "The figure is how far the estimate moves when the date, the step number or earlier steps "
+        "are used too. It is zero if none of them shows any sign of mattering.",
     ),
     "mixing": (
         "Is the log long enough for a long-run mean?",
@@ -93,6 +93,10 @@ _ASSUMPTIONS = {
         "A policy that was fitted or tuned on these records is rewarded for their luck: even one "
         "fitted to pure noise seems to gain. Learn it on one half, and value it on the other."
     ),
+    "Cases are independent, unless they were said to be in clusters.": (
+        "If one customer, ward or shop has many cases and its column was not named as the cluster, "
+        "then the intervals are too narrow."
+    ),
     "Future cases will be like the logged ones.": "The estimates are for such cases only.",
 }
 
@@ -101,7 +105,15 @@ def html_report(standings: Standings) -> str:
     # The browser draws the figures' text, so that letters which matplotlib's fonts lack do no harm.
     settings: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "kerneltd"}
     with mpl.rc_context(settings), warnings.catch_warnings(action="ignore"):
-        sections = _answer, _assumptions, _data_summary, _actions, _checks, _diagnostics
+        sections = (
+            _answer,
+            _allowances,
+            _assumptions,
+            _data_summary,
+            _actions,
+            _checks,
+            _diagnostics,
+        )
         body = "\n".join(part for section in sections for part in section(standings))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
@@ -134,6 +146,18 @@ def _answer(standings: Standings) -> Iterator[str]:
             f"gain is a policy's value less that of {PRACTICE}. If its interval holds zero, the "
             "log cannot tell the two apart."
         )
+
+
+def _allowances(standings: Standings) -> Iterator[str]:
+    if notes := {k: x for k, x in warnings_of(standings).items() if _is_allowance(standings, k)}:
+        yield "<h2>What was allowed for</h2>"
+        for text, names in notes.items():
+            whose = "" if names == "all" else f"For {names.replace(LOGGING_POLICY, PRACTICE)}, "
+            yield paragraph(f"{whose}{text if whose else text[0].upper() + text[1:]}.")
+
+
+def _is_allowance(standings: Standings, text: str) -> bool:
+    return any(text in value.allowed_for for _, value in standings.rows)
 
 
 def _assumptions(standings: Standings) -> Iterator[str]:
@@ -175,7 +199,8 @@ def _checks(standings: Standings) -> Iterator[str]:
     yield "<h2>Checks</h2>"
     notes, numbers = warnings_of(standings), NumberFormat.of(standings)
     for text, names in notes.items():
-        yield paragraph(f"{text}.", f"{names.replace(LOGGING_POLICY, PRACTICE)}:")
+        if not _is_allowance(standings, text):
+            yield paragraph(f"{text}.", f"{names.replace(LOGGING_POLICY, PRACTICE)}:")
     if all(value.reliable for _, value in standings.rows):
         yield "<p>Every value passed every check, including that there were enough episodes.</p>"
     formats = {"overlap": percent, "effective steps": "{:,.0f}".format, "mixing": "{:,.0f}".format}
