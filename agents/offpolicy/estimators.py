@@ -115,7 +115,7 @@ def _by_nearby_actions(case: Case) -> tuple[Estimate, str] | None:
         return None
     draws = case.target.choices.at(slice(len(episodes.data)))
     estimate = corrected_nearby(case.fit, episodes, actions.taken, draws)
-    method = f"{case.fit.method}, corrected by the nearest logged actions"
+    method = f"{case.fit.method}, checked against the nearest logged actions"
     return None if estimate is None else (estimate, method)
 
 

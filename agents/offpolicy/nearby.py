@@ -7,7 +7,7 @@ al. (2020) apply to off-policy evaluation.
 
 import numpy as np
 
-from kerneltd.agents.offpolicy.doubly_robust import beyond_noise, corrected
+from kerneltd.agents.offpolicy.doubly_robust import beyond_noise
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimate import Estimate, Part
 from kerneltd.agents.offpolicy.fit import Fit
@@ -15,7 +15,7 @@ from kerneltd.core.types import Floats
 
 _WIDEST = 0.25  # of the steps. The fit's own ratios already resolve wider windows.
 _LEAST_STEPS = 80  # in a window, which gives its standard error to about a tenth
-_SIGNIFICANT = 2.6  # standard errors, which noise exceeds in one window of a hundred
+_CERTAIN = 3.3  # standard errors. A move that noise has caused is off by that much, and costly.
 
 
 def corrected_nearby(
@@ -23,19 +23,19 @@ def corrected_nearby(
 ) -> Estimate | None:
     """The fit, corrected by the errors near the policy's actions, or None if no window fits.
 
-    ``draws`` are the policy's at the logged steps. The widest window corrects the fit as fitted
-    probabilities would. If narrower ones change the estimate, the next after the last that does is
-    used, and what it still changes counts as bias.
+    ``draws`` are the policy's at the logged steps. If no window certainly changes the estimate, the
+    widest one's gap counts as bias. Otherwise the next after the last that does is used, and what
+    it still changes counts as bias.
     """
     if not (estimates := [_in_window(fit, episodes, x) for x in _windows(taken, draws)]):
         return None
-    current, chosen = estimates[0], 0
+    current, chosen = fit.estimate, None
     for place, estimate in enumerate(estimates):
         gap = estimate.minus(current)
-        if abs(gap.value) > _SIGNIFICANT * gap.standard_error:
+        if abs(gap.value) > _CERTAIN * gap.standard_error:
             current, chosen = estimate, place
-    if not chosen:
-        return corrected(fit.estimate, current, is_unbiased=False)
+    if chosen is None:
+        return current.widened(Part.MODEL, beyond_noise(estimates[0].minus(current)))
     narrower = estimates[min(chosen + 1, len(estimates) - 1)]
     return narrower.widened(Part.MODEL, beyond_noise(narrower.minus(current)))
 
