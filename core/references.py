@@ -73,6 +73,42 @@ def names_and_strings_in(code: CodeType) -> set[str]:
     return {part for part in parts if isinstance(part, str)}
 
 
+@fallback_on_error(set())
+def texts_in(root: Any) -> set[str]:
+    """The strings that an object's code holds, and those in the containers that it can reach."""
+    found: set[str] = set()
+    for value in reachable(root):
+        if type(value) is FunctionType and is_users_file(value.__code__.co_filename):
+            items = [x for nested in _with_nested(value.__code__) for x in nested.co_consts]
+            items += _captured(value)
+        else:
+            is_container = isinstance(value, dict | list | tuple | set | frozenset)
+            items = list(value) if is_container and len(value) <= _LONGEST_CONTAINER else []
+        groups = (x if isinstance(x, tuple | frozenset) else [x] for x in items)
+        found |= {x for group in groups for x in group if type(x) is str}
+    return found
+
+
+@fallback_on_error([])
+def comparisons_in(root: Any) -> list[tuple[str, str | float]]:
+    """Each key and constant that the user's code compares, as in ``row["ward"] == "icu"``."""
+    functions = (x.__code__ for x in reachable(root) if type(x) is FunctionType)
+    found = []
+    for code in (
+        x for own in functions if is_users_file(own.co_filename) for x in _with_nested(own)
+    ):
+        steps = list(dis.get_instructions(code))
+        for key, index, other, compare in zip(steps, steps[1:], steps[2:], steps[3:], strict=False):
+            is_item = key.opname == "LOAD_CONST" and (
+                index.opname == "BINARY_SUBSCR" or index.argrepr == "[]"
+            )
+            is_constant = other.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+            is_equality = compare.opname == "COMPARE_OP" and compare.argval in ("==", "!=")
+            if is_item and is_constant and is_equality and isinstance(key.argval, str):
+                found += [(key.argval, other.argval)] * isinstance(other.argval, str | int | float)
+    return found
+
+
 @functools.lru_cache(4096)
 def names_in(code: CodeType, operation: str) -> list[str]:
     """The names that some code applies one bytecode operation to, such as "STORE_ATTR"."""

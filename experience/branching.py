@@ -21,13 +21,14 @@ from kerneltd.core.generators import (
     reseed,
     restoring_states,
 )
+from kerneltd.experience.infos import after_reset, of_member
 from kerneltd.experience.inspection.copies import CopyError, check_detached, copy_env
 from kerneltd.experience.inspection.hidden import hidden_state
 from kerneltd.experience.inspection.layers import spaces_of
 from kerneltd.experience.inspection.probing import Probe, as_step
 from kerneltd.experience.masks import action_masks, has_masks
 from kerneltd.experience.observations import snapshot, unstack
-from kerneltd.experience.stepping import batch_actions
+from kerneltd.experience.stepping import batch_actions, reset_vec_env
 
 _PROBE_STEPS = 30
 
@@ -38,6 +39,7 @@ class Arrival(NamedTuple):
     reward: float = 0.0
     terminated: bool = False
     truncated: bool = False
+    info: Any = None
 
 
 @dataclass(frozen=True)
@@ -50,21 +52,29 @@ class _Replay:
 
 
 @contextlib.contextmanager
-def branching(env: gym.Env[Any, Any], seed: int, masks: bool, copies: bool) -> Iterator["Brancher"]:
+def branching(
+    env: gym.Env[Any, Any], seed: int, masks: bool, infos: bool, copies: bool
+) -> Iterator["Brancher"]:
     """A `Brancher`, which leaves the env's generators and the global ones where they were."""
     generators = generators_of(env)
     with restoring_states(generators):
         reseed(generators, seeds := np.random.default_rng(seed))
-        yield Brancher(env, seeds, masks, copies and _copies_are_faithful(env))
+        yield Brancher(env, seeds, masks, infos, copies and _copies_are_faithful(env))
 
 
 class Brancher:
     """Steps an env and bookmarks its states, so that rollouts can later branch from them."""
 
     def __init__(
-        self, env: gym.Env[Any, Any], seeds: np.random.Generator, masks: bool, copies: bool
+        self,
+        env: gym.Env[Any, Any],
+        seeds: np.random.Generator,
+        masks: bool,
+        infos: bool,
+        copies: bool,
     ) -> None:
         self._env, self._seeds, self._masks, self._copies = env, seeds, masks, copies
+        self._infos = infos
         self._bookmarks: list[Any] = []
         self._branches: list[gym.Env[Any, Any]] = []
         self._actions: list[Any] | None = None
@@ -78,13 +88,13 @@ class Brancher:
 
     def reset(self) -> Arrival:
         if self._copies and self._actions is not None:
-            self._observation = snapshot(self._env.reset()[0])
+            observation, info = self._env.reset()
         else:
             seed = int(self._seeds.integers(2**31))
             self._start = seed, GeneratorStates(generators_of(self._env))
-            self._observation = snapshot(self._env.reset(seed=seed)[0])
-        self._actions = []
-        return Arrival(self._observation, self._mask(self._env))
+            observation, info = self._env.reset(seed=seed)
+        self._observation, self._actions = snapshot(observation), []
+        return Arrival(self._observation, self._mask(self._env), info=self._info(info))
 
     def step(self, action: Any) -> Arrival:
         assert self._actions is not None
@@ -125,9 +135,13 @@ class Brancher:
         return self._env
 
     def _step(self, env: gym.Env[Any, Any], action: Any) -> Arrival:
-        state, reward, terminated, truncated, _ = env.step(action)
+        state, reward, terminated, truncated, info = env.step(action)
         mask = None if terminated else self._mask(env)
-        return Arrival(snapshot(state), mask, np.asarray(reward).item(), terminated, truncated)
+        outcome = np.asarray(reward).item(), terminated, truncated
+        return Arrival(snapshot(state), mask, *outcome, self._info(info))
+
+    def _info(self, info: Any) -> Any:
+        return copy.deepcopy(info) if self._infos else None
 
     def _mask(self, env: gym.Env[Any, Any]) -> np.ndarray | None:
         return action_masks(env)[0] if self._masks else None
@@ -170,21 +184,27 @@ class FirstMember(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         if isinstance(self.env, VectorEnv):
-            return unstack(self.env.reset(seed=seed)[0])[0], {}
-        if seed is not None:
-            self.env.seed(seed)
-        return unstack(self.env.reset())[0], {}
+            batch, info = self.env.reset(seed=seed)
+            return unstack(batch)[0], of_member(info, 0)
+        batch = self.env.reset() if seed is None else reset_vec_env(self.env, seed)
+        return unstack(batch)[0], after_reset(self.env, 0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         actions = [action] * self.env.num_envs
         if isinstance(self.env, VectorEnv):
-            batch, rewards, terminated, truncated, _ = self.env.step(
+            batch, rewards, terminated, truncated, info = self.env.step(
                 batch_actions(self.env, actions)
             )
-            return unstack(batch)[0], rewards[0], bool(terminated[0]), bool(truncated[0]), {}
+            return (
+                unstack(batch)[0],
+                rewards[0],
+                bool(terminated[0]),
+                bool(truncated[0]),
+                of_member(info, 0),
+            )
         batch, rewards, done, infos = self.env.step(np.array(actions))
         timed_out = bool(done[0] and infos[0].get("TimeLimit.truncated"))
-        return unstack(batch)[0], rewards[0], bool(done[0]) and not timed_out, timed_out, {}
+        return unstack(batch)[0], rewards[0], bool(done[0]) and not timed_out, timed_out, infos[0]
 
     def has_wrapper_attr(self, name: str) -> bool:
         return name == "action_masks" and has_masks(self.env)

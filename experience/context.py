@@ -16,6 +16,7 @@ UNSTATED: dict[str, Any] = {
     "cluster": np.int64(-1),
     "variance_share": 1.0,
     "is_lost": False,
+    "spelling": np.int64(0),
 }
 """What each field holds for a step of which it is not known."""
 
@@ -34,6 +35,8 @@ class Context:
     """Where a step stands for several, the share of one step's variance that it has."""
     is_lost: Flags | None = None
     """Whether the decision was logged, but not its outcome."""
+    spelling: Indices | None = None
+    """Where its labels are not written as usual, a key of `Sources.spellings`, and otherwise 0."""
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:

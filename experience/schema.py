@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from kerneltd.experience.observations import as_points
+from kerneltd.experience.sources import NO_SOURCES, Sources
 
 _DIGITS = re.compile(r"\d+")
 
@@ -23,11 +24,13 @@ class Schema:
         names: the name of each dimension of an observation. Empty if they have none.
         categories: by name, the labels of each dimension that is a category.
         actions: the labels of the actions, if they are categories.
+        sources: what each column held before it became numbers, which is what a policy gets.
     """
 
     names: tuple[str, ...] = ()
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     actions: tuple[str, ...] = ()
+    sources: Sources = field(default=NO_SOURCES, compare=False, repr=False)
 
 
 def name_key(name: object) -> str:
@@ -87,7 +90,7 @@ def recoding(own: Schema, wanted: Schema) -> tuple[Schema, dict[str, Callable[[n
     )
     if not (own.names and wanted.names):
         named = wanted if wanted.names else own
-        return Schema(named.names, named.categories, actions), convert
+        return replace(named, actions=actions), convert
     places: list[Any] = positions(wanted.names, own.names)
     if None in places or len(own.names) != len(wanted.names):
         raise ValueError(
@@ -109,7 +112,40 @@ def recoding(own: Schema, wanted: Schema) -> tuple[Schema, dict[str, Callable[[n
         return points
 
     convert |= {"observations": reordered, "next_observations": reordered}
-    return Schema(wanted.names, categories, actions), convert
+    return Schema(
+        wanted.names, categories, actions, joined_sources(wanted, own, categories)
+    ), convert
+
+
+def joined_sources(
+    first: Schema, second: Schema, categories: Mapping[str, Sequence[str]]
+) -> Sources:
+    """The first's sources, with the values that only the second has. ``categories`` are of both."""
+    columns = dict(first.sources.columns)
+    for name, place in zip(first.names, positions(first.names, second.names), strict=True):
+        other_name = second.names[first.names.index(name) if place is None else place]
+        own, other = columns.get(name), second.sources.columns.get(other_name)
+        if own is None or other is None or not (own.values and other.values):
+            continue
+        if name in categories:
+            by_key = dict(
+                zip(
+                    map(label_key, second.categories.get(other_name, ())),
+                    other.values,
+                    strict=False,
+                )
+            )
+            new = [by_key.get(label_key(x), x) for x in categories[name][len(own.values) :]]
+            columns[name] = replace(own, values=[*own.values, *new])
+        else:
+            pairs = [
+                *zip(other.numbers, other.values, strict=False),
+                *zip(own.numbers, own.values, strict=False),
+            ]
+            by_number = dict(sorted(dict(pairs).items()))
+            columns[name] = replace(own, values=[*by_number.values()], numbers=[*by_number])
+    spellings = {**first.sources.spellings, **second.sources.spellings}
+    return replace(first.sources, columns=columns, spellings=spellings)
 
 
 def schema_from(stored: Any) -> Schema | None:
@@ -117,4 +153,6 @@ def schema_from(stored: Any) -> Schema | None:
     if stored is None:
         return None
     categories = {str(name): tuple(map(str, x)) for name, x in dict(stored["categories"]).items()}
-    return Schema(tuple(map(str, stored["names"])), categories, tuple(map(str, stored["actions"])))
+    names, actions = (tuple(map(str, stored[key])) for key in ("names", "actions"))
+    sources = Sources.from_json(stored["sources"]) if "sources" in stored else NO_SOURCES
+    return Schema(names, categories, actions, sources)

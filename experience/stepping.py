@@ -11,33 +11,60 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from kerneltd.core.seeds import Purpose, derive_seed
+from kerneltd.experience.infos import after_reset, of_member, successor_of_cut
 from kerneltd.experience.masks import action_masks
 from kerneltd.experience.observations import snapshot, unstack
 from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.kinds import argument_names
 
 # The arguments of `update`, then the action and its probability, which is None if it is not known.
 Row = tuple[Any, float, Any, bool, bool, Any, float | None]
 # A `Row`, then its episode and step.
 NumberedRow = tuple[Any, float, Any, bool, bool, Any, float | None, int, int]
 
+Infos = dict[int, Any]
+
 _LONGEST_PIECE = 4096
 
 
-def step_single(env: gym.Env[Any, Any], policy: Policy, seed: int | None) -> Iterator[Row]:
-    state, episodes = snapshot(env.reset(seed=seed)[0]), [Episode()]
+def step_env(
+    env: Any, policy: Policy, seed: int | None, infos: Infos | None = None
+) -> Iterator[tuple[int, Row]]:
+    """Step any kind of env, and yield each member's index with its row.
+
+    If ``infos`` is given, it holds that member's ``info`` of the step by then.
+    """
+    if isinstance(env, gym.Env):
+        return _step_single(env, policy, seed, infos)
+    step = _step_vector if isinstance(env, VectorEnv) else _step_vec_env
+    return step(env, policy, seed, infos)
+
+
+def _step_single(
+    env: Any, policy: Policy, seed: int | None, infos: Infos | None
+) -> Iterator[tuple[int, Row]]:
+    state, info = env.reset(seed=seed)
+    state, episodes = snapshot(state), [Episode(info=info)]
     while True:
         (action,) = _act(env, policy, [state], episodes)
         logged_action = snapshot(action)  # an env may clip it in place
-        next_state, reward, terminated, truncated, _ = env.step(action)
-        next_state = snapshot(next_state)
+        next_state, reward, terminated, truncated, info = env.step(action)
+        next_state, episodes[0].info = snapshot(next_state), info
+        if truncated and not terminated:
+            next_state = successor_of_cut(env, info, next_state)
+        if infos is not None:
+            infos[0] = info
         transition = state, snapshot(reward), next_state, terminated, truncated
-        yield *transition, logged_action, episodes[0].probability
+        yield 0, (*transition, logged_action, episodes[0].probability)
         if terminated or truncated:
-            next_state, episodes = snapshot(env.reset()[0]), [Episode()]
+            next_state, info = env.reset()
+            next_state, episodes = snapshot(next_state), [Episode(info=info)]
         state = next_state
 
 
-def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
+def _step_vector(
+    env: Any, policy: Policy, seed: int | None, infos: Infos | None
+) -> Iterator[tuple[int, Row]]:
     # Before Gymnasium 1.4, instances share one metadata dict, so the attribute comes first. Before
     # 1.1 there is only the next-step mode.
     stated = getattr(
@@ -45,8 +72,15 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
     )
     if (mode := getattr(stated, "value", stated)) not in ("NextStep", "SameStep", "Disabled"):
         raise ValueError(f"the env's autoreset mode is {mode!r}: use one of Gymnasium's three")
-    states = unstack(env.reset(seed=_first_seed(env, seed))[0])
-    episodes, resetting = [Episode() for _ in states], np.zeros(env.num_envs, dtype=bool)
+
+    def inform(info: Any, members: Any) -> None:
+        for i in members if policy.needs_info else ():
+            episodes[i].info = of_member(info, i)
+
+    batch, info = env.reset(seed=_first_seed(env, seed))
+    states, resetting = unstack(batch), np.zeros(env.num_envs, dtype=bool)
+    episodes = [Episode() for _ in states]
+    inform(info, range(env.num_envs))
     while True:
         # An env that is about to reset ignores its action, and the policy never sees its state.
         live = np.flatnonzero(~resetting).tolist()
@@ -55,36 +89,62 @@ def step_vector(env: VectorEnv, policy: Policy, seed: int | None) -> Iterator[tu
         batch, rewards, terminated, truncated, info = env.step(actions)
         next_states, done = unstack(batch), terminated | truncated
         for i in live:
-            replaced = mode == "SameStep" and done[i]
-            successor = snapshot(_final_observation(info, i)) if replaced else next_states[i]
+            successor, own = (
+                next_states[i],
+                of_member(info, i) if done[i] or infos is not None else {},
+            )
+            if mode == "SameStep" and done[i]:
+                successor, own = snapshot(own["final_obs"]), own.get("final_info", {})
+            if truncated[i] and not terminated[i]:
+                successor = successor_of_cut(env, own, successor)
+            if infos is not None:
+                infos[i] = own
             transition = states[i], rewards[i], successor, terminated[i], truncated[i]
             yield i, (*transition, chosen[i], episodes[i].probability)
             if done[i]:
                 episodes[i] = Episode()
+        inform(info, range(env.num_envs))
         if mode == "NextStep":
             resetting = done
         elif mode == "Disabled" and done.any():
-            next_states = unstack(env.reset(options={"reset_mask": done})[0])
+            batch, info = env.reset(options={"reset_mask": done.copy()})
+            next_states = unstack(batch)
+            inform(info, np.flatnonzero(done))
         states = next_states
 
 
-def step_vec_env(env: Any, policy: Policy, seed: int | None) -> Iterator[tuple[int, Row]]:
-    """Step a Stable-Baselines3 ``VecEnv``, and yield each member's index with its row."""
-    env.seed(_first_seed(env, seed))
-    states = unstack(env.reset())
-    episodes = [Episode() for _ in states]
+def _step_vec_env(
+    env: Any, policy: Policy, seed: int | None, infos: Infos | None
+) -> Iterator[tuple[int, Row]]:
+    """Step a Stable-Baselines3 ``VecEnv``."""
+    states = unstack(reset_vec_env(env, _first_seed(env, seed)))
+    episodes = [Episode(info=after_reset(env, i)) for i in range(len(states))]
     while True:
         actions = _act(env, policy, states, episodes)
-        batch, rewards, done, infos = env.step(np.array(actions))
+        batch, rewards, done, by_member = env.step(np.array(actions))
         next_states = unstack(batch)
-        for i, info in enumerate(infos):
+        for i, info in enumerate(by_member):
             truncated = done[i] and info.get("TimeLimit.truncated", False)
             successor = snapshot(info["terminal_observation"]) if done[i] else next_states[i]
+            successor = successor_of_cut(env, info, successor) if truncated else successor
+            episodes[i].info = info
+            if infos is not None:
+                infos[i] = info
             transition = states[i], rewards[i], successor, done[i] and not truncated, truncated
             yield i, (*transition, actions[i], episodes[i].probability)
             if done[i]:
-                episodes[i] = Episode()
+                episodes[i] = Episode(info=after_reset(env, i))
         states = next_states
+
+
+def reset_vec_env(env: Any, seed: int) -> Any:
+    """Some have no ``seed()``, such as SuperSuit's. They take the seed in ``reset``, or none."""
+    try:
+        env.seed(seed)
+    except (AttributeError, NotImplementedError):
+        if "seed" in argument_names(env, "reset"):
+            return env.reset(seed=seed)
+    return env.reset()
 
 
 def batch_actions(env: VectorEnv, actions: list[Any]) -> Any:
@@ -118,10 +178,6 @@ def _act(
 def _first_seed(env: Any, seed: int | None) -> int:
     """Member 0's seed. Member i adds i, so it is hashed lest nearby seeds share their streams."""
     return seed if seed is not None and env.num_envs == 1 else derive_seed(seed, Purpose.MEMBERS)
-
-
-def _final_observation(info: Any, member: int) -> Any:
-    return info[member]["final_obs"] if isinstance(info, list) else info["final_obs"][member]
 
 
 def numbered(rows: Iterator[tuple[int, Row]]) -> Iterator[tuple[int, NumberedRow]]:

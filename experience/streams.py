@@ -6,7 +6,7 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import gymnasium as gym
@@ -181,15 +181,14 @@ class Stream:
         self._details: dict[str, Any] = {"flags_checked": True, "order_checked": True}
         self._details["action_space"] = copied(spaces_of(env)[1])
         self.actor = actor = as_policy(self.policy, *spaces_of(env), self.seed)
+        by_member = stepping.numbered(stepping.step_env(env, actor, self.seed))
         if not isinstance(env, gym.Env):
-            step = stepping.step_vector if isinstance(env, VectorEnv) else stepping.step_vec_env
-            rows = stepping.by_episode(stepping.numbered(step(env, actor, self.seed)), self.steps)
+            rows = stepping.by_episode(by_member, self.steps)
         elif _samples_in_bulk(env, actor):
             self.batch_size, self._take = _BULK_STEPS, self._sample
             return
         else:
-            alone = zip(repeat(0), stepping.step_single(env, actor, self.seed))
-            rows = (row for _, row in stepping.numbered(alone))
+            rows = (row for _, row in by_member)
         self._is_stepped, self._take = True, lambda count: self._gather(rows, count)
 
     def _sample(self, count: int) -> Transitions:

@@ -21,7 +21,7 @@ from kerneltd.experience.context import Context, independent_units
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
-from kerneltd.experience.schema import Schema, recoding
+from kerneltd.experience.schema import Schema, joined_sources, recoding
 from kerneltd.experience.summary import facts_of, format_facts
 from kerneltd.experience.tables.named import named_table, read_named, read_successors
 
@@ -95,9 +95,9 @@ class Transitions:
         action_probabilities: ArrayLike | None = None,
         action_space: ActionSpace | None = None,
     ) -> None:
-        schema = Schema()
+        schema, spelling = Schema(), None
         if (table := named_table(observations)) is not None:
-            observations, schema = read_named(table)
+            observations, schema, spelling = read_named(table)
             if (table := named_table(next_observations)) is not None:
                 next_observations, schema = read_successors(table, schema)
         self.observations = as_batch("observations", observations).copy()
@@ -123,7 +123,9 @@ class Transitions:
             raise ValueError("action_space describes the actions: give actions too")
         if action_probabilities is not None:
             self.action_probabilities = as_action_probabilities(action_probabilities, self.actions)
-        self._details = Details(None if schema == Schema() else schema, space)
+        self._details = Details(
+            None if schema == Schema() else schema, space, context=Context(spelling=spelling)
+        )
 
     @property
     def schema(self) -> Schema | None:
@@ -506,8 +508,12 @@ def follows_on(batch: Transitions) -> Flags:
 def recoded_to_schema(batch: Transitions, schema: Schema | None) -> Transitions:
     """Recode a batch to a schema's column order and category codes, adding any new labels."""
     own = batch.schema
-    if own is None or schema is None or own == schema:
+    if own is None or schema is None or (own == schema and own.sources == schema.sources):
         return batch
+    if own == schema:
+        return changed(
+            batch, schema=replace(own, sources=joined_sources(schema, own, own.categories))
+        )
     merged, convert = recoding(own, schema)
     space = batch._details.action_space
     return converted(

@@ -12,7 +12,8 @@ from gymnasium import spaces
 from kerneltd.core.patching import shallow_clone
 from kerneltd.experience.inspection.layers import chain, is_from_library, is_vec_env
 from kerneltd.experience.policies.adapters import WithNormalizer
-from kerneltd.experience.policies.model import ModelPolicy, is_model
+from kerneltd.experience.policies.kinds import is_sb3
+from kerneltd.experience.policies.model import ModelPolicy
 
 
 def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
@@ -25,7 +26,7 @@ def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
         return env, policy
     stack = chain(env)
     depth = next((i for i, layer in enumerate(stack) if is_vec_env(layer, "VecNormalize")), None)
-    if is_model(policy):
+    if is_sb3(policy):
         own = getattr(policy, "_vec_normalize_env", None)
         policy = ModelPolicy(policy, own if own is not None or depth is None else stack[depth])
     statistics: Any = policy.normalizer if isinstance(policy, ModelPolicy) else None
@@ -40,7 +41,7 @@ def in_raw_units(env: Any, policy: Any) -> tuple[Any, Any]:
         outside, beneath = stack[:depth], stack[depth].venv
         if statistics is None:
             statistics = stack[depth]
-            if isinstance(policy, ModelPolicy) and is_model(policy.model):
+            if isinstance(policy, ModelPolicy) and is_sb3(policy.model):
                 policy = ModelPolicy(policy.model, statistics, policy.deterministic)
     if all(is_from_library(layer, "VecMonitor", "VecCheckNan") for layer in outside):
         return beneath, None if policy is None else WithNormalizer(policy, statistics)

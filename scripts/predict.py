@@ -20,6 +20,7 @@ from kerneltd.scripts.options import Command, confidence_option, json_flag, pars
     help="The columns to use, in order, if the evaluator's have no names.",
 )
 @click.option("--encoding", help="The file's code page, as in cp1251. [default: detected]")
+@click.option("--sheet", help="The sheet of a workbook, if several could be the table")
 @click.option("--decimal", help="The file's decimal mark, . or , [default: detected]")
 @click.option(
     "--supply",
@@ -35,6 +36,7 @@ def predict(
     confidence: float,
     observations: str,
     encoding: str | None,
+    sheet: str | None,
     decimal: str | None,
     supply: list[str],
     as_json: bool,
@@ -62,7 +64,7 @@ def predict(
     with importable(code.values()):
         agent = saved.build({name: resolve(value) for name, value in code.items()})
         names = [name.strip() for name in observations.split(",") if name.strip()]
-        columns = predictions(agent, file, names, confidence, encoding, decimal)
+        columns = predictions(agent, file, names, confidence, encoding, decimal, sheet)
     header = [name.rstrip(REPEATED) for name in columns]
     rows = list(zip(*columns.values(), strict=True))
     if out is not None:

@@ -8,7 +8,7 @@ from kerneltd.agents.linear.metric import Scaling
 from kerneltd.agents.linear.search import pivots
 from kerneltd.core.seeds import sample_rows
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies.logged_actions import LoggedActions
+from kerneltd.experience.logged_actions import LoggedActions
 
 _KERNEL, _CENTRES = MaternKernel(2.0, 2.5), 48
 _SAMPLE_SIZE = 4000  # actions, which give the principal components to a few percent

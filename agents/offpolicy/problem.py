@@ -24,8 +24,8 @@ from kerneltd.core.progress import phase
 from kerneltd.core.seeds import sample_rows
 from kerneltd.core.threads import threaded
 from kerneltd.core.types import Floats, Indices
+from kerneltd.experience.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.observations import as_points, distinct
-from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.target import TargetPolicy
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.transitions import Transitions, details_of, flat_views

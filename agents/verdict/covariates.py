@@ -11,7 +11,7 @@ from kerneltd.agents.linear.columns import Columns
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.problem import Problem
 from kerneltd.core.types import Floats
-from kerneltd.experience.policies.logged_actions import LoggedActions
+from kerneltd.experience.logged_actions import LoggedActions
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.transitions import changed, details_of
 

@@ -65,7 +65,16 @@ _FROM_TEXT = {
     "stored_on_arrival": lambda text: [] if text == "none" else _split_names(text),
     "outcomes": _outcomes,
 }
-LOG_SETTINGS = ("columns", "ends", "date_format", "encoding", "decimal", "missing", *_FROM_TEXT)
+LOG_SETTINGS = (
+    "columns",
+    "ends",
+    "date_format",
+    "encoding",
+    "decimal",
+    "sheet",
+    "missing",
+    *_FROM_TEXT,
+)
 """The settings that apply only to a log."""
 
 

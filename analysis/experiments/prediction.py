@@ -10,7 +10,7 @@ from kerneltd.agents.base import Agent
 from kerneltd.experience.logs.options import as_decimal_mark
 from kerneltd.experience.logs.roles import assign_roles, column_name_test
 from kerneltd.experience.schema import Schema
-from kerneltd.experience.tables.files import open_table
+from kerneltd.experience.tables.files import Sheets, open_table
 from kerneltd.experience.tables.named import Block, read_as
 from kerneltd.experience.tables.table import REPEATED, Table
 
@@ -22,6 +22,7 @@ def predictions(
     confidence: float,
     encoding: str | None,
     decimal: str | None,
+    sheet: str | None,
 ) -> dict[str, list[Any]]:
     """The columns of a table, as they were written, and then the values and any intervals.
 
@@ -29,7 +30,11 @@ def predictions(
     """
     schema = agent.schema if isinstance(agent, Agent) and agent.schema else Schema()
     table = open_table(
-        path, encoding, decimal, column_name_test({"observations": [*names, *schema.names]})
+        path,
+        encoding,
+        decimal,
+        column_name_test({"observations": [*names, *schema.names]}),
+        Sheets(sheet),
     )
     if decimal is not None:
         table.decimal_mark, table.is_mark_stated = as_decimal_mark(decimal), True

@@ -59,6 +59,7 @@ class Settings:
     categories: Any = _setting(str, "The log's columns of numbers that are categories, as in a,b.")
     date_format: str | None = _setting(str, "How the log's dates are written, as in %d/%m/%Y.")
     encoding: str | None = _setting(str, "The log's code page, as in cp1251. [default: detected]")
+    sheet: str | None = _setting(str, "The sheet of a workbook, if several could be the log")
     decimal: str | None = _setting(str, "The log's decimal mark, . or , [default: detected]")
     action_space: Any = _setting(
         str,

@@ -70,4 +70,6 @@ def _name_and_policy(given: str) -> tuple[str, str]:
 
 
 def _as_dict(value: PolicyValue) -> dict[str, Any]:
-    return vars(value) | {"checks": {name: check._asdict() for name, check in value.checks.items()}}
+    checks = {name: check._asdict() for name, check in value.checks.items()}
+    rate = value.success_rate and value.success_rate._asdict()
+    return vars(value) | {"checks": checks, "success_rate": rate}

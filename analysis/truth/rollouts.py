@@ -130,6 +130,7 @@ def roll_out(
         options = (
             derive_seed(seed, Purpose.ROLLOUT_BRANCHES),
             policy.needs_masks,
+            policy.needs_info or behavior.needs_info,
             not (policy.reads_env or behavior.reads_env),
         )
         (brancher,) = stack.enter_context(on_members(single, branching, *options, count=1))
@@ -143,7 +144,9 @@ def roll_out(
         ]
         if np.mean([len(visits) > 1 for visits in starts]) < 0.8:
             _warn_if_hidden(
-                "the policy has a memory" if policy.has_memory else brancher.hidden_state()
+                "the policy has a memory"
+                if policy.has_memory or policy.resets
+                else brancher.hidden_state()
             )
     return MonteCarloValues(
         stack_observations([visits[0].observation for visits in starts]),
@@ -199,6 +202,7 @@ def _run_branches(
         actions = dict(zip(running, chosen, strict=True))
         for index, arrival in zip(actions, brancher.step_branches(actions), strict=True):
             running[index], episodes[index].mask = arrival.observation, arrival.mask
+            episodes[index].info = arrival.info
             returns[index] += gamma**step * arrival.reward
             if arrival.terminated:
                 del running[index]

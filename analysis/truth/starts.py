@@ -89,5 +89,6 @@ def _walk(
         arrival, episode, age = brancher.reset(), Episode(), 0
         while not (arrival.terminated or arrival.truncated or age == limit):
             observation, episode.mask = arrival.observation, arrival.mask
+            episode.info = arrival.info
             yield flatten("observation", observation).tobytes(), observation, episode, number
             arrival, age = brancher.step(policy.act([observation], [episode])[0]), age + 1

@@ -11,7 +11,7 @@ from typing import Any, cast
 from kerneltd.agents.offpolicy.estimators import EstimatorFunction, EstimatorName
 from kerneltd.analysis.value.exhibits import Exhibit, behavior_exhibit, make_exhibit
 from kerneltd.analysis.value.findings import LOGGING_POLICY, Background
-from kerneltd.analysis.value.on_env import STEPS, value_on_env
+from kerneltd.analysis.value.on_env import STEPS, values_on_env
 from kerneltd.analysis.value.on_log import LogStudy
 from kerneltd.analysis.value.question import DEFAULT_GAMMA, Question
 from kerneltd.analysis.value.results import PolicyValue, Ranking, make_ranking
@@ -40,7 +40,8 @@ def policy_value(
     Args:
         source: an env, vector env or ``VecEnv``, on which the policy is run. Or a log of any
             policy: `Transitions`, or what `load_dataset` reads with no further arguments.
-        policy: a function of one observation, which may read a log's columns by name. Or an (S, A)
+        policy: a function of one observation, which may read a log's columns by name, and on
+            an env may take ``info`` too. Any ``reset()`` is called for each episode. Or an (S, A)
             table of probabilities; a model of Stable-Baselines3, torch, scikit-learn or d3rlpy; or
             an object with ``probabilities(observations)`` or ``sample(observations, rng)``. None
             means uniform actions on an env, and on a log the policy that wrote it.
@@ -77,7 +78,7 @@ def policy_value(
     question = Question.checked(gamma, horizon, confidence, steps, seed, per_step)
     if not is_log(source):
         _refuse_on_env(estimator)
-        return cast(PolicyValue, value_on_env(source, policy, question).value)
+        return cast(PolicyValue, values_on_env(source, [policy], question)[0].value)
     study = LogStudy(source, question, estimator)
     valued = study.behavior_value if policy is None else study.value(policy)[0]
     return cast(PolicyValue, valued.value)
@@ -148,7 +149,9 @@ def rank_policies(
         _refuse_on_env(estimator)
         if question.seed is None:
             question = replace(question, seed=derive_seed(None, Purpose.EPISODES))
-        values = {name: value_on_env(source, x, question) for name, x in policies.items()}
+        values = dict(
+            zip(policies, values_on_env(source, [*policies.values()], question), strict=True)
+        )
         exhibits = _collect_exhibits(source, policies, question) if with_exhibits else []
         return make_ranking(values, None, Background(question.minimize, origin, None, exhibits))
     study, values, exhibits = LogStudy(source, question, estimator), {}, []

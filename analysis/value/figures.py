@@ -18,6 +18,7 @@ from kerneltd.analysis.reporting.figures import styles
 from kerneltd.analysis.value.conclusion import PRACTICE
 from kerneltd.analysis.value.exhibits import Exhibit
 from kerneltd.analysis.value.findings import LOGGING_POLICY, Standings
+from kerneltd.core.printing import printable
 
 Styles = dict[str, dict[str, Any]]
 _WIDTH = 4.6  # inches, at which text stays legible on a phone
@@ -111,7 +112,7 @@ def _axes(height: float, **labels: Any) -> Axes:
 
 
 def _shortened(name: str, max_length: int) -> str:
-    return name if len(name := str(name)) <= max_length else f"…{name[1 - max_length :]}"
+    return name if len(name := printable(str(name))) <= max_length else f"…{name[1 - max_length :]}"
 
 
 def _padded(text: str) -> str:

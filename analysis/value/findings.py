@@ -35,6 +35,7 @@ class Finding:
     agreement: float | None = None
     diagnostics: dict[str, dict[str, Any]] | None = None
     measure: str = field(default="", compare=False)
+    success_rate: Interval[float] | None = None
     allowed_for: tuple[str, ...] = field(default=(), compare=False)
     error_parts: dict[str, float] | None = field(default=None, compare=False)
 

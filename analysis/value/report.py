@@ -130,6 +130,8 @@ def _answer(standings: Standings) -> Iterator[str]:
         row = {"policy": _display_name(name), "value": numbers.value(value.estimate)}
         row[interval_name(value)] = numbers.span(value.low, value.high)
         row["gain"] = numbers.change(gain) if gain else ""
+        rate = value.success_rate
+        row["success rate"] = "{:.0%} ({:.0%} to {:.0%})".format(*rate) if rate else ""
         rows.append(row | {"verdict": verdict_label(value)})
     yield html_table(*without_empty_columns(rows))
     yield _figure(figures.plot_intervals(standings), "Each policy's value, with its interval")

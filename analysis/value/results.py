@@ -61,6 +61,8 @@ class PolicyValue(Finding):
         diagnostics: for a model of a log, each check behind the verdict by name: its "figure", what
             that is its "meaning", and whether it "passed".
         measure: what was measured, in words.
+        success_rate: on an env whose episodes end with ``info["is_success"]``, the share of them
+            that succeed, as an `Interval`. Otherwise it is None.
         allowed_for: those of the ``warnings`` that say what the estimate takes into account, such
             as a trend or repeat customers.
         error_parts: the parts of the estimate's error by name, the largest first, such as

@@ -19,6 +19,8 @@ def summary_lines(value: Finding) -> dict[str, str]:
     lines = {"value": f"{interval} ({interval_name(value)})", "verdict": verdict_label(value)}
     lines |= {"measure": value.measure} if value.measure else {}
     lines["method"] = f"{value.method}, from {value.episodes:,} episode{'s' * (value.episodes > 1)}"
+    if value.success_rate:
+        lines["success rate"] = str(value.success_rate)
     if value.error_parts:
         lines["error's parts"] = format_parts(value.error_parts, "{:.2g}".format)
     if value.coverage is not None:
@@ -42,6 +44,10 @@ def record_of(standings: Standings, name: str) -> dict[str, Any]:
     record = {key: getattr(value, key) for key in ("estimate", "low", "high", "reliable")}
     record |= dict(zip(("gain", "gain_low", "gain_high"), gain or (), strict=False))
     record |= {key: x for key in _PLAIN_FIELDS if (x := getattr(value, key)) is not None}
+    if value.success_rate:
+        record |= dict(
+            zip(("success_rate", "success_low", "success_high"), value.success_rate, strict=True)
+        )
     return record | {"warnings": "; ".join(value.warnings)}
 
 
@@ -57,6 +63,7 @@ def ranking_table(standings: Standings) -> tuple[list[str], list[list[str]]]:
         row["gain"], row["verdict"] = str(standings.gain(name) or ""), verdict_label(value)
         is_rival = best is not None and name != best and name in standings.values
         row["against the best"] = str(standings.difference(name, best)) if best and is_rival else ""
+        row["success rate"] = str(value.success_rate or "")
         row["covered"], row["effective steps"] = _overlap(value)
         rows.append(row)
     return without_empty_columns(rows)

@@ -8,12 +8,19 @@ import numpy as np
 
 from kerneltd.core.types import Flags, Indices
 from kerneltd.core.warning import warn
+from kerneltd.experience.context import Context
 from kerneltd.experience.details import FINAL_STATES, Details, Reading
 from kerneltd.experience.episodes import Positions
 from kerneltd.experience.logs.actions import read_actions, read_probabilities
 from kerneltd.experience.logs.circumstances import Circumstances
 from kerneltd.experience.logs.columns import FLAGS, LogColumns
-from kerneltd.experience.logs.endings import Endings, check_outcomes, read_endings, settle_ends
+from kerneltd.experience.logs.endings import (
+    Endings,
+    check_outcomes,
+    read_endings,
+    repeated_outcome,
+    settle_ends,
+)
 from kerneltd.experience.logs.gaps import carry_forward
 from kerneltd.experience.logs.mending import Draft
 from kerneltd.experience.logs.options import LogOptions
@@ -35,9 +42,12 @@ def draft_of(table: Table, options: LogOptions) -> Draft:
 
 
 class _Assembly:
+    _spelling: Indices | None = None
+
     def __init__(self, columns: LogColumns) -> None:
         self._columns, self._table, self._options = columns, columns.table, columns.options
         self._left_out, self._filled = Counter[str](), Counter[str]()
+        self._doubts: list[str] = []
         self._written = ~self._unfilled()
         self._clocks, self._lost = columns.cells("time"), np.zeros(len(columns), bool)
         self._episodes = order_rows(columns, np.flatnonzero(self._written))
@@ -51,6 +61,9 @@ class _Assembly:
         reward_rows, action_rows = (self._rows_of(role) for role in ("rewards", "actions"))
         check_outcomes(columns, episodes, reward_rows, endings.flagged)
         self._require_rewards(reward_rows)
+        if doubt := repeated_outcome(columns, episodes, reward_rows, endings.flagged):
+            self._doubts.append(doubt)
+            warn(doubt)
         states, next_states, schema = self._observations(endings)
         is_shifted = next_states is None
         breaks = None if next_states is None else _successor_differs(next_states, states)
@@ -74,7 +87,12 @@ class _Assembly:
         }
         has_names = self._table.is_frame or len(columns.roles.get("observations", ())) > 1
         schema = replace(schema if has_names or schema.categories else Schema(), actions=labels)
-        details = Details(None if schema == Schema() else schema, space, reading=self._reading())
+        details = Details(
+            None if schema == Schema() else schema,
+            space,
+            reading=self._reading(),
+            context=Context(spelling=self._spelling),
+        )
         circumstances = Circumstances(columns, self._clocks, rows, self._lost)
         columns.release()
         return Draft(
@@ -237,8 +255,10 @@ class _Assembly:
                 )
             rows = rows + np.cumsum(ends) - ends
             following = rows + 1
-        here, schema = states.array(rows), states.schema
+        here, schema = states.array(rows), columns.schema
         there = None if following is None else states.array(following)
+        if (spelling := states.sourced[1]) is not None:
+            self._spelling = spelling[rows]
         if "next_observations" in columns.roles:
             successors, schema = columns.successors
             there = successors.take(rows, axis=0).reshape(here.shape)
@@ -301,6 +321,7 @@ class _Assembly:
             self._columns.unused,
             dict(self._filled),
             dict(self._left_out),
+            self._doubts,
             outcomes=dict(self._columns.options.outcomes or {}),
         )
 

@@ -53,7 +53,10 @@ class Circumstances:
             roles["time"] = list(dict.fromkeys([*roles.get("time", ()), self._clock]))
         if (cluster := self._cluster(rows, first)) is not None:
             roles["cluster"] = [cells.name for cells in self._clusters]
-        context = replace(context, cluster=cluster, is_lost=lost if lost.any() else None)
+        spelling = details_of(steps.rows).context.spelling
+        context = replace(
+            context, spelling=spelling, cluster=cluster, is_lost=lost if lost.any() else None
+        )
         unused = [name for name in reading.unused if name not in roles.get("time", ())]
         reading = replace(reading, columns=roles, unused=unused)
         steps = replace(steps, rows=changed(steps.rows, context=context, reading=reading))

@@ -42,6 +42,7 @@ class LogColumns:
         self.rewards, self.lost = self._rewards(options.outcomes)
         self.states = self.block("observations") if "observations" in self.roles else None
         self._check_lengths()
+        self._refuse_merged()
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -92,7 +93,7 @@ class LogColumns:
 
     @property
     def schema(self) -> Schema:
-        return Schema() if self.states is None else self.states.schema
+        return Schema() if self.states is None else self.states.sourced[0]
 
     @cached_property
     def successors(self) -> tuple[np.ndarray, Schema]:
@@ -184,6 +185,16 @@ class LogColumns:
             raise cells.error(0, "the column has no value at all: name the one with the outcomes")
         values = np.array([known[_outcome_key(text)] for text in (*texts, "")], float)[codes]
         return np.nan_to_num(values), np.isnan(values)
+
+    def _refuse_merged(self) -> None:
+        """What happens at one step cannot be spread over several."""
+        for cells in (x for role in ("rewards", *FLAGS) for x in self.cells(role)):
+            if cells.name in self.table.merged:
+                raise cells.error(
+                    self.table.merged[cells.name],
+                    "this cell is merged with those below it, so it is unclear which step it "
+                    "belongs to: unmerge them, and keep an outcome on the episode's last row",
+                )
 
     def _check_lengths(self) -> None:
         if not (count := len(self)):

@@ -133,6 +133,27 @@ def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices, flagg
         )
 
 
+def repeated_outcome(columns: LogColumns, episodes: Episodes, rows: Indices, flagged: Flags) -> str:
+    """A warning if a 0 or 1 never changes within an episode, as it may be the episode's outcome."""
+    within, rewards = (
+        ~(flagged if episodes.last is None else episodes.last)[:-1],
+        columns.rewards[rows],
+    )
+    if "rewards" not in columns.roles or within.sum() < MIN_ROWS:
+        return ""
+    if (rewards[1:] != rewards[:-1])[within].any() or set(np.unique(rewards[:-1][within])) not in (
+        {0, 1},
+        {-1, 1},
+    ):
+        return ""
+    problem = (
+        "each episode has the same reward on all its rows. If that is its outcome, keep it on the "
+        "last row only, with 0 on the others. If it is earned at every step, say so by giving the "
+        f"rewards as a function, such as lambda table: table[{columns.reward_cells.name!r}]"
+    )
+    return str(columns.reward_cells.error(rows[within.argmax()], problem))
+
+
 def _has_transitions_layout(columns: LogColumns) -> bool:
     """Whether the arrays are named as the arguments of `Transitions`, whose defaults then apply."""
     return not columns.table.is_frame and _ARRAY_NAMES.issuperset(columns.table.names)
@@ -170,7 +191,8 @@ def _done_means_truncated(
 
 def _check_slots(cells: Cells, done: str) -> None:
     """Raise unless ``terminal`` marks the ends of slots of equal length, as in SCOPE-RL."""
-    if len(np.unique(np.diff(np.flatnonzero(np.r_[True, cells.flags() == 1])))) > 1:
+    marks = cells.flags() == 1
+    if len(np.unique(np.diff(np.flatnonzero(np.r_[True, marks])))) > 1 or not marks.any():
         raise ValueError(
             f"{cells.table.origin} has both {done!r} and {cells.name!r}, and programs use those "
             "names in opposite ways: say which marks a true end, as in "

@@ -66,6 +66,8 @@ def from_d3rlpy(dataset: Any, options: LogOptions) -> tuple[Table, LogOptions]:
         is_discrete = dataset.dataset_info.action_space.name == "DISCRETE"
         # d3rlpy calls any whole numbers discrete, even vectors and negative ones.
         actions = np.concatenate(columns["actions"])
+        is_discrete = is_discrete and not (actions % 1).any()  # It looks at the first episode only.
+        size = size if is_discrete else actions[0].size
         if not is_discrete or (actions[0].size == 1 and 0 <= actions.min() <= actions.max() < size):
             space = spaces.Discrete(size) if is_discrete else spaces.Box(-np.inf, np.inf, (size,))
             options = replace(options, action_space=space)

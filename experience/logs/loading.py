@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -17,19 +18,20 @@ from kerneltd.experience.logs import libraries
 from kerneltd.experience.logs.libraries import D3rlpyDataset, MinariDataset, ReplayBuffer
 from kerneltd.experience.logs.mending import Draft, mend
 from kerneltd.experience.logs.options import Decimal, Ends, LogOptions, Missing, Outcomes
-from kerneltd.experience.logs.roles import ColumnMap, column_name_test
+from kerneltd.experience.logs.roles import ColumnMap, column_name_test, could_be_log
 from kerneltd.experience.logs.saved import read_transitions
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.steps import Steps
-from kerneltd.experience.tables.files import PICKLES, names_a_table, open_table
-from kerneltd.experience.tables.table import Table, from_frame, is_frame
+from kerneltd.experience.tables.files import PICKLES, Sheets, names_a_table, open_table
+from kerneltd.experience.tables.table import Table, as_pandas, from_frame, is_any_frame
 from kerneltd.experience.transitions import Transitions, changed
 
 
 class DataFrame(Protocol):
-    """A pandas DataFrame, described here so that type checkers need no stubs for it."""
+    """A frame of pandas, polars or pyarrow, described here so that type checkers need no stubs."""
 
-    def itertuples(self) -> Any: ...
+    @property
+    def columns(self) -> Any: ...
 
 
 Log: TypeAlias = (
@@ -59,6 +61,7 @@ def load_dataset(
     missing: Missing | None = None,
     outcomes: Outcomes | None = None,
     scaled_actions: bool | None = None,
+    sheet: str | None = None,
 ) -> Transitions:
     """Read logged episodes, in which a row holds a state, the action taken, and the reward after.
 
@@ -67,8 +70,8 @@ def load_dataset(
 
     Args:
         dataset: a CSV, TSV, JSON Lines, Excel, Parquet, HDF5 or ``.npz`` file, a folder of Parquet
-            files, a DataFrame, a dict of arrays, a Stable-Baselines3 replay buffer, a d3rlpy data
-            set, `Transitions`, or a Minari data set or its id.
+            files, a frame of pandas, polars or pyarrow, a dict of arrays, a Stable-Baselines3
+            replay buffer, a d3rlpy data set, `Transitions`, or a Minari data set or its id.
         columns: the name, or a list of names, for each role whose columns are not named as in a
             well-known tool. The roles are the arguments of `Transitions`, "episode", "time",
             "cluster" for whose episodes they are, and "weights" for counts of like episodes.
@@ -92,6 +95,7 @@ def load_dataset(
         outcomes: the reward for each label in the column of rewards. A blank is 0, and None marks
             a record that was cut there.
         scaled_actions: whether a replay buffer holds its actions scaled to ±1, if that is unclear.
+        sheet: the name of a workbook's sheet, if several could be the log.
 
     Returns:
         The transitions, episode by episode.
@@ -125,7 +129,12 @@ def is_log(value: Any) -> bool:
     """Whether `load_dataset` can read this. A string must name a file of a known format."""
     if isinstance(value, str):
         return names_a_table(Path(value))
-    kinds = is_frame, libraries.is_minari, libraries.is_replay_buffer, libraries.is_d3rlpy_dataset
+    kinds = (
+        is_any_frame,
+        libraries.is_minari,
+        libraries.is_replay_buffer,
+        libraries.is_d3rlpy_dataset,
+    )
     return isinstance(value, Transitions | Mapping | os.PathLike) or any(x(value) for x in kinds)
 
 
@@ -135,9 +144,15 @@ def _open(source: Any, options: LogOptions) -> tuple[Table | Transitions, LogOpt
         path = Path(source)
         if path.is_file() or is_log(str(source)) or path.suffix.lower() in PICKLES:
             table = open_table(
-                path, options.encoding, options.decimal, column_name_test(options.columns)
+                path,
+                options.encoding,
+                options.decimal,
+                column_name_test(options.columns),
+                Sheets(options.sheet, partial(could_be_log, options.columns)),
             )
-            return read_transitions(path) if HEADER in table.names else table, options
+            return read_transitions(path) if HEADER in table.names else table, replace(
+                options, sheet=None
+            )
         source = _minari_by_id(str(source))
     if isinstance(source, Transitions):
         return source, options
@@ -150,8 +165,8 @@ def _open(source: Any, options: LogOptions) -> tuple[Table | Transitions, LogOpt
         return libraries.from_d3rlpy(source, options)
     if isinstance(source, Mapping):
         return libraries.from_dict(source, options)
-    if is_frame(source):
-        return from_frame(source), options
+    if is_any_frame(source):
+        return from_frame(as_pandas(source)), options
     raise TypeError(
         f"expected a file, a DataFrame, a dict of arrays, a replay buffer, or a Minari or d3rlpy "
         f"data set, got {source!r:.60}"
@@ -162,7 +177,9 @@ def _draft(content: Table | Transitions, options: LogOptions) -> Draft:
     if isinstance(content, Table):
         from kerneltd.experience.logs.assembly import draft_of  # which loads pandas
 
-        options.refuse_all_but("this is a table", *vars(options).keys() - {"scaled_actions"})
+        options.refuse_all_but(
+            "this is a table", *vars(options).keys() - {"scaled_actions", "sheet"}
+        )
         if options.decimal is not None:
             content.decimal_mark, content.is_mark_stated = options.decimal, True
         return draft_of(content, options)

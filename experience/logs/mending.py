@@ -97,7 +97,7 @@ class _Mending:
             return Mended(steps.rows, self._kept, self._warnings)
         reading = replace(details.reading, left_out=dict(self._left_out))
         if faults.FILLER in self._warnings:
-            reading = replace(reading, doubts=[self._warnings[faults.FILLER]])
+            reading = replace(reading, doubts=[*reading.doubts, self._warnings[faults.FILLER]])
         rows = changed(
             steps.rows,
             positions=self._positions(),
@@ -134,8 +134,12 @@ class _Mending:
         at_limit = rows.ages % limit == 0
         # Where some episodes reach the limit and do not terminate, the flag is a true end.
         ended = at_limit & data.terminated & data.terminated[:-1][at_limit[:-1]].all()
+        if (stated := details_of(data).positions) is not None:
+            # An episode that began before the log does not show its length. It ended as most do.
+            whole = data.terminated & ~stated.start_missing
+            ended |= data.terminated & stated.start_missing & (2 * ended.sum() > whole.sum())
         unflagged = at_limit & ~rows.flagged
-        is_stated = self._draft.is_named or details_of(data).positions is not None
+        is_stated = self._draft.is_named or stated is not None
         if self._draft.is_named and limit > 1 and (split := unflagged & ~data.ends()).any():
             text = (
                 "episodes go on beyond max_episode_steps {count} times, from {first}, and a new "

@@ -33,6 +33,7 @@ class LogOptions:
     missing: Missing | None = None
     outcomes: Outcomes | None = None
     scaled_actions: bool | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping | None):
@@ -45,6 +46,7 @@ class LogOptions:
             "action_space": as_action_space,
             "stored_on_arrival": _as_arrival_roles,
             "missing": lambda x: as_choice("way to fill gaps (missing)", x, get_args(Missing)),
+            "sheet": str,
             "outcomes": _as_outcomes,
             "scaled_actions": lambda x: as_flag("scaled_actions", x),
         }
@@ -56,7 +58,9 @@ class LogOptions:
         """Raise if an option was given that would do nothing for this kind of source."""
         for name, value in vars(self).items():
             if name not in allowed and value not in (None, [], {}):
-                kind = "replay buffers" if name == "scaled_actions" else "tables"
+                kind = {"scaled_actions": "replay buffers", "sheet": "workbooks"}.get(
+                    name, "tables"
+                )
                 raise ValueError(f"{name} is for {kind}, and {source}: leave it out")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 from kerneltd.experience.schema import name_key, positions, successor_columns
-from kerneltd.experience.tables.table import Table, single
+from kerneltd.experience.tables.table import Table, picker, single
 
 Role: TypeAlias = Literal[
     "observations",
@@ -96,6 +96,15 @@ def assign_roles(table: Table, columns: ColumnMap | None) -> Roles:
     if "terminated" in columns and columns["terminated"] is None:
         roles.pop("done")
     return {role: names for role, names in roles.items() if names}
+
+
+def could_be_log(columns: ColumnMap | None, names: list[str]) -> bool:
+    """Whether a table with these names has the columns that the user named, and rewards."""
+    try:
+        roles = assign_roles(Table("", names, picker({})), columns)
+    except ValueError:
+        return False
+    return "rewards" in roles or callable((columns or {}).get("rewards"))
 
 
 def missing_role_error(table: Table, role: str) -> ValueError:

@@ -1,7 +1,6 @@
 """Pick the adapter for whatever was passed as a policy."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -13,9 +12,10 @@ from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Floats
 from kerneltd.experience.observations import unstack
 from kerneltd.experience.policies import plain
-from kerneltd.experience.policies.base import Episode, Policy
-from kerneltd.experience.policies.batch_models import may_take_batches
-from kerneltd.experience.policies.model import ModelPolicy, as_model_policy, is_model
+from kerneltd.experience.policies.base import Episode, Policy, PolicyWrapper
+from kerneltd.experience.policies.kinds import Kind, resettable
+from kerneltd.experience.policies.memory import Remembering
+from kerneltd.experience.policies.model import as_model_policy, unwrapped
 from kerneltd.experience.policies.model_on_env import BatchModelPolicy
 from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
 
@@ -48,42 +48,38 @@ class WithNormalizer:
     normalizer: Any
 
 
-def as_policy(given: Any, observed: Space[Any], actions: Space[Any], seed: int | None) -> Policy:
-    """The adapter for a `PolicyLike`, a `WithNormalizer`, or None for uniform actions."""
+def as_policy(
+    given: Any, observed: Space[Any], actions: Space[Any], seed: int | None, resets: bool = True
+) -> Policy:
+    """The adapter for a `PolicyLike`, a `WithNormalizer`, or None for uniform actions.
+
+    With ``resets``, it calls any ``reset()`` of the policy at each episode's start.
+    """
     seed = derive_seed(seed, Purpose.ACTIONS)
-    policy = given.policy if isinstance(given, WithNormalizer) else given
-    if is_model(policy.model if isinstance(policy, ModelPolicy) else policy):
-        policy = as_model_policy(policy)
-        normalizer = given.normalizer if isinstance(given, WithNormalizer) else policy.normalizer
-        policy.check_spaces(_normalized_space(observed, normalizer), actions)
-        return SB3Policy(policy.model, normalizer, policy.deterministic, seed)
-    adapter = _plain(policy, observed, actions, seed)
+    if (policy := given.policy if isinstance(given, WithNormalizer) else given) is None:
+        return plain.UniformPolicy(actions, seed)
+    code, kind, outputs, deterministic = unwrapped(policy)
+    adapter: Policy
+    match kind:
+        case Kind.SB3:
+            model = as_model_policy(policy)
+            normalizer = (given if isinstance(given, WithNormalizer) else model).normalizer
+            model.check_spaces(_normalized_space(observed, normalizer), actions)
+            return SB3Policy(code, normalizer, deterministic, seed)
+        case Kind.METHODS:
+            adapter = plain.BatchPolicy(code, actions, seed)
+        case Kind.MODEL:
+            adapter = BatchModelPolicy(code, outputs, deterministic, actions, seed)
+        case Kind.PREDICTOR:
+            adapter = plain.PredictorPolicy(code, actions)
+        case Kind.FUNCTION:
+            adapter = plain.FunctionPolicy(code, actions)
+        case Kind.TABLE:
+            adapter = plain.TablePolicy(code, observed, actions, seed)
+    if resets and (owner := resettable(code)) is not None:
+        adapter = Remembering(adapter, owner)
     normalizes = isinstance(given, WithNormalizer) and getattr(given.normalizer, "norm_obs", False)
     return _Normalized(adapter, given.normalizer) if normalizes else adapter
-
-
-def _plain(policy: Any, observed: Space[Any], actions: Space[Any], seed: int) -> Policy:
-    if policy is None:
-        return plain.UniformPolicy(actions, seed)
-    if isinstance(policy, ModelPolicy):
-        return BatchModelPolicy(policy.model, policy.outputs, policy.deterministic, actions, seed)
-    require_an_instance(policy)
-    if plain.BatchPolicy.fits(policy):
-        return plain.BatchPolicy(policy, actions, seed)
-    if may_take_batches(policy):
-        return BatchModelPolicy(policy, None, False, actions, seed)
-    if hasattr(policy, "predict"):
-        return plain.PredictorPolicy(policy, actions)
-    if callable(policy):
-        return plain.FunctionPolicy(policy, actions)
-    return plain.TablePolicy(policy, observed, actions, seed)
-
-
-def require_an_instance(policy: Any) -> None:
-    if isinstance(policy, str | bytes):
-        raise TypeError(f"policy is the text {policy!r}: open a saved model with load_policy")
-    if isinstance(policy, type):
-        raise TypeError(f"policy is a class: pass an instance, such as {policy.__name__}()")
 
 
 def _normalized_space(observed: Space[Any], normalizer: Any) -> Space[Any]:
@@ -101,20 +97,13 @@ def _normalized_space(observed: Space[Any], normalizer: Any) -> Space[Any]:
     )
 
 
-class _Normalized(Policy):
+class _Normalized(PolicyWrapper):
     def __init__(self, policy: Policy, normalizer: Any) -> None:
-        self._policy, self._normalizer = policy, normalizer
-        self.reads_env = policy.reads_env
-
-    def acting(self) -> AbstractContextManager[None]:
-        return self._policy.acting()
+        super().__init__(policy)
+        self._normalizer = normalizer
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
-        actions = self._policy.act(
-            unstack(network_inputs(observations, self._normalizer)), episodes
-        )
-        self.has_memory = self._policy.has_memory
-        return actions
+        return super().act(unstack(network_inputs(observations, self._normalizer)), episodes)
 
     def probabilities(self, observations: Sequence[Any], masks: Any = None) -> Floats | None:
-        return self._policy.probabilities(unstack(network_inputs(observations, self._normalizer)))
+        return super().probabilities(unstack(network_inputs(observations, self._normalizer)))

@@ -1,8 +1,9 @@
 """Models that answer in batches: torch's, scikit-learn's, d3rlpy's and others."""
 
 import contextlib
-import sys
-from collections.abc import Mapping, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -11,19 +12,20 @@ from gymnasium import Space, spaces
 from scipy.special import logsumexp, softmax
 
 from kerneltd.core.generators import generators_of, restoring_states
-from kerneltd.core.printing import listed
 from kerneltd.core.references import fallback_on_error
-from kerneltd.core.types import Floats
-from kerneltd.experience.observations import as_points, dimension_names, snapshot
-from kerneltd.experience.policies.networks import PrivateGenerator, is_network
-from kerneltd.experience.policies.plain import argument_names
-from kerneltd.experience.schema import Schema, positions
+from kerneltd.core.warning import warn
+from kerneltd.experience.logged_actions import LoggedActions
+from kerneltd.experience.observations import snapshot
+from kerneltd.experience.own_values.model_inputs import inputs_for, is_from
+from kerneltd.experience.policies.networks import Network, Probabilities
 
 Outputs: TypeAlias = Literal["actions", "probabilities", "logits", "q_values"]
-
-_TRIAL_SIZES = (7, 11, 13)  # a trial batch's size must differ from an observation's dimensions
+OUTPUTS_ADVICE = (
+    "They could be logits, Q-values or actions, so say which: ktd.ModelPolicy(model, "
+    "outputs='logits') draws from their softmax, and outputs='q_values' takes the largest"
+)
+_TRIAL_SIZES = (7, 11, 13, 17)  # a trial batch's size must differ from an observation's dimensions
 _ROUNDING = 1e-4  # of single precision, in a sum of probabilities or between batch sizes
-_SB3_ARGUMENTS = {"state", "episode_start", "deterministic"}  # as in Stable-Baselines3's predict
 
 
 @dataclass(frozen=True)
@@ -31,24 +33,19 @@ class Answer:
     """Either n actions, or (n, A) probabilities, whose columns may stand for given ``classes``."""
 
     actions: Any = None
-    probabilities: Floats | None = None
+    probabilities: Any = None
     classes: Any = None
 
-
-def may_take_batches(model: Any) -> bool:
-    if hasattr(model, "predict"):
-        return not _SB3_ARGUMENTS.intersection(argument_names(model, "predict"))
-    return is_network(model)
-
-
-def _is_from(model: Any, library: str) -> bool:
-    return any(str(kind.__module__).startswith(f"{library}.") for kind in type(model).__mro__)
+    def agrees_with(self, other: "Answer") -> bool:
+        return _agree(self.actions, other.actions) and _agree(
+            self.probabilities, other.probabilities
+        )
 
 
 @fallback_on_error((None, None))
 def own_spaces(model: Any) -> tuple[Space[Any] | None, Space[Any] | None]:
     """The observation and action spaces that a model declares, each of which may be None."""
-    if _is_from(model, "d3rlpy") and model.action_size is not None:
+    if is_from(model, "d3rlpy") and model.action_size is not None:
         size, is_discrete = model.action_size, model.get_action_type().name == "DISCRETE"
         return None, spaces.Discrete(size) if is_discrete else spaces.Box(-np.inf, np.inf, (size,))
     declared = (getattr(model, f"{x}_space", None) for x in ("observation", "action"))
@@ -57,48 +54,34 @@ def own_spaces(model: Any) -> tuple[Space[Any] | None, Space[Any] | None]:
 
 
 class BatchModel:
-    """Calls a model on batches, and interprets its outputs. ``schema`` names the inputs."""
+    """Calls a model, in batches if those agree with single rows, and interprets its outputs."""
 
-    def __init__(
-        self,
-        model: Any,
-        outputs: Outputs | None,
-        deterministic: bool,
-        schema: Schema | None,
-        seed: int,
-    ) -> None:
+    def __init__(self, model: Any, outputs: Outputs | None, deterministic: bool, seed: int) -> None:
         self._model, self._outputs, self._deterministic = model, outputs, deterministic
-        self._schema, self._seed = schema, seed
-        self._is_network = not hasattr(model, "predict")
-        self._generator: PrivateGenerator | None = None
-        is_classifier = hasattr(model, "predict_proba") and isinstance(
-            getattr(model, "classes_", None), np.ndarray
-        )
+        self._network = None if hasattr(model, "predict") else Network(model, deterministic, seed)
+        has_classes = isinstance(getattr(model, "classes_", None), np.ndarray | list)
+        is_classifier = has_classes and hasattr(model, "predict_proba")
         self.draws_classes = is_classifier and not deterministic and outputs is None
-        is_known = (
-            any(_is_from(model, x) for x in ("sklearn", "d3rlpy"))
-            or is_classifier
-            or outputs is not None
-        )
-        self._takes_batches: bool | None = True if is_known else None
+        is_known = is_classifier or is_from(model, "sklearn", "d3rlpy", "lightgbm", "xgboost")
+        self._call: Callable[[np.ndarray, Any], Any] | None = self._batch
+        self._is_tried = is_known
 
-    def takes_batches(self, observations: np.ndarray) -> bool:
-        """Whether the model accepts batches, and not only single observations, by one trial."""
-        if self._takes_batches is None:
-            size = next(n for n in (*_TRIAL_SIZES, 17) if n not in np.shape(observations[0]))
-            batch = observations[np.arange(size) % len(observations)]
-            with restoring_states(generators_of(self._model)):
-                self._takes_batches = self._try_batch(batch)
-        return self._takes_batches
+    def answer(
+        self, observations: np.ndarray, actions: LoggedActions | None, own: Any = None
+    ) -> Answer | None:
+        """Its actions or probabilities, or None if its ``predict`` is for one observation.
 
-    def answer(self, observations: np.ndarray, discrete: bool, width: int) -> Answer:
-        """The model's actions or probabilities here. An action has ``width`` dimensions."""
+        ``actions`` are those that it chooses among. ``own`` has a log's own values.
+        """
+        width = actions.width if actions else 1
         if self.draws_classes:
-            table = self._model.predict_proba(self._inputs(observations))
-            return Answer(None, np.asarray(table, float), self._model.classes_)
-        result = self._call(observations)
-        if isinstance(result, Answer):
-            return self._greedy_if_deterministic(result)
+            return self._classes(inputs_for(self._model, observations, own), width)
+        if not self._is_tried:
+            with restoring_states(generators_of(self._model)):
+                self._call, self._is_tried = self._way_to_call(observations, own), True
+        if self._call is None:
+            return None
+        result = self._call(observations, own)
         if isinstance(result, tuple | Mapping):
             raise ValueError(
                 f"the model gives {len(result)} results, and a policy gives one: wrap it so that "
@@ -109,127 +92,80 @@ class BatchModel:
                 f"the model gave shape {np.shape(result)} for {len(observations)} observations: "
                 "give one row for each"
             )
-        outputs = self._outputs or _infer_outputs(result, discrete, width)
-        if outputs == "actions":
+        is_discrete = actions is not None and actions.known is not None
+        outputs = "probabilities" if isinstance(result, Probabilities) else self._outputs
+        if (outputs := outputs or _infer_outputs(result, is_discrete, width)) == "actions":
             return Answer(result)
-        if not discrete:
+        if self._outputs and not is_discrete:
             raise ValueError(
                 f"outputs={outputs!r} is for discrete actions, and these are quantities"
             )
-        scores = result.reshape(len(result), -1).astype(float)
+        scores = np.array(result, float).reshape(len(result), -1)
         if scores.shape[1] == 1:  # of the second of two actions
             scores = np.c_[1 - scores if outputs == "probabilities" else 0 * scores, scores]
-        if outputs == "q_values":
+        if outputs != "probabilities" and (width, scores.shape[1]) == (2, 4) and actions:
+            _warn_of_two_readings(actions)
+        if outputs == "q_values" or self._deterministic:
             return Answer(None, np.eye(scores.shape[1])[scores.argmax(axis=1)])
-        return self._greedy_if_deterministic(
-            Answer(None, softmax(scores, axis=1) if outputs == "logits" else scores)
+        return Answer(None, softmax(scores, axis=1) if outputs == "logits" else scores)
+
+    def _classes(self, inputs: Any, width: int) -> Answer:
+        """Several outputs, or labels, are drawn independently of each other."""
+        tables, classes = self._model.predict_proba(inputs), self._model.classes_
+        if not isinstance(tables, list):
+            if width == 1 or np.ndim(self._model.predict(inputs[:1])) == 1:
+                return Answer(None, np.asarray(tables, float), np.asarray(classes))
+            tables, classes = [np.c_[1 - x, x] for x in np.transpose(tables)], [(0, 1)] * width
+        joint = functools.reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), tables
         )
+        return Answer(None, joint, np.array(list(itertools.product(*classes))))
 
-    def _greedy_if_deterministic(self, answer: Answer) -> Answer:
-        if not self._deterministic or (table := answer.probabilities) is None:
-            return answer
-        return Answer(None, np.eye(table.shape[1])[table.argmax(axis=1)])
+    def _batch(self, observations: np.ndarray, own: Any) -> Any:
+        if self._network is not None:
+            return self._network(observations)
+        found = self._model.predict(inputs_for(self._model, observations, own))
+        with contextlib.suppress(ValueError):  # such as an action and a state in a list
+            return found if isinstance(found, tuple | Mapping) else np.asarray(found)
+        return tuple(found)
 
-    def _try_batch(self, batch: np.ndarray) -> bool:
-        try:
-            found = self._call(batch)
-        except Exception:
-            if self._takes_one(batch[0]):
-                return False
-            raise
-        if isinstance(found, Answer):
-            return True
-        if isinstance(found, tuple | Mapping) or np.shape(found)[:1] != (len(batch),):
-            return self._is_network and not self._takes_one(batch[0])
-        # Code for one observation may accept a batch, and mix its rows.
-        if found.dtype.kind in "biuf" and np.array_equal(found, self._call(batch)):
+    def _way_to_call(self, observations: np.ndarray, own: Any) -> Any:
+        """Try a few rows together and singly, as code for one observation may mix rows."""
+        size = next(n for n in _TRIAL_SIZES if n not in np.shape(observations[0]))
+        rows = np.arange(size) * len(observations) // size
+
+        def tried(call: Any) -> Any:
             with contextlib.suppress(Exception):
-                alone = np.ravel(self._call(batch[-1:]))
-                agrees = np.allclose(alone, found[-1].ravel(), _ROUNDING, _ROUNDING)
-                return agrees or not self._takes_one(batch[0])
-        return True
+                found = call(observations[rows], own and own.at(rows))
+                return found if not isinstance(found, tuple) and len(found) == size else None
 
-    def _takes_one(self, observation: Any) -> bool:
-        try:
-            (self._model if self._is_network else self._model.predict)(snapshot(observation))
-        except Exception:
-            return False
-        return True
+        def by_rows(batch: np.ndarray, own: Any) -> Any:
+            found = [self._batch(batch[[k]], own and own.at([k])) for k in range(len(batch))]
+            return np.concatenate(found).view(type(found[0]))
 
-    def _call(self, observations: np.ndarray) -> Any:
-        if not self._is_network:
-            return _as_array(self._model.predict(self._inputs(observations)))
-        torch = sys.modules["torch"]
-        weights = next(
-            (x for x in self._model.parameters() if x.is_floating_point()), torch.zeros(0)
-        )
-        has_ids = any(isinstance(layer, torch.nn.Embedding) for layer in self._model.modules())
+        together = tried(self._batch)
+        if together is not None and not _agree(together, tried(self._batch)):
+            return self._batch  # It is random, so that nothing can be compared.
+        is_rowwise = together is not None and _agree(together, alone := tried(by_rows))
+        if (network := self._network) is None:
+            is_single = tried(lambda x, _: [self._model.predict(snapshot(row)) for row in x])
+            if is_rowwise or (together is not None and alone is None and not is_single):
+                return self._batch
+            return None if is_single else self._batch if together is None else by_rows
+        singly = tried(lambda x, _: network.one_by_one(x))
+        if singly is None or (together is not None and np.size(singly) != np.size(together)):
+            return self._batch if is_rowwise or tried(by_rows) is None else by_rows
+        is_same = is_rowwise and _agree(together, singly)
+        return self._batch if is_same else lambda x, _: network.one_by_one(x)
 
-        def tensor(values: np.ndarray) -> Any:
-            if has_ids and values.dtype.kind in "iu":
-                return torch.tensor(values, dtype=torch.long, device=weights.device)
-            return torch.tensor(_matrix(values), dtype=weights.dtype, device=weights.device)
 
-        if isinstance(first := observations[0], Mapping):
-            inputs = {key: tensor(np.array([x[key] for x in observations])) for key in first}
-        else:
-            inputs = tensor(observations)
-        self._generator = self._generator or PrivateGenerator(weights.device, self._seed)
-        with self._generator, torch.no_grad():
-            found = self._model(inputs)
-            if isinstance(found, torch.distributions.Categorical):
-                return Answer(None, _as_array(found.probs).astype(float))
-            if isinstance(found, torch.distributions.Distribution):
-                return Answer(_as_array(found.mode if self._deterministic else found.sample()))
-        return _as_array(found)
-
-    def _inputs(self, observations: np.ndarray) -> Any:
-        wanted = getattr(self._model, "feature_names_in_", None)
-        if wanted is not None:
-            return self._frame(observations, list(map(str, wanted)))
-        if not _is_from(self._model, "d3rlpy"):
-            matrix = _matrix(observations)
-            return matrix.reshape(len(matrix), -1) if _is_from(self._model, "sklearn") else matrix
-        if (shape := self._model.observation_shape) is None:
-            raise ValueError(
-                "the d3rlpy algorithm has no networks yet: fit it, or load a fitted one"
-            )
-        shapes = shape if isinstance(shape[0], Sequence) else [shape]
-        sizes, points = [int(np.prod(x)) for x in shapes], as_points("observations", observations)
-        if points.shape[1] != sum(sizes):
-            raise ValueError(
-                f"the model takes observations of shape {shape}, not of {points.shape[1]} numbers"
-            )
-        parts = np.split(points.astype(np.float32), np.cumsum(sizes)[:-1], axis=1)
-        parts = [part.reshape(-1, *own) for part, own in zip(parts, shapes, strict=True)]
-        return parts if shapes is shape else parts[0]
-
-    def _frame(self, observations: np.ndarray, wanted: list[str]) -> Any:
-        """The columns that the model was fitted on, by name, with a category as its label."""
-        import pandas as pd
-
-        points, schema = as_points("observations", observations), self._schema or Schema()
-        names = schema.names or (
-            dimension_names(observations[0]) if isinstance(observations[0], Mapping) else ()
-        )
-        if not names and points.shape[1] == len(wanted):
-            return pd.DataFrame(points, columns=wanted)
-        columns = {}
-        for name, place in zip(wanted, positions(wanted, names), strict=True):
-            if place is None:
-                found = (
-                    f"are {listed(names, 60)}"
-                    if names
-                    else f"have {points.shape[1]} unnamed numbers"
-                )
-                raise ValueError(
-                    f"the model was fitted on the column {name!r}, but the observations {found}"
-                )
-            labels = schema.categories.get(names[place])
-            columns[name] = (
-                _as_fitted(labels)[points[:, place].astype(int)] if labels else points[:, place]
-            )
-        return pd.DataFrame(columns)
+def _agree(first: Any, second: Any) -> bool:
+    with contextlib.suppress(TypeError, ValueError):
+        first, second = np.ravel(first), np.ravel(second)
+        if first.dtype.kind == second.dtype.kind == "f" and first.size == second.size:
+            return bool(np.allclose(first, second, _ROUNDING, _ROUNDING, equal_nan=True))
+        return bool(np.array_equal(first, second))
+    return False
 
 
 def _infer_outputs(found: np.ndarray, discrete: bool, width: int) -> Outputs:
@@ -250,36 +186,11 @@ def _infer_outputs(found: np.ndarray, discrete: bool, width: int) -> Outputs:
     )
 
 
-OUTPUTS_ADVICE = (
-    "They could be logits, Q-values or actions, so say which: ktd.ModelPolicy(model, "
-    "outputs='logits') draws from their softmax, and outputs='q_values' takes the largest"
-)
-
-
-def _matrix(observations: np.ndarray) -> np.ndarray:
-    """A copy with at least two dimensions."""
-    if observations.dtype == object:
-        return as_points("observations", observations)
-    return np.array(observations[:, None] if observations.ndim == 1 else observations)
-
-
-def _as_array(found: Any) -> Any:
-    if isinstance(found, tuple | Mapping):
-        return found
-    if hasattr(found, "detach"):
-        found = found.detach().cpu()
-        found = found.float() if found.is_floating_point() and found.element_size() < 4 else found
-        return found.numpy()
-    try:
-        return np.asarray(found)
-    except ValueError:  # such as an action and a state in a list
-        return tuple(found)
-
-
-def _as_fitted(labels: Sequence[str]) -> np.ndarray:
-    """Labels as pandas would have read them: as numbers, if that is what they all are."""
-    for kind in (int, float):
-        with contextlib.suppress(ValueError):
-            if [str(kind(label)) for label in labels] == list(labels):
-                return np.array([kind(label) for label in labels])
-    return np.array(labels, object)
+def _warn_of_two_readings(actions: LoggedActions) -> None:
+    """Only for two choices of two is the number of pairs also the sum of the choices."""
+    if len(np.unique(pairs := actions.columns(4), axis=0)) == 4 and np.ptp(pairs, axis=0).all():
+        warn(
+            f"the model's four numbers are read as those of {', '.join(map(actions.name, pairs))}. "
+            "If they are two for each choice, as in Stable-Baselines3, make the model return its "
+            "actions. Either way, an object with probabilities(observations) leaves no doubt"
+        )

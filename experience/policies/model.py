@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -14,19 +13,9 @@ from kerneltd.core.types import Floats
 from kerneltd.core.warning import warn
 from kerneltd.experience.observations import Observation
 from kerneltd.experience.policies.base import Episode
-from kerneltd.experience.policies.batch_models import Outputs, may_take_batches
+from kerneltd.experience.policies.batch_models import Outputs
+from kerneltd.experience.policies.kinds import Kind, is_sb3, kind_of
 from kerneltd.experience.policies.sb3 import SB3Policy, network_inputs
-
-
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
-    return loaded is not None and isinstance(value, getattr(loaded, name))
-
-
-def is_model(value: Any) -> bool:
-    return _is_instance(value, "base_class", "BaseAlgorithm") or _is_instance(
-        value, "policies", "BasePolicy"
-    )
 
 
 @dataclass(frozen=True)
@@ -56,8 +45,11 @@ class ModelPolicy:
     def __post_init__(self) -> None:
         if self.outputs is not None:
             as_choice("outputs", self.outputs, get_args(Outputs))
-        if not is_model(self.model):
-            if isinstance(self.model, type) or not may_take_batches(self.model):
+        if not is_sb3(self.model):
+            if (
+                isinstance(self.model, type | str | bytes)
+                or kind_of(self.model, True) is not Kind.MODEL
+            ):
                 raise TypeError(
                     "model must be a Stable-Baselines3 model or a torch module, or have a predict "
                     f"that takes a batch, got {self.model!r:.60}"
@@ -154,7 +146,7 @@ class ModelPolicy:
 
     def _standalone_policy(self, seed: int | None = None) -> SB3Policy:
         """An adapter for use outside a run, seeded by default from torch's global generator."""
-        if not is_model(self.model):
+        if not is_sb3(self.model):
             raise ValueError("only a Stable-Baselines3 model acts alone: pass this one as a policy")
         import torch
 
@@ -179,6 +171,13 @@ def same_space(own: Space[Any], env: Space[Any]) -> bool:
         return own.keys() == env.keys() and all(same_space(own[key], env[key]) for key in own)
     boxes, shape = isinstance(own, spaces.Box) and isinstance(env, spaces.Box), env.shape or ()
     return own == env or (boxes and len(shape) == 3 and own.shape == (shape[2], *shape[:2]))
+
+
+def unwrapped(policy: Any) -> tuple[Any, Kind, Outputs | None, bool]:
+    """A policy's own code and its kind, and then the ``outputs`` and ``deterministic`` stated."""
+    if isinstance(policy, ModelPolicy):
+        return policy.model, kind_of(policy.model, True), policy.outputs, policy.deterministic
+    return policy, kind_of(policy), None, False
 
 
 def as_model_policy(policy: Any) -> ModelPolicy:

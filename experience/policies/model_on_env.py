@@ -10,6 +10,7 @@ from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.seeds import draw_index
 from kerneltd.core.types import Floats
 from kerneltd.experience.action_spaces import bounds_of, copied
+from kerneltd.experience.logged_actions import LoggedActions
 from kerneltd.experience.observations import stack
 from kerneltd.experience.policies.base import Episode
 from kerneltd.experience.policies.batch_models import (
@@ -19,8 +20,7 @@ from kerneltd.experience.policies.batch_models import (
     Outputs,
     own_spaces,
 )
-from kerneltd.experience.policies.logged_actions import LoggedActions
-from kerneltd.experience.policies.plain import FunctionPolicy, PredictorPolicy, UsersCode, called
+from kerneltd.experience.policies.plain import PredictorPolicy, UsersCode, called
 
 
 class BatchModelPolicy(UsersCode):
@@ -35,10 +35,9 @@ class BatchModelPolicy(UsersCode):
         seed: int,
     ) -> None:
         super().__init__(code, actions)
-        self._model = BatchModel(code, outputs, deterministic, None, seed)
+        self._model = BatchModel(code, outputs, deterministic, seed)
         self._rng = np.random.default_rng(seed)
-        adapter = PredictorPolicy if hasattr(code, "predict") else FunctionPolicy
-        self._single = adapter(code, actions)
+        self._single = PredictorPolicy(code, actions)
         self._known = None
         if isinstance(actions, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
             self._known = LoggedActions.of(bounds_of(actions)[0][None], (), copied(actions))
@@ -69,11 +68,12 @@ class BatchModelPolicy(UsersCode):
         return table
 
     def _answer(self, observations: Sequence[Any]) -> Answer | None:
-        batch, known = stack(observations), self._known
-        if not called(self._model.takes_batches, batch, observations):
+        known = self._known
+        answer: Answer | None = called(
+            self._model.answer, stack(observations), observations, actions=known
+        )
+        if answer is None:
             return None
-        kind = known is not None, 1 if known is None else known.width
-        answer: Answer = called(lambda x: self._model.answer(x, *kind), batch, observations)
         if (table := answer.probabilities) is None:
             if (
                 known is not None

@@ -8,7 +8,7 @@ from gymnasium import Space
 from kerneltd.core.printing import brief
 from kerneltd.core.types import Floats
 from kerneltd.experience.action_spaces import bounds_of, copied
-from kerneltd.experience.policies.logged_actions import MISMATCH_FIX, LoggedActions
+from kerneltd.experience.logged_actions import MISMATCH_FIX, LoggedActions
 
 _MAX_OUTSIDE = 0.1  # the share of steps allowed out of bounds, since envs do overstep their own
 

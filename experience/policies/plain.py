@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,12 +10,17 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from kerneltd.core.arguments import as_probabilities
-from kerneltd.core.references import fallback_on_error
 from kerneltd.core.seeds import draw_index
 from kerneltd.core.types import Floats
 from kerneltd.experience.inspection.readers import reads_an_env
 from kerneltd.experience.observations import snapshot, stack
 from kerneltd.experience.policies.base import Episode, Policy
+from kerneltd.experience.policies.kinds import (
+    argument_names,
+    gives_probabilities,
+    gives_samples,
+    info_parameter,
+)
 from kerneltd.experience.policies.networks import evaluation_mode, networks_in
 
 
@@ -108,8 +112,14 @@ class UsersCode(Policy):
 class FunctionPolicy(UsersCode):
     """A function of one observation. It gets a copy, in case it works in place."""
 
+    def __init__(self, code: Any, actions: Space[Any]) -> None:
+        super().__init__(code, actions)
+        self.needs_info = info_parameter(code) is not None
+
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
-        return [self._checked(called(self._code, snapshot(x), x)) for x in observations]
+        options = ({"info": x.info} if self.needs_info else {} for x in episodes)
+        pairs = zip(observations, options, strict=True)
+        return [self._checked(called(self._code, snapshot(x), x, **own)) for x, own in pairs]
 
 
 class PredictorPolicy(UsersCode):
@@ -144,10 +154,6 @@ class BatchPolicy(UsersCode):
                 f"probabilities() is for Discrete actions, and these are {actions}: "
                 "give the policy a method sample(observations, rng)"
             )
-
-    @staticmethod
-    def fits(code: Any) -> bool:
-        return gives_samples(code) or gives_probabilities(code)
 
     def act(self, observations: Sequence[Any], episodes: Sequence[Episode]) -> list[Any]:
         table, first = self.probabilities(observations), int(getattr(self._actions, "start", 0))
@@ -192,20 +198,3 @@ def called(code: Callable[..., Any], argument: Any, shown: Any, **options: Any) 
     except Exception as error:
         error.add_note(f"The policy was given {shown!r:.300}")
         raise
-
-
-@fallback_on_error(())
-def argument_names(code: Any, method: str) -> Any:
-    """The names of a method's arguments, or none if it is missing or has no signature."""
-    return list(inspect.signature(getattr(code, method)).parameters)
-
-
-def gives_samples(code: Any) -> bool:
-    """Whether it has ``sample(observations, rng)``, and not a network's or DataFrame's method."""
-    taken = argument_names(code, "sample")
-    is_other = callable(code) or hasattr(code, "predict") or hasattr(code, "__array__")
-    return taken[1:2] == ["rng"] or (len(taken) >= 2 and not is_other)
-
-
-def gives_probabilities(code: Any) -> bool:
-    return len(argument_names(code, "probabilities")) >= 1

@@ -31,13 +31,18 @@ def probabilities_at(
     with policy.acting():
         if (given := policy.probabilities(states, masks)) is not None:
             return given
-        if policy.reads_env or policy.needs_masks:
+        if policy.reads_env or policy.needs_masks or policy.needs_info:
             raise UnknownProbabilities("may read the env", remedy)
         first = chosen()
+        memory = UnknownProbabilities("has a memory", ", so the state alone does not fix its value")
         if policy.has_memory:
-            raise UnknownProbabilities(
-                "has a memory", ", so the state alone does not fix its value"
-            )
+            raise memory
         if probes and any(chosen() != first for _ in range(max(8, _PROBES // len(states)))):
             raise UnknownProbabilities("acts at random", remedy)
+        if (
+            probes
+            and policy.resets
+            and policy.act([*states] * 2, [Episode()] * 2 * len(states)) != first * 2
+        ):
+            raise memory
     return np.eye(actions.n)[np.array(first) - actions.start]

@@ -8,12 +8,12 @@ import numpy as np
 from kerneltd.core.arguments import as_probabilities
 from kerneltd.core.types import Floats
 from kerneltd.core.warning import warn
+from kerneltd.experience.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies import profile
 from kerneltd.experience.policies.asking import Respondent
 from kerneltd.experience.policies.batch_models import OUTPUTS_ADVICE, Answer
-from kerneltd.experience.policies.logged_actions import DECLARE_SPACE_ADVICE, LoggedActions
 from kerneltd.experience.policies.model_spaces import outside, with_models_space
-from kerneltd.experience.policies.quantities import act_smoothly
+from kerneltd.experience.quantities import act_smoothly
 from kerneltd.experience.transitions import Transitions, details_of
 
 _SUBJECT = "the policy's actions"
@@ -35,16 +35,22 @@ class TargetPolicy:
         self, given: Any, data: Transitions, layout: Any, actions: LoggedActions, seed: int | None
     ) -> None:
         self._data, self._respondent = data, Respondent(given, layout, data.schema, seed)
-        self.notes: list[str] = []
+        self.notes, spelling = self._respondent.notes, details_of(data).context.spelling
         points, (observation_space, action_space) = data.points()[0], self._respondent.spaces
         self.actions = with_models_space(actions, action_space)
         names = data.schema.names if data.schema else ()
         self.doubts = outside(points, observation_space, "observations", names)
         if self.actions.known is None:
             self.doubts += outside(actions.rows, action_space, "actions", self._action_names)
-        answers = self._answers(points)
+        answers = self._answers(points, spelling)
+        if self._respondent.depends_on_memory(points, np.roll(data.ends(), 1), self.actions):
+            self.doubts.append(
+                "the policy's answers depend on its memory of earlier steps, which would have gone "
+                "otherwise under it. Run it on an env, or add what it remembers to the logged "
+                "observations, and make it a function of those"
+            )
         self._detect_continuous(answers)
-        self.choices, self.draws, self.profile = self._choices_from(points, answers)
+        self.choices, self.draws, self.profile = self._choices_from(points, answers, spelling)
         model = self._respondent.model
         if model is not None and model.draws_classes and self.choices.max(axis=1).mean() < 0.99:
             self.notes.append(
@@ -74,11 +80,14 @@ class TargetPolicy:
     def _action_names(self) -> list[str]:
         return details_of(self._data).reading.columns.get("actions", [])
 
-    def _answers(self, points: Floats) -> list[Answer]:
+    def _answers(self, points: Floats, spelling: Any = None) -> list[Answer]:
         """The policy's checked answer for each batch of the points."""
-        kind = self.actions.known is not None, self.actions.width
-        batches = (points[start : start + _BATCH] for start in range(0, len(points), _BATCH))
-        return [self._checked(self._respondent.answer(x, *kind), len(x)) for x in batches]
+        answers = []
+        for rows in (slice(start, start + _BATCH) for start in range(0, len(points), _BATCH)):
+            own = None if spelling is None else spelling[rows]
+            answer = self._respondent.answer(points[rows], self.actions, own)
+            answers.append(self._checked(answer, len(points[rows])))
+        return answers
 
     def _checked(self, answer: Answer, count: int) -> Answer:
         """Validate an answer, and convert its actions or classes to rows of numbers."""
@@ -104,20 +113,30 @@ class TargetPolicy:
         )
 
     def _as_rows(self, actions: Any) -> Floats:
-        labels = self.actions.labels
-        if (
-            labels
-            and np.asarray(actions[0]).dtype == bool
-            and [x.lower() for x in labels] != ["false", "true"]
+        """Numbers for text actions are their positions, which only a declared order makes sure."""
+        rows, labels = self.actions.as_rows(actions, _SUBJECT), self.actions.labels
+        if not labels or all(
+            isinstance(x, str) or np.asarray(x).dtype.kind in "USO" for x in actions
         ):
+            return rows
+        are_truths = np.asarray(actions[0]).dtype == bool
+        if are_truths and [x.lower() for x in labels] != ["false", "true"]:
             text = (
                 f"the policy answers True or False, which count as positions among the actions: "
                 f"False is {labels[0]!r} and True is {labels[:2][-1]!r}. Return a label instead"
             )
-            if text not in self.notes:
-                self.notes.append(text)
-                warn(text)
-        return self.actions.as_rows(actions, _SUBJECT)
+        elif not are_truths and self.actions.space is None:
+            meanings = ", ".join(f"{k} is {x!r}" for k, x in enumerate(labels[:12]))
+            text = (
+                f"the policy answers with numbers, and the log's actions are text, so {meanings}. "
+                f"Return labels instead, or {DECLARE_SPACE_ADVICE}, as a list in your own order"
+            )
+        else:
+            return rows
+        if text not in self.notes:
+            self.notes.append(text)
+            warn(text)
+        return rows
 
     def _detect_continuous(self, answers: list[Answer]) -> None:
         """Treat undeclared integer actions as continuous if needed, and if outcomes are smooth."""
@@ -141,7 +160,7 @@ class TargetPolicy:
                 )
 
     def _choices_from(
-        self, points: Floats, answers: list[Answer]
+        self, points: Floats, answers: list[Answer], spelling: Any = None
     ) -> tuple[Floats, int | None, profile.Profile]:
         """The choices, the draws behind them, and their profile."""
         actions = self.actions
@@ -156,7 +175,7 @@ class TargetPolicy:
         # Each step gets its own draws. If a second round repeats the first, more would add nothing.
         draws = [np.concatenate([x.actions for x in answers])]
         while len(draws) < (2 if len(draws) < 2 or np.array_equal(draws[0], draws[1]) else _DRAWS):
-            draws.append(np.concatenate([x.actions for x in self._answers(points)]))
+            draws.append(np.concatenate([x.actions for x in self._answers(points, spelling)]))
         drawn = np.array(draws if len(draws) > 2 else draws[:1])
         rows, count = drawn.reshape(-1, actions.width), len(draws) if len(draws) > 2 else None
         if actions.known is None:

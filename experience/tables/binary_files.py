@@ -54,21 +54,28 @@ def read_parquet(path: Path) -> Table:
             metadata = parquet.read_metadata(file)
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
-        size += sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in chunks)
+        widths = {
+            x.path: max(x.length or 0, 8)
+            for x in map(metadata.schema.column, range(metadata.num_columns))
+        }
+        size += sum(
+            max(c.total_uncompressed_size, widths[c.path_in_schema] * c.num_values) for c in chunks
+        )
         check_size(path, size)
         # As dictionaries, a long text that repeats is held once.
         text = {c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"}
         with readable(part, "a Parquet file"), part.open("rb") as file:
             kinds = metadata.schema.to_arrow_schema()  # which has a category's own order
-            plain = [
-                x
-                for x in text
-                if "." not in x and not arrow.types.is_dictionary(kinds.field(x).type)
-            ]
-            parts.append(parquet.ParquetFile(file, read_dictionary=plain).read())
+            text -= {x.name for x in kinds if arrow.types.is_dictionary(x.type)}
+            parts.append(parquet.ParquetFile(file, read_dictionary=sorted(text)).read())
     with readable(path, "a Parquet data set whose files have the same columns"):
         joined = arrow.concat_tables(parts, promote_options="permissive")
-        frame = joined.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+        flat = _without_structs(joined, arrow)
+        nested = (x for column in flat.columns if column.type.num_fields for x in column.chunks)
+        size += sum(_decoded_size(chunk, arrow) for chunk in nested)
+    check_size(path, size)
+    with readable(path, "a Parquet data set whose files have the same columns"):
+        frame = flat.to_pandas(ignore_metadata=True, integer_object_nulls=True)
     pandas_types = (joined.schema.pandas_metadata or {}).get("columns", ())
     categories = {x["field_name"] for x in pandas_types if x["pandas_type"] == "categorical"}
     for name in set(frame.select_dtypes("category")) - categories:  # only dictionary-encoded
@@ -85,6 +92,33 @@ def read_parquet(path: Path) -> Table:
     if len(set(stems)) > 1:
         table.parts = np.unique(stems, return_inverse=True)[1].repeat(counts)
     return table
+
+
+def _without_structs(table: Any, arrow: Any) -> Any:
+    """Each field of a struct as a column ``name/field``, which keeps its text as a dictionary."""
+    names, columns = [], []
+    pending = list(zip(table.column_names, table.columns, strict=True))
+    while pending:
+        name, column = pending.pop(0)
+        if arrow.types.is_struct(column.type):
+            fields = zip((f"{name}/{x.name}" for x in column.type), column.flatten(), strict=True)
+            pending[:0] = sorted(fields, key=lambda field: field[0])
+        else:
+            names.append(name)
+            columns.append(column)
+    return arrow.Table.from_arrays(columns, names)
+
+
+def _decoded_size(array: Any, arrow: Any) -> int:
+    """The bytes of the text in lists, of which each repeat becomes a copy in pandas."""
+    if arrow.types.is_dictionary(array.type):
+        compute = import_extra("pyarrow.compute", "formats")
+        return int(
+            compute.sum(compute.binary_length(array.dictionary).take(array.indices)).as_py() or 0
+        )
+    if arrow.types.is_struct(array.type):
+        return sum(_decoded_size(field, arrow) for field in array.flatten())
+    return _decoded_size(array.values, arrow) if array.type.num_fields else 0
 
 
 def _partition(folders: Path) -> dict[str, str | None]:

@@ -52,7 +52,7 @@ class Cells:
     """Whether words such as NULL among labels are gaps. Otherwise they are refused."""
 
     def __post_init__(self) -> None:
-        values = self.values
+        values = self.given = self.values
         self.is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
         if self.is_categorical and values.cat.categories.dtype.kind in "biufmM":
             values = pd.Series(np.asarray(values))

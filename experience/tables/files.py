@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from kerneltd.core.compression import check_unpacked_size, inner_suffix, is_compressed
 from kerneltd.experience.tables import binary_files
@@ -21,6 +22,13 @@ _BINARY = {
 PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
+class Sheets(NamedTuple):
+    """Which of a workbook's to read: the one of this name, or else the one whose header fits."""
+
+    name: str | None
+    fits: Callable[[list[str]], bool] = lambda names: False
+
+
 def names_a_table(path: Path) -> bool:
     """Whether the path has the suffix of a known format, or is a folder of Parquet files."""
     if is_compressed(path) or path.suffix.lower() in (*_DELIMITED, *_JSON, *_WORKBOOKS, *_BINARY):
@@ -29,9 +37,15 @@ def names_a_table(path: Path) -> bool:
 
 
 def open_table(
-    path: Path, encoding: str | None, decimal: str | None, is_known: Callable[[str], bool]
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    is_known: Callable[[str], bool],
+    sheets: Sheets,
 ) -> Table:
     """A file's columns. ``is_known`` tells a header row from a title."""
+    if sheets.name is not None and path.suffix.lower() not in _WORKBOOKS:
+        raise ValueError(f"sheet is for workbooks, and {path} is not one: leave it out")
     if path.is_dir():
         if not binary_files.parquet_files(path):
             raise ValueError(f"{path} is a folder with no Parquet files: give a file in it")
@@ -58,5 +72,5 @@ def open_table(
     if suffix in _JSON:
         return json_files.read_json_lines(path, encoding)
     if suffix in _WORKBOOKS:
-        return workbooks.read_workbook(path, is_known)
+        return workbooks.read_workbook(path, is_known, *sheets)
     return text_files.read_delimited(path, encoding, decimal, is_known)

@@ -6,16 +6,24 @@ import sys
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from kerneltd.core.arrays import rows_of
 from kerneltd.core.warning import warn
-from kerneltd.experience.schema import Schema, merged_labels, positions, successor_columns
+from kerneltd.experience.schema import (
+    Schema,
+    joined_sources,
+    merged_labels,
+    positions,
+    successor_columns,
+)
 from kerneltd.experience.tables.table import (
     REPEATED,
     Table,
+    as_pandas,
     from_frame,
     from_mapping,
     is_frame,
@@ -26,7 +34,7 @@ from kerneltd.experience.tables.table import (
 def named_table(value: Any, schema: Schema | None = None) -> Table | None:
     """The table of a DataFrame whose columns have names, or of a dict with a schema's columns."""
     pandas = sys.modules.get("pandas")
-    if is_frame(value):
+    if is_frame(value := as_pandas(value)):
         if not any(isinstance(name, str) for name in value.columns):
             return None
         return from_frame(value.rename_axis(index=[None] * value.index.nlevels))
@@ -73,6 +81,14 @@ class Block:
             labels |= {cells.name: found} if found else {}
         self.schema = Schema(tuple(names), labels)
 
+    @cached_property
+    def sourced(self) -> tuple[Schema, np.ndarray | None]:
+        """The schema with the columns' sources, and each row's spelling if labels have several."""
+        from kerneltd.experience.tables.origins import sources_of  # which loads pandas
+
+        sources, spelling = sources_of(self)
+        return replace(self.schema, sources=sources), spelling
+
     def array(self, rows: Any = slice(None)) -> np.ndarray:
         """A new array. A single column keeps its own shape."""
         if len(self.parts) == 1:
@@ -108,11 +124,11 @@ def _numbers_or_labels(cells: Any, is_category: bool) -> tuple[np.ndarray, tuple
         raise error from None
 
 
-def read_named(table: Table) -> tuple[np.ndarray, Schema]:
-    """All the columns as observations, with any missing cell as NaN."""
+def read_named(table: Table) -> tuple[np.ndarray, Schema, np.ndarray | None]:
+    """All the columns as observations with any missing cell as NaN, and what is `Block.sourced`."""
     block = Block(table, table.read(table.names, ()))
     values = block.array()
-    return values.reshape(len(values), len(block.schema.names)), block.schema
+    return values.reshape(len(values), len(block.schema.names)), *block.sourced
 
 
 def read_successors(table: Table, schema: Schema) -> tuple[np.ndarray, Schema]:
@@ -154,11 +170,24 @@ def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
     for place, (own, name) in enumerate(zip(block.schema.names, schema.names, strict=True)):
         if labels := block.schema.categories.get(own):
             if name not in categories:
-                block.cells_of(place).numbers()  # which refuses the text, and names its cell
+                values = values.astype(float)
+                values[:, place] = _dates_or_refusal(block.cells_of(place), schema, name)
+                continue
             categories[name], codes = merged_labels(categories[name], labels)
             present = values[:, place] == values[:, place]
             values[present, place] = codes[values[present, place].astype(int)]
-    return values, replace(schema, categories=categories)
+    if categories == schema.categories:
+        return values, schema
+    sources = joined_sources(schema, block.sourced[0], categories)
+    return values, replace(schema, categories=categories, sources=sources)
+
+
+def _dates_or_refusal(cells: Any, schema: Schema, name: str) -> np.ndarray:
+    """Text in a column that is no category. It is refused by its cell, unless that holds dates."""
+    from kerneltd.experience.tables.dates import read_days  # which loads pandas
+
+    source = schema.sources.columns.get(name)
+    return read_days(cells) if source and source.is_date else np.asarray(cells.numbers())
 
 
 def _block(table: Table, names: Sequence[str], schema: Schema) -> Block:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,10 @@ class Table:
     has_header: bool = True
     read_verbatim: Callable[[], Columns] | None = None
     """Gives every cell with its spaces, for a file in which `read` drops those."""
+    is_text: bool = False
+    """Whether it was written by hand or as text, so that its cells have no types of their own."""
+    merged: Mapping[str, int] = field(default_factory=dict)
+    """By column, the first row of cells that a sheet has merged, each of which has their value."""
     parts: np.ndarray | None = None
     """For rows from files whose order does not show, the number of each one's part."""
 
@@ -41,6 +45,31 @@ class Table:
 def is_frame(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def is_any_frame(value: Any) -> bool:
+    """Whether it is a frame of any library that narwhals reads."""
+    if is_frame(value) or not any(hasattr(type(value), x) for x in ("columns", "column_names")):
+        return is_frame(value)
+    import narwhals
+
+    frame = narwhals.from_native(value, pass_through=True)
+    return isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame)
+
+
+def as_pandas(value: Any) -> Any:
+    """Such a frame as pandas'. Anything else comes back as it is."""
+    if is_frame(value) or not is_any_frame(value):
+        return value
+    import narwhals
+    import pandas as pd
+
+    frame = narwhals.from_native(value)
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    try:
+        return frame.to_pandas()
+    except ImportError:  # polars needs pyarrow for that
+        return pd.DataFrame(frame.to_dict(as_series=False))
 
 
 def from_frame(frame: Any, origin: str = "the DataFrame") -> Table:

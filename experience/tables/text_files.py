@@ -67,6 +67,7 @@ class _Delimited:
             self._read,
             lambda row: f"row {self._lines[row]}",
             is_frame=True,
+            is_text=True,
             decimal_mark=decimal,
             check_text=text_check(path, encoding),
             whole_numbers={k for k, cells in self._heads.items() if _all_match(_WHOLE, cells)},

@@ -1,6 +1,7 @@
 import base64
 import pickle
 import re
+from xml.etree import ElementTree
 
 import gymnasium as gym
 import numpy as np
@@ -159,6 +160,17 @@ def test_labels_in_any_script_are_text_in_the_figures(tmp_path):
     page = ranking.report(tmp_path / "report.html").read_text(encoding="utf-8")
     drawn = "".join(base64.b64decode(x).decode() for x in re.findall(r'base64,([^"]+)', page))
     assert all(f"{x}</text>" in drawn for x in ("内科", "&lt;b&gt;$外科$", "規則"))
+
+
+def test_a_control_character_in_a_label_leaves_the_figures_valid(tmp_path):
+    wards = np.resize(["icu\x0bnorth", "general"], 200)
+    table = pd.DataFrame({"obs": wards, "action": 0, "reward": np.arange(200) % 2, "done": 1})
+    ranking = ktd.compare_policies(ktd.load_dataset(table), {"a\x01": lambda _: 0})
+    page = ranking.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    images = [
+        ElementTree.fromstring(base64.b64decode(x)) for x in re.findall(r'base64,([^"]+)', page)
+    ]
+    assert any("icu\\x0bnorth" in "".join(x.itertext()) for x in images)
 
 
 def test_policies_may_be_named_by_numbers(tmp_path):

@@ -136,3 +136,30 @@ def test_a_row_of_units_is_the_cell_that_gets_the_blame(load):
     frame = pd.DataFrame({"episode": 1, "t": ["hours", 0, 1, 2], "obs": 0, "reward": 1})
     with pytest.raises(ValueError, match="row 2, column 't': 'hours' is not a number"):
         load(frame, ends="terminated")
+
+
+def test_an_outcome_of_0_or_1_on_every_row_is_not_trusted_until_it_is_said_to_be_meant():
+    table = pd.DataFrame({"episode": np.arange(90) // 3, "obs": np.arange(90) % 7})
+    table["reward"] = table.episode % 2
+    with pytest.warns(UserWarning, match="same reward on all its rows"):
+        log = ktd.load_dataset(table, ends="terminated")
+    assert not ktd.policy_value(log, gamma=1).reliable
+    meant = ktd.load_dataset(table, columns={"rewards": lambda x: x.reward}, ends="terminated")
+    assert ktd.policy_value(meant, gamma=1).reliable
+
+
+def test_a_terminal_column_that_is_never_set_drops_no_episode():
+    table = {"obs": np.arange(60), "reward": np.ones(60), "done": np.arange(60) % 6 == 5}
+    table["terminal"] = np.zeros(60)
+    with pytest.raises(ValueError, match="say which marks a true end"):
+        ktd.load_dataset(table)
+    assert len(ktd.load_dataset(table, columns={"terminated": "terminal"}).episode_returns()) == 10
+
+
+def test_the_oldest_episode_of_a_full_buffer_ends_at_the_time_limit_too():
+    from stable_baselines3.common.buffers import ReplayBuffer
+
+    buffer = ReplayBuffer(40, gym.spaces.Discrete(7), gym.spaces.Discrete(2))
+    for k in range(50):
+        buffer.add(*np.array([[k % 6], [k % 6 + 1], [k // 4 % 2]]), k / 8, k % 6 == 5, [{}])
+    assert not ktd.load_dataset(buffer, max_episode_steps=6).terminated.any()

@@ -10,6 +10,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
 from stable_baselines3 import PPO
 
 import kerneltd as ktd
@@ -347,3 +348,61 @@ def test_every_result_shows_what_was_valued(tmp_path, monkeypatch, capsys):
         json.loads(capsys.readouterr().out)["policies"]["paying.py:rule"]["actions"]
         == value.actions
     )
+
+
+def test_numbers_for_text_actions_need_a_declared_order_or_draw_a_warning():
+    with pytest.warns(UserWarning, match="0 is 'mail', 1 is 'none'. Return labels"):
+        assert ktd.policy_value(users("tier"), lambda _: 1).actions == {"none": 1}
+    declared = ktd.load_dataset(users("tier"), action_space=["none", "mail"])
+    assert ktd.policy_value(declared, lambda _: 1).actions == {"mail": 1}
+
+
+class Net(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+def scores(x):
+    return torch.stack([0 * x[..., 0], 4 * x[..., 0] + 1], -1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: torch.distributions.Categorical(torch.softmax(scores(x), dim=0)),
+        lambda x: torch.softmax(scores(x / x.norm()), dim=-1),
+        lambda x: torch.softmax(scores(x), dim=-1).squeeze(),
+    ],
+)
+def test_a_network_is_valued_as_it_answers_for_one_observation(function):
+    log = ktd.collect(gym.make("CartPole-v1"), 100, Net(function))
+    alone = [function(x) for x in torch.tensor(log.observations)]
+    chances = np.array([getattr(x, "probs", x).numpy() for x in alone])
+    assert log.action_probabilities == pytest.approx(chances[np.arange(100), log.actions], 1e-4)
+    value = ktd.policy_value(log, Net(function), 0.5)
+    assert value.actions["1"] == pytest.approx(chances[:, 1].mean(), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_networks_that_are_frozen_or_take_ids():
+    table = torch.nn.Embedding.from_pretrained(torch.eye(4)[torch.arange(16) % 2 + 1])
+    one_hot = Net(lambda x: torch.nn.functional.one_hot(x % 2 + 1, 4).float())
+    for network in (one_hot, torch.jit.freeze(torch.jit.script(table.eval()))):
+        log = ktd.collect(gym.make("FrozenLake-v1"), 40, network)
+        assert log.actions.tolist() == (log.observations % 2 + 1).tolist()
+
+
+def test_models_of_two_choices():
+    rng = np.random.default_rng(0)
+    states, actions = rng.integers(2, size=(2, 400, 2))
+    log = bandit(actions, actions[:, 0], states, action_space=spaces.MultiDiscrete([2, 2]))
+    targets = (rng.random((400, 2)) < 0.3).astype(int)
+    tree = DecisionTreeClassifier().fit(states, targets)
+    assert ktd.policy_value(log, tree).estimate == pytest.approx(targets[:, 0].mean(), abs=1e-4)
+    logits = ktd.ModelPolicy(Net(lambda x: torch.cat([x, x], -1)), outputs="logits")
+    with pytest.warns(UserWarning, match=r"read as those of \(0, 0\), \(0, 1\)"):
+        ktd.policy_value(log, logits)

@@ -1,0 +1,1 @@
+"""A log's numbers as the values that the user's table held: rows, frames and dicts."""

@@ -1,0 +1,69 @@
+"""Note what a table's columns hold, before they are reduced to numbers."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kerneltd.experience.sources import Source, Sources, of_text, to_json
+from kerneltd.experience.tables.cells import Cells
+
+_MOST_VALUES = 20_000  # distinct dates, or numbers written as text, that are kept as they were
+
+
+def sources_of(block: Any) -> tuple[Sources, np.ndarray | None]:
+    """The sources of a `Block`'s columns, and each row's spelling if any label has several."""
+    columns, unusual = {}, dict[int, dict[str, Any]]()
+    for cells, numbers in zip(block.cells, block.parts, strict=True):
+        labels = block.schema.categories.get(cells.name, ())
+        columns[cells.name], changes = _source(cells, numbers, labels)
+        for row, value in changes.items():
+            unusual.setdefault(row, {})[cells.name] = value
+    spelling, spellings = np.zeros(len(block.parts[0]), np.int64) if unusual else None, {}
+    if spelling is not None:
+        texts = np.array([json.dumps(x, sort_keys=True) for x in unusual.values()], object)
+        spelling[list(unusual)] = hashes = pd.util.hash_array(texts) >> 1
+        spellings = dict(zip(map(str, hashes), unusual.values(), strict=True))
+    groups = {name.partition("/")[0] if "/" in name else "" for name in columns}
+    is_dict = len(groups) == 1 and not block.cells[0].table.is_text
+    return Sources(columns, spellings, groups.pop() if is_dict else ""), spelling
+
+
+def _source(
+    cells: Cells, numbers: np.ndarray, labels: tuple[str, ...]
+) -> tuple[Source, dict[int, Any]]:
+    """The column's source, and by row the cells that differ from their number's usual one."""
+    given = cells.given
+    if labels and cells.table.is_text and not _has_words(labels):
+        return of_text(labels), {}
+    if numbers.ndim > 1:
+        return Source(numbers.dtype.name, numbers.shape[1:]), {}
+    series = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given))
+    fields: dict[str, Any] = {"dtype": str(series.dtype), "is_date": cells.dates != {}}
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.categories
+        fields |= {"dtype": str(levels.dtype), "levels": list(map(to_json, levels))}
+        fields["is_ordered"] = bool(series.cat.ordered)
+    if not labels and series.dtype.kind in "biuf":
+        return Source(**fields), {}
+    is_known = numbers == numbers
+    codes, distinct = pd.factorize(series[is_known])
+    is_written = cells.table.is_text and not fields["is_date"]
+    if not labels and (is_written or len(distinct) > _MOST_VALUES):
+        dtype = fields["dtype"] if series.dtype.kind == "M" else ""
+        return Source(dtype, is_date=fields["is_date"]), {}
+    values, number_of = list(map(to_json, distinct)), np.zeros(len(distinct))
+    number_of[codes] = numbers[is_known]
+    by_count = np.argsort(-np.bincount(codes), kind="stable")
+    kept, places = np.unique(number_of[by_count], return_index=True)
+    usual = by_count[places]
+    is_unusual = ~np.isin(codes, usual)
+    rows = np.flatnonzero(is_known)[is_unusual]
+    changes = {int(row): values[code] for row, code in zip(rows, codes[is_unusual], strict=True)}
+    fields |= {"values": [values[k] for k in usual], "numbers": [] if labels else kept.tolist()}
+    return Source(**fields), changes
+
+
+def _has_words(labels: tuple[str, ...]) -> bool:
+    return of_text(labels).dtype == "object"
