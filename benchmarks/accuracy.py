@@ -19,7 +19,7 @@ from scipy.stats import gmean
 import kerneltd as ktd
 from kerneltd.analysis.reporting.tables import text_table
 
-TASKS = [*tasks.DEVELOPMENT, *tasks.HELD_OUT]
+TASKS = [*tasks.DEVELOPMENT, *tasks.HELD_OUT, *tasks.WIDE]
 
 
 def fitted(data, gamma=tasks.GAMMA, **options):
@@ -69,6 +69,8 @@ def control(seeds):
         yield Check(f"{name}: worst ratio to the best baseline", ratios[group].max(), most=most)
         yield Check(f"{name}: their geometric mean", gmean(ratios[group]), most=0.7)
     yield Check("held out: geometric mean ratio to the best", gmean(ratios[held_out]), most=1)
+    wide = np.isin(TASKS, [*tasks.WIDE])
+    yield Check("wide: ratio to the best baseline", ratios[wide].max(), most=1)
     for name, group in (("robots", robots), ("held out", held_out)):
         yield Check(f"{name}: least coverage", found.covered[group].min(), least=0.85)
         yield Check(f"{name}: largest half-width ÷ error", found.width[group].max(), most=3)

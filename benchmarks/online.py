@@ -58,7 +58,7 @@ def tiled(task, seed):
 
 
 def means(work, names, seeds):
-    joblib.Parallel(-1)(joblib.delayed(tasks.truth)(task) for task in tasks.ENVS)
+    joblib.Parallel(-1)(joblib.delayed(tasks.truth)(task) for task in TASKS)
     runs = joblib.Parallel(-1)(joblib.delayed(work)(t, seed) for t in names for seed in seeds)
     return np.reshape(runs, (len(names), len(seeds), -1)).mean(axis=1)
 

@@ -29,7 +29,9 @@ OUTLYING = {"Swimmer": "Swimmer-v5"}
 NOISY = {"MountainCar + noise": "MountainCar", "Pendulum + noise": "Pendulum"}
 # No default was chosen on these. A change that is tuned on one must replace it with a new env.
 HELD_OUT = {"Reacher": "Reacher-v5", "InvertedDoublePendulum": "InvertedDoublePendulum-v5"}
-ENVS = CLASSIC | ROBOTS | OUTLYING | HELD_OUT
+# Its 348 columns are reduced. Its actions are uniform, as a short training would hardly differ.
+WIDE = {"Humanoid": "Humanoid-v5"}
+ENVS = CLASSIC | ROBOTS | OUTLYING | HELD_OUT | WIDE
 DEVELOPMENT = [*CLASSIC, *ROBOTS, *NOISY, *OUTLYING]
 CACHE = Path(__file__).parent.parent / "build" / "benchmarks"
 memory = joblib.Memory(CACHE, verbose=0)
@@ -77,6 +79,8 @@ def make_policy(task, seed):
             return noisy(lambda x: 2 * int(x[5] > 0), 3, 0.2)
         case "Pendulum":
             return lambda x: [np.clip(swing_up(x) + 0.5 * rng.standard_normal(), -2, 2)]
+        case "Humanoid":
+            return None
     return Actor(trained_ppo(task))
 
 

@@ -21,9 +21,9 @@ from kerneltd.agents.lstd.self_tuning import SelfTuning
 from kerneltd.agents.recipe import Recipe
 from kerneltd.agents.saving.state import Reader, State, nested, require
 from kerneltd.core.arguments import as_count, as_discount, as_number
-from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK
+from kerneltd.core.limits import MAX_RANK, MAX_WIDTH
 from kerneltd.core.plugins import resolve
-from kerneltd.core.types import Floats
+from kerneltd.core.types import Floats, Indices
 from kerneltd.experience.observations import Observation
 from kerneltd.experience.transitions import Transitions, details_of, ratios_of
 
@@ -49,7 +49,7 @@ class AutoKernelTD(SelfTuning):
         retune_until: the step of the last retuning, after which no update pauses. The kernel and
             its centres then stay as they are. By default retuning never stops.
         features: a function from an (n, width) array of flattened observations to an (n, p) array.
-            It is needed for images, and other observations of more than 128 dimensions.
+            Give one for images. Over 128 dimensions, and up to 4,096, the 64 most telling are kept.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
 
     Attributes:
@@ -68,11 +68,13 @@ class AutoKernelTD(SelfTuning):
         array([0., 2.])
     """
 
-    _learned = "_estimate", "_sample", "_columns", "_chosen", "_next_retune"
+    _learned = "_estimate", "_sample", "_columns", "_chosen", "_next_retune", "_kept", "_wide"
     _estimate: CorrectedModel | None = None
     _sample: Sample | None = None  # None again once retuning has stopped
     _chosen = "{}"  # as JSON
     _next_retune = 1
+    _kept: Indices | None = None  # the columns of wide inputs that the estimate has
+    _wide = 0  # the width of those inputs
     _takes_ratio = True
     _is_checked = True  # whether all the steps came from logs that were searched for faults
 
@@ -120,7 +122,7 @@ class AutoKernelTD(SelfTuning):
     @property
     def _input_width(self) -> int | None:
         if self._estimate is not None:
-            return len(self._estimate.correction.successor)
+            return self._wide or len(self._estimate.correction.successor)
         return None if self._sample is None else self._sample.width
 
     def _update_one(
@@ -152,10 +154,18 @@ class AutoKernelTD(SelfTuning):
                 part = rows[: max(self._next_retune - self.steps, 1)]
                 sample.add(part)
             if self._estimate is not None:
-                self._estimate.advance(part)
+                self._estimate.advance(self._reduced_rows(part))
             self.steps, rows = self.steps + len(part), rows[len(part) :]
             if sample is not None and self.steps >= self._next_retune:
                 self._retune(sample)
+
+    def _reduced(self, inputs: Floats) -> Floats:
+        return inputs if self._kept is None else inputs.take(self._kept, axis=1)
+
+    def _reduced_rows(self, rows: Floats) -> Floats:
+        if (kept := self._kept) is None:
+            return rows
+        return rows.take(np.r_[:STATE, STATE + kept, STATE + self._wide + kept], axis=1)
 
     def _new_sample(self, width: int) -> Sample:
         return Sample(width, _WINDOW * (self.half_life or math.inf))
@@ -173,7 +183,9 @@ class AutoKernelTD(SelfTuning):
         weight = self.steps if decay == 1 else (1 - decay**self.steps) / (1 - decay)
         estimate = corrected(fit, self.gamma, decay, weight)
         if self._estimate is not None and len(data) < sample.span:
-            carry_over(self._estimate, estimate, data.points()[0], 1 - len(data) / sample.span)
+            states, share = data.points()[0], 1 - len(data) / sample.span
+            carry_over(self._estimate, estimate, self._reduced(states), fit.reduced(states), share)
+        self._kept, self._wide = fit.kept, 0 if fit.kept is None else sample.width
         self._estimate, self._chosen = estimate, json.dumps(chosen)
         interval = min(self.steps, _LONGEST_INTERVAL * (self.half_life or math.inf))
         last = self.retune_until or math.inf
@@ -186,7 +198,7 @@ class AutoKernelTD(SelfTuning):
     def _predict(self, points: Floats) -> Floats:
         if self._estimate is None:
             return np.zeros(len(points))
-        values = self._estimate.predict(self._inputs(points))
+        values = self._estimate.predict(self._reduced(self._inputs(points)))
         if not math.isfinite(values.sum()) and not np.isfinite(values).all():
             raise ValueError("the values overflow: rescale the rewards or the observations")
         return values
@@ -197,6 +209,8 @@ class AutoKernelTD(SelfTuning):
             state |= self._estimate.state() | {"chosen": np.array(self._chosen)}
         if self._sample is not None:
             state |= nested("sample", self._sample.state())
+        if self._kept is not None:
+            state |= {"kept": self._kept.astype(np.int64)}
         counts = {"inputs": self._input_width or 0, "next_retune": self._next_retune}
         return (
             state
@@ -208,12 +222,16 @@ class AutoKernelTD(SelfTuning):
         self._columns = Columns.restored(saved, self._width or 0)
         if not self.steps:
             return
-        width, self._next_retune = saved.count("inputs", MAX_LSTD_WIDTH), saved.count("next_retune")
+        width, self._next_retune = saved.count("inputs", MAX_WIDTH), saved.count("next_retune")
         require(width and (self.features or width == self._width), "width")
         self._is_checked = bool(saved.array("vouched", dtype=bool))
         if "sample/numbers" in saved:
             self._sample = self._new_sample(width)
             self._sample.restore(saved.under("sample"), self.steps)
+        if "kept" in saved:
+            kept = self._kept = saved.array("kept", None, dtype=np.int64)
+            require(len(kept) and 0 <= kept.min() <= kept.max() < width, "kept")
+            self._wide, width = width, len(kept)
         if "chosen" in saved or self._sample is None:
             self._estimate = CorrectedModel.restored(saved, width)
             self._chosen = str(saved.arrays["chosen"])

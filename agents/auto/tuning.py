@@ -39,16 +39,19 @@ def corrected(fit: LSTDFit, gamma: float, decay: float, weight: float) -> Correc
     return CorrectedModel(model, correction)
 
 
-def carry_over(old: CorrectedModel, new: CorrectedModel, states: Floats, share: float) -> None:
+def carry_over(
+    old: CorrectedModel, new: CorrectedModel, old_states: Floats, states: Floats, share: float
+) -> None:
     """Move the new estimate by ``share`` toward the old one, at the sample's ``states``.
 
     The old one is all that is left of the steps that the sample dropped, and ``share`` is theirs.
     It has learned from them only along its own correction's features. So the difference is first
     projected on those, which leaves the new fit alone in states that the old one could not hold.
+    ``old_states`` are the same states, in the columns that the old one has.
     """
-    change = old.predict(states) - new.predict(states)
-    for estimate in (old, new):
-        features = estimate.features(states)
+    change = old.predict(old_states) - new.predict(states)
+    for estimate, own_states in ((old, old_states), (new, states)):
+        features = estimate.features(own_states)
         gram = features.T @ features + (1 - share) * np.diag(estimate.correction.penalty)
         weights = np.linalg.solve(gram, features.T @ change)
         change = features @ weights

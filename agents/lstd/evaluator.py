@@ -31,7 +31,7 @@ from kerneltd.core.arguments import (
     as_number,
     as_positive,
 )
-from kerneltd.core.limits import MAX_RANK, MAX_STEPS
+from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
@@ -59,7 +59,7 @@ class KernelLSTD(SelfTuning):
             is never regularised.
         trace_decay: the λ of LSTD(λ), in [0, 1]. By default the data chooses it.
         features: a function from an (n, width) array of flattened observations to an (n, p) array.
-            It is needed for images, and other observations of more than 128 dimensions.
+            Give one for images. Over 128 dimensions, and up to 4,096, the 64 most telling are kept.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
         capacity: the maximum number of transitions kept. Beyond it the oldest are dropped, with a
             warning.
@@ -132,7 +132,7 @@ class KernelLSTD(SelfTuning):
         """
         confidence = as_number("confidence", confidence, 0, 1, "()")
         points, fit = self._read_points(observations), self._fitted(10)
-        found = fit.influence().at(self._inputs(points), confidence)
+        found = fit.influence().at(fit.reduced(self._inputs(points)), confidence)
         return Interval(*map(fit.in_own_units, found))
 
     def start_value(
@@ -170,7 +170,10 @@ class KernelLSTD(SelfTuning):
                 details_of(data).context[data.starts()],
             )
         else:
-            points, context = self._inputs(self._read_points(starts, "starts")), NO_CONTEXT
+            points, context = (
+                fit.reduced(self._inputs(self._read_points(starts, "starts"))),
+                NO_CONTEXT,
+            )
         if len(points) < (2 if starts is None else 1):
             raise ValueError("too few episodes show the start distribution: pass starts=[...]")
         units = independent_units(np.arange(len(points)), context)
@@ -185,7 +188,8 @@ class KernelLSTD(SelfTuning):
         the columns taken for "categories", the "kernel", its "scale" (infinite for a column that is
         left out, None for a constant one), "regularization", "trace_decay", the numbers of
         "centres" and of "transitions" that were used, and "sharpening", which is the share of the
-        estimate that a second fit gives.
+        estimate that a second fit gives. Wide observations add "reduced", which says so, and the
+        columns that were "kept".
         """
         if self._buffer is None:
             return {}
@@ -236,10 +240,16 @@ class KernelLSTD(SelfTuning):
 
     def _predict(self, points: Floats) -> Floats:
         fit = self._fitted()
-        return fit.in_own_units(fit.model(self._inputs(points)))
+        return fit.in_own_units(fit.model(fit.reduced(self._inputs(points))))
 
     def _check_inputs(self, width: int) -> None:
         super()._check_inputs(width)
+        is_fixed = self.scale is not None or self.kernel not in (None, "matern", "gaussian")
+        if width > MAX_LSTD_WIDTH and is_fixed:
+            raise ValueError(
+                f"observations have {width:,} dimensions, and with a kernel or a scale of your own "
+                f"the limit is {MAX_LSTD_WIDTH}: leave those out, or give features= with fewer"
+            )
         if self.scale is not None and len(self.scale) not in (1, width):
             raise ValueError(
                 f"scale has {len(self.scale)} entries, but observations have {width} dimensions: "

@@ -7,6 +7,7 @@ import numpy as np
 
 from kerneltd.agents.kernels import DiracKernel
 from kerneltd.agents.linear.metric import LocalTrend
+from kerneltd.agents.linear.reduction import reduced, telling_columns
 from kerneltd.agents.linear.search import UserChoices
 from kerneltd.agents.lstd.intervals import Influence
 from kerneltd.agents.lstd.selection import select
@@ -40,12 +41,19 @@ class LSTDFit:
                 )
         self.level, self.unit = _normalise(data.rewards, 1 - gamma * ~data.terminated)
         with phase(f"fitting {len(data):,} transitions"), threaded():
-            self.selection = select(data, gamma, fixed)
+            self.kept = telling_columns(data, gamma)
+            """The columns of wide inputs that the model and ``data`` have, or None for all."""
+            if self.kept is not None:
+                self.data, fixed = reduced(data, fixed, self.kept)
+            self.selection = select(self.data, gamma, fixed)
         self.model = self.selection.model
         self._influence: Influence | None = None
         basis = self.selection.best.basis
         if isinstance(basis.kernel, DiracKernel) and len(basis) == fixed.rank:
             self._count_left_out(basis.centres)
+
+    def reduced(self, inputs: Floats) -> Floats:
+        return inputs if self.kept is None else inputs[:, self.kept]
 
     def in_own_units(self, values: Floats) -> Floats:
         """Values of the model, as the user's rewards count them."""
@@ -68,7 +76,10 @@ class LSTDFit:
         return self._influence
 
     def describe(self, names: Sequence[str]) -> dict[str, Any]:
-        best, shares = self.selection.best, self._shares()
+        best, shares, reduction = self.selection.best, self._shares(), dict[str, Any]()
+        if self.kept is not None:
+            width, names = len(names), [names[j] for j in self.kept]
+            reduction = {"reduced": f"from {width:,} columns to {len(names)}", "kept": names}
         kernel, scaling = best.basis.kernel, self.selection.metric
         ranked = [j for j in np.argsort(-shares, kind="stable") if shares[j] >= _MATTERS]
         return {
@@ -81,6 +92,7 @@ class LSTDFit:
             "centres": len(best.basis),
             "sharpening": self.model.second.share if self.model.second else 0.0,
             "transitions": len(self.data),
+            **reduction,
         }
 
     def _count_left_out(self, centres: Floats) -> None:

@@ -26,7 +26,7 @@ class KernelMonteCarlo(KernelLSTD):
         regularization: λ in (A/n + λI)w = b/n. By default the data chooses it. A constant offset
             is never regularised.
         features: a function from an (n, width) array of flattened observations to an (n, p) array.
-            It is needed for images, and other observations of more than 128 dimensions.
+            Give one for images. Over 128 dimensions, and up to 4,096, the 64 most telling are kept.
         rank: the maximum number of kernel centres. More is slower and usually more accurate.
         capacity: the maximum number of transitions kept. Beyond it the oldest are dropped, with a
             warning.

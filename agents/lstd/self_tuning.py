@@ -8,7 +8,7 @@ import gymnasium as gym
 from kerneltd.agents.base import Agent
 from kerneltd.agents.kernels.linear import FeatureMap, apply_feature_map
 from kerneltd.agents.linear.columns import Columns
-from kerneltd.core.limits import MAX_LSTD_WIDTH
+from kerneltd.core.limits import MAX_WIDTH
 from kerneltd.core.types import Floats
 from kerneltd.core.warning import warn
 
@@ -31,10 +31,11 @@ class SelfTuning(Agent):
             self._check_inputs(width)
 
     def _check_inputs(self, width: int) -> None:
-        if width > MAX_LSTD_WIDTH:
+        if width > MAX_WIDTH:
+            fix = "pass a feature map as features=..." if self.features is None else "use fewer"
             raise ValueError(
-                f"observations have {width:,} dimensions, and the limit is {MAX_LSTD_WIDTH}: for "
-                "images and other large observations, pass a feature map as features=..."
+                f"observations have {width:,} dimensions, and the limit is {MAX_WIDTH:,}: for "
+                f"images and other large observations, {fix}"
             )
 
     @property

@@ -181,12 +181,12 @@ def test_each_step_is_audited_once_and_after_the_model_has_learned_from_it(tmp_p
 class Screen(gym.Env):
     """Episodes of one step that pay 3, with a picture to look at."""
 
-    observation_space = gym.spaces.Box(0, 255, (36, 36, 1), np.uint8)
+    observation_space = gym.spaces.Box(0, 255, (72, 72, 1), np.uint8)
     action_space = gym.spaces.Discrete(2)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        return np.full((36, 36, 1), 200, np.uint8), {}
+        return np.full((72, 72, 1), 200, np.uint8), {}
 
     def step(self, action):
         return np.zeros((36, 36, 1), np.uint8), 3.0, True, False, {}
@@ -208,7 +208,7 @@ def test_a_critic_of_images_is_measured_alone():
 
 
 def test_where_the_default_estimate_cannot_be_fitted_the_critic_is_still_measured():
-    with pytest.warns(UserWarning, match="only the critic is audited.*1,296 dimensions"):
+    with pytest.warns(UserWarning, match="only the critic is audited.*5,184 dimensions"):
         audit_of_a_screen(ktd.CriticAuditCallback(steps=50))
 
 
@@ -225,7 +225,7 @@ def column(gamma):
         (A2C, "CartPole-v1", {"evaluator": column}, r"shape \(n,\)"),
         (A2C, "CartPole-v1", {"truth": lambda x: x}, "the true values must have shape"),
         (A2C, "CartPole-v1", {"rollouts": 1}, "rollouts must be at least 2"),
-        (A2C, Screen(), {"evaluator": small}, "1,296 dimensions"),
+        (A2C, Screen(), {"evaluator": small}, "5,184 dimensions"),
         (SAC, "Pendulum-v1", {"evaluator": None}, "nothing to audit"),
     ],
 )
