@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from kerneltd.core.patching import patched
@@ -19,6 +20,8 @@ from kerneltd.experience.inspection.layers import (
     limit_attribute,
 )
 
+SCORE, SCORE_IS_FINAL = "kerneltd_score", "kerneltd_score_is_final"
+"""The keys in ``info`` for what a bypassed monitor would have counted."""
 _FILE_WRITERS = ("Monitor", "RecordVideo", "DataCollector", "VecMonitor", "VecVideoRecorder")
 
 
@@ -65,6 +68,19 @@ def has_learning_normalizers(env: Any) -> bool:
     """Whether one of Gymnasium's normalising wrappers is updating its statistics."""
     in_workers = ask_members(env, has_learning_normalizers) if has_workers(env) else []
     return any([*in_workers, *(vars(w).get("_update_running_mean") for w in layers(env))])
+
+
+def has_blank_normalizers(env: Any) -> bool:
+    """Whether a wrapper normalises observations by the statistics of no more than one."""
+    in_workers = ask_members(env, has_blank_normalizers) if has_workers(env) else []
+    return any([*in_workers, *map(is_blank_normalizer, layers(env))])
+
+
+def is_blank_normalizer(layer: Any) -> bool:
+    own = getattr(layer, "__dict__", {})
+    statistics = own.get("obs_rms") if own.get("norm_obs", True) else None
+    parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+    return any(getattr(x, "count", np.inf) < getattr(layer, "num_envs", 1) + 1 for x in parts)
 
 
 def reward_scales(env: Any) -> list[float]:
@@ -133,7 +149,12 @@ def _mute(layer: Any, outside: list[Any]) -> dict[str, Any]:
     unread = is_from_library(layer, "RecordEpisodeStatistics") and all(
         map(is_from_library, outside)
     )
-    return _bypass(layer) if unread or writes_files(layer) else {}
+    if not (unread or writes_files(layer)):
+        return {}
+    if isinstance(layer, gym.Env) and is_from_library(layer, "Monitor", "RecordEpisodeStatistics"):
+        total = [0.0]
+        return {name: _Scorer(layer, name, total) for name in ("step", "reset")}
+    return _bypass(layer)
 
 
 def _bypass(layer: Any) -> dict[str, Any]:
@@ -149,6 +170,23 @@ class _Forwarder:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return getattr(inner(self._wrapper), self._name)(*arguments, **options)
+
+
+class _Scorer(_Forwarder):
+    """Stands in for a monitor. It records nothing, but puts the score so far in ``info``."""
+
+    def __init__(self, wrapper: Any, name: str, total: list[float]) -> None:
+        super().__init__(wrapper, name)
+        self._total = total
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        result = super().__call__(*arguments, **options)
+        if self._name == "reset":
+            self._total[0] = 0.0
+            return result
+        self._total[0] += float(np.sum(result[1]))
+        score = {SCORE: self._total[0], SCORE_IS_FINAL: bool(result[2] or result[3])}
+        return *result[:4], {**result[4], **score}
 
 
 def is_muted(layer: Any) -> bool:
