@@ -254,6 +254,7 @@ DEVELOPMENT = {
     "lost + clusters": Campaign(lost=True, clusters=True),
     "trend + delay, 8 steps": Campaign(8, trend="slope", delay=1),
     "barred + churn, 8 steps": Campaign(8, barred=True, churn=True),
+    "probabilities + barred, 3 steps": Campaign(3, trend="season", hidden_date=True, barred=True),
     "Nie and Wager A": NieWager("A"),
     "Nie and Wager C": NieWager("C"),
     "Kang and Schafer": KangSchafer(),
@@ -262,7 +263,9 @@ HELD_OUT = {
     "weekends + lost": Campaign(trend="weekend", lost=True),
     "weights + trend": Campaign(weights=True, trend="season"),
     "weights + lost, 2 steps": Campaign(2, weights=True, lost=True),
-    "probabilities + barred, 3 steps": Campaign(3, trend="season", hidden_date=True, barred=True),
+    "probabilities + clusters, 4 steps": Campaign(
+        4, trend="weekend", hidden_date=True, clusters=True
+    ),
     "delay + clusters, 8 steps": Campaign(8, delay=3, clusters=True),
     "churn + trend, 8 steps": Campaign(8, churn=True, trend="season"),
     "threshold + clusters, 3 steps": Threshold(3, clusters=True),

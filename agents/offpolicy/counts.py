@@ -1,5 +1,6 @@
 """LSTD-Q with one feature for each state and action, where states recur: a model made of counts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -179,19 +180,27 @@ class CountsFit(Fit):
         """The counts themselves show which actions were logged where."""
         return self.unlogged_share
 
-    def reweighted(self, probabilities: Floats) -> Estimate:
+    def reweighted(self, probabilities: Floats, over_lags: Callable[[Floats], Floats]) -> Estimate:
         """The doubly robust estimate, given the logging policy's probability of each logged action.
 
         Each step counts by the inverse of that within its pair. This differs from the fit only if
-        the logging policy acted on more than the state.
+        the logging policy acted on more than the state. See `Problem.over_lags` for the second.
         """
-        inverse = self._known * (1 / probabilities).clip(max=most_ratio(len(probabilities)))
-        counts, pairs = self._chains[0].counts.clip(1), self.pairs
-        factors = inverse / (np.bincount(pairs, inverse)[pairs] / counts[pairs]).clip(1e-300)
+        counts, pairs, most = (
+            self._chains[0].counts.clip(1),
+            self.pairs,
+            most_ratio(len(self.pairs)),
+        )
+
+        def within_pairs(weights: Floats) -> Floats:
+            weights = self._known * weights.clip(max=most)
+            return weights / (np.bincount(pairs, weights)[pairs] / counts[pairs]).clip(1e-300)
+
+        if np.allclose(factors := within_pairs(1 / probabilities), self._known):
+            return self.estimate
+        factors = within_pairs(factors * over_lags(factors))
         terms = self.occupancy_ratios * self.td_errors * (counts[pairs] > 1)
         shifts = np.bincount(pairs, factors * terms)[pairs] / counts[pairs]
-        if np.allclose(factors, self._known):
-            return self.estimate
         changes = self.states.episodes.by_group(factors * (terms - shifts) - terms)
         value = self.estimate.value + float(factors @ terms)
         return replace(self.estimate, value=value, influence=self.estimate.influence + changes)

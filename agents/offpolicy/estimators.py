@@ -73,7 +73,14 @@ class Case:
 
     @cached_property
     def doubly_robust(self) -> Estimate:
-        return doubly_robust(self.fit, self.problem.episodes, self.action_ratios)
+        problem, ratios, logged = (
+            self.problem,
+            self.action_ratios,
+            self.problem.logged_probabilities,
+        )
+        if problem.lags and self.target.policy and ratios is not None and logged is not None:
+            ratios = ratios * problem.over_lags(problem.fitted_probabilities / logged.clip(1e-12))
+        return doubly_robust(self.fit, problem.episodes, ratios)
 
     @cached_property
     def importance_sampling(self) -> Estimate | None:
@@ -96,7 +103,7 @@ def by_default(case: Case) -> tuple[Estimate, str]:
     fit, problem, target = case.fit, case.problem, case.target
     logged = None if target.policy is None else problem.logged_probabilities
     if isinstance(fit, CountsFit):
-        robust = fit.estimate if logged is None else fit.reweighted(logged)
+        robust = fit.estimate if logged is None else fit.reweighted(logged, problem.over_lags)
         if robust is fit.estimate:  # Counts are their own model of the logging policy.
             return fit.estimate, fit.method
     elif case.action_ratios is None:

@@ -59,6 +59,8 @@ class Target:
 
 
 class Problem:
+    lags = 0
+
     def __init__(
         self,
         steps: Steps,
@@ -77,10 +79,23 @@ class Problem:
         if refusal := self.objective.refusal():
             raise ValueError(refusal)
 
-    def observing(self, rows: Transitions) -> Problem:
-        """The same question of the same steps, with other observations."""
+    def observing(self, rows: Transitions, lags: int) -> Problem:
+        """The same question of the same steps, whose observations hold ``lags`` earlier actions."""
         steps = Steps(rows, self.steps.no_successor)
-        return Problem(steps, self.episodes.gamma, self.horizon, self.rank, type(self.objective))
+        problem = Problem(steps, self.episodes.gamma, self.horizon, self.rank, type(self.objective))
+        problem.lags = lags
+        return problem
+
+    def over_lags(self, factors: Floats) -> Floats:
+        """The product of a factor over the earlier steps whose actions the observation holds.
+
+        Such an action tells of whatever else the logging policy acted on, which it would not under
+        the new policy. So its logged probability has to be corrected for, like the present one's.
+        """
+        ages, product = self.episodes.ages, np.ones(len(factors))
+        for lag in range(1, self.lags + 1):
+            product *= np.where(ages >= lag, np.roll(factors, lag), 1)
+        return product
 
     @property
     def width(self) -> int:

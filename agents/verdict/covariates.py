@@ -124,7 +124,7 @@ def with_covariates(problem: Problem, added: Covariates, actions: LoggedActions)
         "observations": np.column_stack([here, *(x.here for x in columns)]),
         "next_observations": np.column_stack([there, *(x.there for x in columns)]),
     }
-    return problem.observing(changed(problem.steps.rows, states, schema=schema))
+    return problem.observing(changed(problem.steps.rows, states, schema=schema), added.actions)
 
 
 def _lagged_actions(episodes: LoggedEpisodes, actions: LoggedActions, lag: int) -> list[Column]:

@@ -138,6 +138,25 @@ def test_logged_probabilities_correct_counts():
     assert half_width(value) == pytest.approx(1.645 * error, rel=0.1)
 
 
+@pytest.mark.parametrize("kind", ["counts", "kernel"])
+def test_earlier_actions_that_only_tell_what_the_logging_policy_saw(kind):
+    """It offers more to those who spend more, and the offer does nothing."""
+    rng = np.random.default_rng(0)
+    spends = rng.random((2000, 1)) < 0.5
+    chance = np.where(spends, 0.75, 0.25)
+    arms, states = rng.random((2000, 3)) < chance, rng.random((2000, 4))
+    logged = np.where(arms, chance, 1 - chance).ravel()
+    states, rewards = (
+        states if kind == "kernel" else states > 0.5,
+        rng.normal(spends, 0.5, (2000, 3)),
+    )
+    log = episodes_of(states, arms, rewards, "truncated", action_probabilities=logged)
+    value = ktd.policy_value(log, lambda _: 1, 1, 3, 0.99)
+    assert "previous" in value.allowed_for[0]
+    assert covers(value, 1.5)
+    assert half_width(value) < 0.35
+
+
 def test_exact_probabilities_are_not_doubted_for_the_logging_policy():
     log = ktd.collect(gym.make("FrozenLake-v1", max_episode_steps=10), 20_000)
     assert ktd.policy_value(log, gamma=0.9).warnings == []
