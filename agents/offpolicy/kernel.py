@@ -270,11 +270,13 @@ class KernelFit(Fit):
     def _unseen_outcome(self) -> float:
         """What makes the error at least that of one more step, as surprising as any in the log.
 
-        It counts where the policy's steps all came out alike, and so show no noise.
+        It counts where the policy's steps all came out alike, and so show no noise. A surprise in
+        a state that the policy visits less than most counts for that much less.
         """
-        ratios, errors = self.occupancy_ratios, self.td_errors[~self._episodes.is_lost]
-        usual_ratio = np.square(ratios).sum() / (np.abs(ratios).sum() or 1)
-        one_step = usual_ratio * np.abs(errors).max()
+        states = self._cross_fit.state_ratios
+        visited = (np.abs(states) / (_usual_weight(states) or 1)).clip(max=1)
+        surprise = np.abs(visited * self.td_errors)[~self._episodes.is_lost].max()
+        one_step = _usual_weight(self.occupancy_ratios) * surprise
         return float(np.sqrt(max(one_step**2 - self.estimate.standard_error**2, 0)))
 
     def _in_own_units(self, values: Floats | float) -> Floats:
@@ -291,6 +293,11 @@ class KernelFit(Fit):
             np.median(self._design(points[x], contrasts[x]) @ weights, axis=1) for x in chunks
         ]
         return self._in_own_units(np.concatenate(medians))
+
+
+def _usual_weight(ratios: Floats) -> float:
+    """The mean size of the ratios, under the distribution that they give."""
+    return float(np.square(ratios).sum() / (np.abs(ratios).sum() or 1))
 
 
 def _single(values: Floats) -> np.ndarray:
