@@ -78,12 +78,14 @@ def texts_in(root: Any) -> set[str]:
     """The strings that an object's code holds, and those in the containers that it can reach."""
     found: set[str] = set()
     for value in reachable(root):
+        if value is UNKNOWN:
+            continue
         if type(value) is FunctionType and is_users_file(value.__code__.co_filename):
             items = [x for nested in _with_nested(value.__code__) for x in nested.co_consts]
             items += _captured(value)
         else:
-            is_container = isinstance(value, dict | list | tuple | set | frozenset)
-            items = list(value) if is_container and len(value) <= _LONGEST_CONTAINER else []
+            is_short_dict = isinstance(value, dict) and len(value) <= _LONGEST_CONTAINER
+            items = [*(value if is_short_dict else ()), *_referents(value)]
         groups = (x if isinstance(x, tuple | frozenset) else [x] for x in items)
         found |= {x for group in groups for x in group if type(x) is str}
     return found

@@ -14,7 +14,7 @@ from kerneltd.experience.context import UNSTATED, Context
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import as_points, stack, unstack
-from kerneltd.experience.schema import schema_from
+from kerneltd.experience.schema import schema_from, schema_to_json
 
 HEADER, VERSION = "kerneltd_transitions", 2
 Arrays = dict[str, np.ndarray]
@@ -37,7 +37,7 @@ def packed(columns: Arrays, details: Details) -> Arrays:
     header = {
         "version": VERSION,
         "columns": {name: _split(name, column, arrays) for name, column in columns.items()},
-        "schema": details.schema and dataclasses.asdict(details.schema),
+        "schema": details.schema and schema_to_json(details.schema),
         "action_space": space_as_json(details.action_space),
         "reading": dataclasses.asdict(details.reading),
         "flags_checked": details.flags_checked,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from kerneltd.experience.observations import as_points
 from kerneltd.experience.sources import NO_SOURCES, Sources
 
 _DIGITS = re.compile(r"\d+")
+_DATED = re.compile(r"^(date|datetime|timestamp)_|_(date|datetime|timestamp|at)$")
 
 
 @dataclass(frozen=True)
@@ -24,19 +25,28 @@ class Schema:
         names: the name of each dimension of an observation. Empty if they have none.
         categories: by name, the labels of each dimension that is a category.
         actions: the labels of the actions, if they are categories.
-        sources: what each column held before it became numbers, which is what a policy gets.
     """
 
     names: tuple[str, ...] = ()
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     actions: tuple[str, ...] = ()
-    sources: Sources = field(default=NO_SOURCES, compare=False, repr=False)
+    _sources: Sources = field(default=NO_SOURCES, compare=False, repr=False)
+
+
+def sources_of(schema: Schema) -> Sources:
+    """What each column held before it became numbers, which is what a policy gets."""
+    return schema._sources
 
 
 def name_key(name: object) -> str:
     """A column's name without the letter case, spacing and punctuation that tools change."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
     return re.sub(r"[\W_]+", "_", text).strip("_") or text.strip()
+
+
+def is_dated_name(name: str) -> bool:
+    """Whether it is like "order_date" or "created_at". A plain "date" is a well-known name."""
+    return bool(_DATED.search(name_key(name)))
 
 
 def label_key(label: object) -> str:
@@ -121,10 +131,10 @@ def joined_sources(
     first: Schema, second: Schema, categories: Mapping[str, Sequence[str]]
 ) -> Sources:
     """The first's sources, with the values that only the second has. ``categories`` are of both."""
-    columns = dict(first.sources.columns)
+    columns = dict(sources_of(first).columns)
     for name, place in zip(first.names, positions(first.names, second.names), strict=True):
         other_name = second.names[first.names.index(name) if place is None else place]
-        own, other = columns.get(name), second.sources.columns.get(other_name)
+        own, other = columns.get(name), sources_of(second).columns.get(other_name)
         if own is None or other is None or not (own.values and other.values):
             continue
         if name in categories:
@@ -144,12 +154,16 @@ def joined_sources(
             ]
             by_number = dict(sorted(dict(pairs).items()))
             columns[name] = replace(own, values=[*by_number.values()], numbers=[*by_number])
-    spellings = {**first.sources.spellings, **second.sources.spellings}
-    return replace(first.sources, columns=columns, spellings=spellings)
+    spellings = {**sources_of(first).spellings, **sources_of(second).spellings}
+    return replace(sources_of(first), columns=columns, spellings=spellings)
+
+
+def schema_to_json(schema: Schema) -> dict[str, Any]:
+    return {name.lstrip("_"): value for name, value in asdict(schema).items()}
 
 
 def schema_from(stored: Any) -> Schema | None:
-    """The schema that `dataclasses.asdict` turned into JSON."""
+    """The schema that `schema_to_json` stored."""
     if stored is None:
         return None
     categories = {str(name): tuple(map(str, x)) for name, x in dict(stored["categories"]).items()}

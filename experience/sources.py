@@ -85,14 +85,10 @@ def of_text(labels: Sequence[str]) -> Source:
     """Labels as pandas reads them from a text file: as numbers or truth values, if all are."""
     if {label.lower() for label in labels} <= {"true", "false"}:
         return Source("bool", values=[label.lower() == "true" for label in labels])
-    with contextlib.suppress(ValueError):
-        if [str(int(label)) for label in labels] == list(labels):
-            return Source("int64", values=list(map(int, labels)))
-    with contextlib.suppress(ValueError):
-        if all(
-            str(float(label)).removesuffix(".0") == label.removesuffix(".0") for label in labels
-        ):
-            return Source("float64", values=list(map(float, labels)))
+    for kind, dtype in ((int, "int64"), (float, "float64")):
+        with contextlib.suppress(ValueError):
+            if not any("_" in x for x in labels) and np.isfinite([float(x) for x in labels]).all():
+                return Source(dtype, values=list(map(kind, labels)))
     return Source("object", values=list(labels))
 
 

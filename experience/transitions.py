@@ -21,11 +21,15 @@ from kerneltd.experience.context import Context, independent_units
 from kerneltd.experience.details import Details, Reading
 from kerneltd.experience.episodes import LastSteps, Positions
 from kerneltd.experience.observations import Observations, as_batch, as_points, as_successors
-from kerneltd.experience.schema import Schema, joined_sources, recoding
+from kerneltd.experience.schema import Schema, joined_sources, recoding, sources_of
 from kerneltd.experience.summary import facts_of, format_facts
 from kerneltd.experience.tables.named import named_table, read_named, read_successors
 
 _COLUMNS = ("observations", "rewards", "next_observations", "terminated", "truncated")
+_LOST_CASES = (
+    "selecting rows dropped the decisions whose outcome was lost, so the rest may be another "
+    "population. Select from the table before loading it, or use a slice or split"
+)
 _OPTIONAL = ("actions", "action_probabilities", "_ratios")
 
 
@@ -176,7 +180,11 @@ class Transitions:
                 last = last.within(start, stop, len(self))
             else:
                 last = last.after(np.arange(len(self))[rows], len(self))
-        return _selected(self, rows, last, self._details.order_checked and in_order)
+        found = _selected(self, rows, last, self._details.order_checked and in_order)
+        if not in_order and (own := self._details.last_steps) is not None and own.is_lost.any():
+            reading = self._details.reading
+            return changed(found, reading=replace(reading, doubts=[*reading.doubts, _LOST_CASES]))
+        return found
 
     def __setstate__(self, state: Any) -> None:
         arrays, slots = state if isinstance(state, tuple) else (state, {})
@@ -508,11 +516,11 @@ def follows_on(batch: Transitions) -> Flags:
 def recoded_to_schema(batch: Transitions, schema: Schema | None) -> Transitions:
     """Recode a batch to a schema's column order and category codes, adding any new labels."""
     own = batch.schema
-    if own is None or schema is None or (own == schema and own.sources == schema.sources):
+    if own is None or schema is None or (own == schema and sources_of(own) == sources_of(schema)):
         return batch
     if own == schema:
         return changed(
-            batch, schema=replace(own, sources=joined_sources(schema, own, own.categories))
+            batch, schema=replace(own, _sources=joined_sources(schema, own, own.categories))
         )
     merged, convert = recoding(own, schema)
     space = batch._details.action_space

@@ -19,6 +19,7 @@ class TransitionBuffer:
         self._is_checked = True  # whether all came from logs that were searched for faults, whole
         self._mid_episode: list[int] = []  # the steps that follow a flag, but begin no episode
         self._clusters = np.zeros(0, np.int64)  # of each step, up to the last that has one
+        self.has_lost_outcomes = False  # whether a batch had steps with none, which are not stored
 
     @staticmethod
     def empty(capacity: int, width: int) -> "TransitionBuffer":
@@ -34,11 +35,13 @@ class TransitionBuffer:
             buffer._mid_episode = saved.array("mid_episode", None, dtype=np.int64).tolist()
         if "clusters" in saved:
             buffer._clusters = saved.array("clusters", None, dtype=np.int64)
+        buffer.has_lost_outcomes = "lost_outcomes" in saved
         return buffer
 
     def state(self) -> State:
         checked, mid_episode = np.array(self._is_checked), np.array(self._mid_episode, np.int64)
         state = {"transitions": self.rows, "vouched": checked, "mid_episode": mid_episode}
+        state |= {"lost_outcomes": np.array(True)} if self.has_lost_outcomes else {}
         return state | ({"clusters": self._clusters} if len(self._clusters) else {})
 
     @property
@@ -61,6 +64,8 @@ class TransitionBuffer:
             self._mid_episode += (self._added + rows).tolist()
         if batch is not None and (cluster := details_of(batch).context.cluster) is not None:
             self._clusters = np.r_[self._all_clusters(), cluster]
+        if batch is not None and (last := details_of(batch).last_steps) is not None:
+            self.has_lost_outcomes |= bool(last.is_lost.any())
         self._added += len(outcomes)
         new = np.hstack([outcomes, points.reshape(len(outcomes), -1)])[-self._capacity :]
         if self._end + len(new) > len(self._room):

@@ -35,6 +35,7 @@ from kerneltd.core.limits import MAX_LSTD_WIDTH, MAX_RANK, MAX_STEPS
 from kerneltd.core.memory import warn_if_too_large
 from kerneltd.core.plugins import resolve
 from kerneltd.core.types import Floats
+from kerneltd.core.warning import warn
 from kerneltd.experience.context import NO_CONTEXT, independent_units
 from kerneltd.experience.observations import Observation, Observations
 from kerneltd.experience.starts import shows_starts
@@ -165,6 +166,11 @@ class KernelLSTD(SelfTuning):
             data = fit.data
             if data.starts().any() and not shows_starts(data):
                 raise ValueError("shuffled transitions do not show the starts: pass starts=[...]")
+            if self._buffer is not None and self._buffer.has_lost_outcomes:
+                warn(
+                    "the start value leaves out the cases whose first outcome was lost, and the "
+                    "rest may be another population. policy_value(log) counts them all"
+                )
             points, context = (
                 data.observations[data.starts()],
                 details_of(data).context[data.starts()],

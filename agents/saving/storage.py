@@ -20,7 +20,7 @@ from kerneltd.core.arguments import as_count
 from kerneltd.core.files import atomic_write, read_arrays
 from kerneltd.core.limits import MAX_BYTES
 from kerneltd.core.types import PathLike
-from kerneltd.experience.schema import schema_from
+from kerneltd.experience.schema import schema_from, schema_to_json
 
 FORMAT, VERSION = "kerneltd-agent", 2
 
@@ -74,7 +74,7 @@ def write_agent(agent: Any, path: PathLike, extra: Any = None) -> None:
         "steps": agent.steps,
         "width": agent._width,
         "keys": agent._keys if agent._width else (),
-        "schema": agent.schema and dataclasses.asdict(agent.schema),
+        "schema": agent.schema and schema_to_json(agent.schema),
         "extra": extra,
     }
     arrays = {"header": np.array(json.dumps(header)), **agent._state()}

@@ -3,6 +3,7 @@
 from kerneltd.agents.offpolicy.episodes import LEAST_GROUPS, LoggedEpisodes
 from kerneltd.agents.verdict.verdict import Verdict
 from kerneltd.experience.details import FINAL_STATES
+from kerneltd.experience.schema import is_dated_name
 from kerneltd.experience.transitions import details_of
 
 
@@ -30,9 +31,16 @@ def describe_log(verdict: Verdict, episodes: LoggedEpisodes) -> None:
             f"{lost:,} outcomes were lost. Those cases still count, and are taken to have fared "
             "like others with the same observations and action"
         )
+    context = details_of(episodes.data).context
+    dated = [name for name in reading.unused if is_dated_name(name)]
+    if dated and context.date is None and context.time is None:
+        verdict.notes.append(
+            f"no trend was looked for. If {dated[0]!r} says when the decisions were made, load the "
+            f"log with columns={{'time': {dated[0]!r}}}"
+        )
     if left_out := [
         f"{n:,} {what}" for what, n in reading.left_out.items() if what != FINAL_STATES
     ]:
         verdict.notes.append(
-            f"loading left out rows, which the value is not of: {', '.join(left_out)}"
+            f"loading left out some rows, so they are not part of the value: {', '.join(left_out)}"
         )

@@ -1,5 +1,7 @@
 """The roles that say when a step was taken, whose it was, and how many episodes it stands for."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +12,23 @@ from kerneltd.core.warning import warn
 from kerneltd.experience.context import Context
 from kerneltd.experience.logs.columns import LogColumns
 from kerneltd.experience.logs.repetition import repeated
-from kerneltd.experience.schema import name_key
+from kerneltd.experience.schema import is_dated_name, name_key
 from kerneltd.experience.steps import Steps
 from kerneltd.experience.tables.cells import Cells
 from kerneltd.experience.tables.dates import are_dates, read_days, read_times
 from kerneltd.experience.transitions import changed, details_of, positions_of
 
 _DATE_NAMES = ("date", "datetime", "timestamp")
-_WEIGHT_NAMES = ("weights", "sample_weight", "sample_weights", "freq_weights", "row_weight")
+_MOST_BACKWARD = (
+    0.25  # of the steps: between a clock, which has none, and unrelated dates, with half
+)
+_SUGGESTIVE = {
+    "weights": (
+        ("weights", "sample_weight", "sample_weights", "freq_weights"),
+        "counts like episodes",
+    ),
+    "cluster": (("cluster", "cluster_id"), "says which episodes are not independent"),
+}
 
 
 class Circumstances:
@@ -29,28 +40,34 @@ class Circumstances:
         """``clocks`` are the columns that may be the time. ``lost`` marks rows with no outcome."""
         self._rows, self._lost = rows, lost[rows]
         self._clock, self._times = _calendar(columns, clocks, rows)
+        self._is_clock = not columns.is_guess("time")
+        may_look = not self._clock and not self._is_clock
+        self._other_dates = (
+            {x.name: _calendar(columns, [x], rows)[1] for x in _dated_columns(columns)}
+            if may_look
+            else {}
+        )
         self._is_named = "cluster" in columns.roles
         may_be_episode = columns.options.max_episode_steps and columns.is_guess("cluster")
         self._clusters = columns.cells("cluster") or columns.cells("episode") * bool(may_be_episode)
         self._weights = columns.cells("weights")
-        for name in columns.unused if columns.is_guess("weights") else ():
-            if name_key(name) in _WEIGHT_NAMES:
-                warn(
-                    f"the column {name!r} is not used, so each row counts once. If it counts like "
-                    f"episodes, give columns={{'weights': {name!r}}}, and otherwise "
-                    "columns={'weights': None}"
-                )
+        for role, (names, meaning) in _SUGGESTIVE.items():
+            for name in columns.unused if columns.is_guess(role) else ():
+                if name_key(name) in names:
+                    warn(
+                        f"the column {name!r} is not used. If it {meaning}, give "
+                        f"columns={{'{role}': {name!r}}}, and otherwise columns={{'{role}': None}}"
+                    )
 
     def applied(self, steps: Steps, kept: Indices) -> Steps:
         """``steps`` are the ``kept`` ones of those that were read."""
-        rows, lost, context = self._rows[kept], self._lost[kept], self._times[kept]
+        rows, lost = self._rows[kept], self._lost[kept]
         first = np.r_[True, np.diff(positions_of(steps.rows).episode) != 0]
-        if context.time is not None and not np.ptp(context.time[first]):
-            context = Context()  # It counts the steps of each episode.
+        clock, context = self._time(kept, first)
         reading = details_of(steps.rows).reading
         roles = dict(reading.columns)
         if context.arrays:
-            roles["time"] = list(dict.fromkeys([*roles.get("time", ()), self._clock]))
+            roles["time"] = list(dict.fromkeys([*roles.get("time", ()), clock]))
         if (cluster := self._cluster(rows, first)) is not None:
             roles["cluster"] = [cells.name for cells in self._clusters]
         spelling = details_of(steps.rows).context.spelling
@@ -65,6 +82,24 @@ class Circumstances:
         for cells in self._weights:
             steps = repeated(steps, _counts(cells, rows, first), cells.name)
         return steps
+
+    def _time(self, kept: Indices, first: Flags) -> tuple[str, Context]:
+        """The column that says when the steps were taken, if the episodes bear that out.
+
+        One with an unusual name may be a date of birth or of an outcome, unless they follow it.
+        """
+        for name, context in ({self._clock: self._times} | self._other_dates).items():
+            if not (context := context[kept]).arrays:
+                continue
+            (times,) = context.arrays.values()
+            counts_steps = context.time is not None and not np.ptp(times[first])
+            falls = np.sum(np.diff(times)[~first[1:]] < 0)
+            goes_back = not self._is_clock and falls > _MOST_BACKWARD * np.sum(~first)
+            if not (counts_steps or goes_back) and (
+                name == self._clock or _is_sorted(times[first])
+            ):
+                return name, context
+        return "", Context()
 
     def _cluster(self, rows: Indices, first: Flags) -> Indices | None:
         if not self._clusters:
@@ -99,7 +134,7 @@ class Circumstances:
 def _calendar(columns: LogColumns, clocks: list[Cells], rows: Indices) -> tuple[str, Context]:
     """The name and the values of the column that says when steps were taken. Dates come first.
 
-    Numbers must be in order, or have been taken for the time, since they might be a duration.
+    Numbers might be a duration, unless they are in order, or named or already used as a date.
     """
     found: list[tuple[str, Context]] = []
     for cells in clocks:
@@ -119,10 +154,26 @@ def _calendar(columns: LogColumns, clocks: list[Cells], rows: Indices) -> tuple[
             continue
         if is_dated:
             return cells.name, Context(date=times)
-        steps = np.diff(times := times.astype(float))
-        if is_clock or (steps >= 0).all() or (steps <= 0).all():
+        times = times.astype(float)
+        if is_clock or name_key(cells.name) in _DATE_NAMES or _is_sorted(times):
             found.append((cells.name, Context(time=times)))
     return found[0] if found else ("", Context())
+
+
+def _dated_columns(columns: LogColumns) -> Iterator[Cells]:
+    """The unused columns that hold dates, by their names or by their type in a DataFrame."""
+    table = columns.table
+    for name in columns.unused:
+        if (is_named := is_dated_name(name)) or table.is_frame:
+            with contextlib.suppress(ValueError):  # An unused column is no reason to refuse a log.
+                values = table.read([name], [])[name]
+                if np.shape(values) == (len(columns),) and (is_named or values.dtype.kind == "M"):
+                    yield Cells(table, name, values)
+
+
+def _is_sorted(times: Floats) -> bool:
+    steps = np.diff(times)
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _counts(cells: Cells, rows: Indices, first: Flags) -> Floats:

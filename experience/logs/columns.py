@@ -145,8 +145,10 @@ class LogColumns:
 
     def _computed(self, formula: Any) -> Cells:
         """Call the user's reward function on the whole table, with its numbers parsed."""
-        frame = {}
+        frame, with_roles = {}, {name for names in self.roles.values() for name in names}
         for name, values in self._values.items():
+            if name in self.table.merged and name not in with_roles:  # It may be earned only once.
+                values = values.mask(np.isin(np.arange(len(values)), self.table.merged[name]))
             with contextlib.suppress(ValueError):
                 values = Cells(self.table, name, values).numbers()
             frame[name] = list(values) if np.ndim(values) > 1 else values
@@ -188,11 +190,12 @@ class LogColumns:
 
     def _refuse_merged(self) -> None:
         """What happens at one step cannot be spread over several."""
-        for cells in (x for role in ("rewards", *FLAGS) for x in self.cells(role)):
+        roles = "rewards", *FLAGS, *(["weights"] if self.options.max_episode_steps == 1 else [])
+        for cells in (x for role in roles for x in self.cells(role)):
             if cells.name in self.table.merged:
                 raise cells.error(
-                    self.table.merged[cells.name],
-                    "this cell is merged with those below it, so it is unclear which step it "
+                    self.table.merged[cells.name][0],
+                    "this cell is merged with another, so it is unclear which step it "
                     "belongs to: unmerge them, and keep an outcome on the episode's last row",
                 )
 

@@ -18,7 +18,7 @@ from kerneltd.experience.logs import libraries
 from kerneltd.experience.logs.libraries import D3rlpyDataset, MinariDataset, ReplayBuffer
 from kerneltd.experience.logs.mending import Draft, mend
 from kerneltd.experience.logs.options import Decimal, Ends, LogOptions, Missing, Outcomes
-from kerneltd.experience.logs.roles import ColumnMap, column_name_test, could_be_log
+from kerneltd.experience.logs.roles import ColumnMap, column_name_test, could_be_log, is_well_known
 from kerneltd.experience.logs.saved import read_transitions
 from kerneltd.experience.schema import Schema
 from kerneltd.experience.steps import Steps
@@ -166,11 +166,18 @@ def _open(source: Any, options: LogOptions) -> tuple[Table | Transitions, LogOpt
     if isinstance(source, Mapping):
         return libraries.from_dict(source, options)
     if is_any_frame(source):
-        return from_frame(as_pandas(source)), options
+        return from_frame(_with_named_dates(as_pandas(source))), options
     raise TypeError(
         f"expected a file, a DataFrame, a dict of arrays, a replay buffer, or a Minari or d3rlpy "
         f"data set, got {source!r:.60}"
     )
+
+
+def _with_named_dates(frame: Any) -> Any:
+    """An index of dates says when steps were taken, also if it has no name."""
+    is_dated = frame.index.name is None and frame.index.dtype.kind == "M"
+    has_time = any(is_well_known("time", str(name)) for name in frame.columns)
+    return frame.rename_axis("date") if is_dated and not has_time else frame
 
 
 def _draft(content: Table | Transitions, options: LogOptions) -> Draft:

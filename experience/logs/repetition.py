@@ -30,6 +30,10 @@ def repeated(steps: Steps, counts: Floats, column: str) -> Steps:
     copies, variance_shares = _rounded(counts[first], stands_for)
 
     source = np.arange(len(first)).repeat(copies)
+    if len(distinct(steps.rows[first].points()[0])[0]) <= len(first) / 2:
+        # A summary table is sorted by outcome, so a part of it in that order would be no sample.
+        times = [details.context.column(x, len(steps))[first][source] for x in ("time", "date")]
+        source = source[np.lexsort([np.random.default_rng(0).random(len(source)), *times])]
     episode = np.arange(len(source)).repeat(lengths[source])
     offsets = np.cumsum(lengths[source]) - lengths[source]
     rows = (first[source] - offsets)[episode] + np.arange(len(episode))
@@ -41,8 +45,8 @@ def repeated(steps: Steps, counts: Floats, column: str) -> Steps:
     if _may_be_averages(steps, counts):
         doubts = [
             *doubts,
-            f"each state and action has one reward, though {column!r} counts many episodes. If "
-            "that is their average, the log lacks their spread and the interval is too narrow. "
+            f"the rewards look like averages over the episodes that {column!r} counts. If "
+            "they are, the log lacks their spread and the interval is too narrow. "
             "Give a row for each outcome",
         ]
     reading = replace(details.reading, doubts=doubts, weighted_episodes=int(counts[first].sum()))
@@ -66,9 +70,16 @@ def _rounded(counts: Floats, stands_for: float) -> tuple[Indices, Floats]:
 
 
 def _may_be_averages(steps: Steps, counts: Floats) -> bool:
+    """Whether fractional rewards of many episodes each lack the look of separate outcomes."""
     data = steps.rows
     if np.median(counts) < _MANY or not (data.rewards % 1).any():
         return False
-    actions = [] if data.actions is None else [as_points("actions", data.actions)]
-    pairs = np.hstack([data.points()[0], *actions])
+    if np.allclose(totals := data.rewards * counts, totals.round(), 0, 1e-6) and (counts % 2).any():
+        return True  # They are counts of successes, divided by the weights.
+    context = details_of(data).context.arrays
+    parts = [x[:, None] for name, x in context.items() if name in ("date", "time", "cluster")]
+    parts += [] if data.actions is None else [as_points("actions", data.actions)]
+    pairs = np.nan_to_num(np.hstack([data.points()[0], *parts]))
+    if len(np.unique(data.rewards)) > max(len(data) / 2, _MANY / 2):
+        return True  # Outcomes that many episodes share would recur.
     return len(distinct(pairs)[0]) == len(distinct(np.c_[pairs, data.rewards])[0])

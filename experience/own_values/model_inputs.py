@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from kerneltd.core.printing import listed
+from kerneltd.core.warning import warn
 from kerneltd.experience.observations import as_points, dimension_names
 from kerneltd.experience.own_values.values import OwnValues
 from kerneltd.experience.schema import Schema
@@ -18,7 +21,12 @@ def is_from(model: Any, *libraries: str) -> bool:
 def inputs_for(model: Any, observations: np.ndarray, own: OwnValues | None) -> Any:
     """``own`` has a log's own values of the same rows, if its columns have names."""
     if (wanted := _column_names(model)) is not None:
-        return (own or _by_keys(observations, wanted)).frame(wanted)
+        frame = (own or _by_keys(observations, wanted)).frame(wanted)
+        if is_from(model, "lightgbm", "xgboost"):  # They take text only as pandas' categories.
+            frame = frame.astype({k: "category" for k, x in frame.items() if x.dtype.kind == "O"})
+        return frame
+    if own is not None:
+        _warn_of_renumbered(own)
     if is_from(model, "d3rlpy"):
         return _for_d3rlpy(model.observation_shape, as_points("observations", observations))
     matrix = as_matrix(observations)
@@ -30,6 +38,18 @@ def as_matrix(observations: np.ndarray) -> np.ndarray:
     if observations.dtype == object:
         return as_points("observations", observations)
     return np.array(observations[:, None] if observations.ndim == 1 else observations)
+
+
+def _warn_of_renumbered(own: OwnValues) -> None:
+    """A model with no names may have been fitted on a category's numbers, or on positions."""
+    for name in own.schema.categories:
+        values = list(own.source(name).values)
+        if all(isinstance(x, Real) for x in values) and values != list(range(len(values))):
+            warn(
+                f"the model has no column names, so it gets {name!r} as positions from 0, and not "
+                f"as {listed(list(map(str, values)))}. If it was fitted on those, fit it on a "
+                "DataFrame, or load that column as numbers"
+            )
 
 
 def _column_names(model: Any) -> list[str] | None:

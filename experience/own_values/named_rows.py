@@ -45,7 +45,8 @@ class Names:
         if type(number) is np.bool_:  # which cannot be subclassed
             return number if len(self.labels) > 1 else self.number(np.int64(number), place, row)
         is_category = place is not None and self.labels[place]
-        cell = _scalar_class(type(number), _Category if is_category else _Number)(number)
+        kind: Any = type(number)
+        cell = _scalar_class(kind, _Category if is_category else _Number)(number)
         cell._names, cell._place, cell._row = self, place, row
         return cell
 
@@ -83,6 +84,8 @@ class Names:
             if self.found[place, True] <= before[place, True]:
                 self.hash_as_labels.remove(place)
             elif before[place, False] > self.found[place, False]:
+                self.hash_as_labels.remove(place)
+                self._settled -= new  # so that asking again is refused again
                 raise ValueError(
                     f"the policy looks {self.schema.names[place]!r} up both by label and by "
                     "number: use one of them"

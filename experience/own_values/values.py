@@ -8,7 +8,7 @@ import numpy as np
 
 from kerneltd.core.printing import listed
 from kerneltd.core.types import Floats
-from kerneltd.experience.schema import Schema, positions
+from kerneltd.experience.schema import Schema, positions, sources_of
 from kerneltd.experience.sources import Source, of_text
 
 
@@ -24,7 +24,7 @@ class OwnValues:
         """Each column's dimensions. One that holds lists has several."""
         found: dict[str, list[int]] = {}
         for place, name in enumerate(self.schema.names):
-            is_column = name in self.schema.sources.columns
+            is_column = name in sources_of(self.schema).columns
             found.setdefault(name if is_column else re.sub(r"\[\d+\]$", "", name), []).append(place)
         return found
 
@@ -32,16 +32,32 @@ class OwnValues:
         spelling = None if self._spelling is None else self._spelling[rows]
         return OwnValues(self.schema, self._points[rows], spelling)
 
+    @property
+    def has_other_spellings(self) -> bool:
+        return self._spelling is not None and bool(self._spelling.any())
+
+    def as_usually_spelled(self) -> "OwnValues":
+        return OwnValues(self.schema, self._points)
+
+    def as_stored(self, name: str) -> np.ndarray:
+        """A column as its labels, or else as its numbers."""
+        labels, numbers = self.schema.categories.get(name), self.numbers(name)
+        return np.array(labels, object)[numbers.astype(int)] if labels else numbers
+
     def numbers(self, name: str) -> Floats:
         """What a column is stored as."""
         is_one = name in self.schema.names
         return self._points[:, self.schema.names.index(name) if is_one else self.places[name]]
 
     def source(self, name: str) -> Source:
-        """A log of an earlier release has only its labels."""
+        """A log of an earlier release has only its labels, which may spell numbers."""
         labels = self.schema.categories.get(name)
-        stored = self.schema.sources.columns.get(name, Source())
-        return of_text(labels) if labels and len(labels) != len(stored.values) else stored
+        stored = sources_of(self.schema).columns.get(name, Source())
+        if not labels or len(labels) == len(stored.values):
+            return stored
+        read = of_text(labels)
+        is_exact = list(map(str, read.values)) == list(labels)
+        return read if is_exact else Source("object", values=labels)
 
     def series(self, name: str) -> Any:
         """One dimension, as a pandas Series."""
@@ -88,7 +104,7 @@ class OwnValues:
     def _changes(self, name: str) -> dict[int, Any]:
         if self._spelling is None:
             return {}
-        spellings = self.schema.sources.spellings
+        spellings = sources_of(self.schema).spellings
         found = {
             int(k): spellings.get(str(self._spelling[k]), {})
             for k in np.flatnonzero(self._spelling)

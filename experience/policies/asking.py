@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium import spaces
 
 from kerneltd.core.arguments import as_finite
-from kerneltd.core.generators import generators_of, restoring_states
+from kerneltd.core.generators import GeneratorStates, generators_of, restoring_states
+from kerneltd.core.references import texts_in
 from kerneltd.core.seeds import Purpose, derive_seed
 from kerneltd.core.types import Flags, Floats
 from kerneltd.experience.logged_actions import LoggedActions
@@ -21,10 +22,11 @@ from kerneltd.experience.policies.adapters import as_policy
 from kerneltd.experience.policies.base import Episode
 from kerneltd.experience.policies.batch_models import Answer, BatchModel, own_spaces
 from kerneltd.experience.policies.kinds import Kind
+from kerneltd.experience.policies.memory import Remembering
 from kerneltd.experience.policies.model import unwrapped
 from kerneltd.experience.policies.networks import evaluation_mode, networks_in
 from kerneltd.experience.policies.spelling import Respelling
-from kerneltd.experience.schema import Schema
+from kerneltd.experience.schema import Schema, sources_of
 
 _REPLAYED = 3000  # steps, in which a memory has to show
 
@@ -38,8 +40,10 @@ class Respondent:
         code, is_named = self._code, schema and schema.names and "shape" in layout
         self._names = Names(schema) if schema and is_named else None
         self._respelling = Respelling(code, schema) if schema and is_named else None
-        self._as_dicts = bool(schema and is_named and schema.sources.dict_name)
+        self._reset = getattr(kinds.resettable(code), "reset", None)
+        self._before_each_call, self._texts = self._reset, texts_in(code)
         self._rng = np.random.default_rng(own_seed := derive_seed(seed, Purpose.ACTIONS))
+        self._generators = [self._rng, *generators_of(code)]
         self._networks, self.spaces = networks_in(code), own_spaces(code)
         if not hasattr(code, "predict"):  # Other code may keep an env's space.
             self.spaces = None, self.spaces[1]
@@ -56,23 +60,22 @@ class Respondent:
             )
 
     def answer(self, points: Floats, actions: LoggedActions, spelling: Any = None) -> Answer:
-        """The policy's actions or probabilities here."""
-        if (owner := kinds.resettable(self._code)) is not None:
-            owner.reset()
+        """The policy's actions or probabilities here, each as if its episode had just begun."""
+        self._before_each_call = self._reset
         return self._answer(points, actions, spelling)
 
     def depends_on_memory(self, points: Floats, starts: Flags, actions: LoggedActions) -> bool:
         """Whether it answers otherwise along the logged episodes than just after a ``reset()``."""
-        if (owner := kinds.resettable(self._code)) is None or starts.all():
+        if self._reset is None or starts.all():
             return False
-        generators = [self._rng, *generators_of(self._code)]
+        self._before_each_call, reset = None, self._reset
 
         def answers(resets: Flags) -> list[Answer]:
             found = []
-            with restoring_states(generators):
+            with restoring_states(self._generators):
                 for row, is_start in enumerate(resets[:_REPLAYED]):
                     if is_start or not row:
-                        owner.reset()
+                        reset()
                     found.append(self._answer(points[row : row + 1], actions, None))
             return found
 
@@ -83,20 +86,27 @@ class Respondent:
         with evaluation_mode(self._networks):
             if (names := self._names) is None or self._respelling is None:
                 return self._ask(self._observations(points), actions, None)
-            own = OwnValues(names.schema, points, spelling)
+            own, draws = (
+                OwnValues(names.schema, points, spelling),
+                GeneratorStates(self._generators),
+            )
 
             def ask(cells: Callable[[str], Any]) -> Answer:
+                draws.restore()  # so that a random policy's answers can be compared
                 names.cells = functools.cache(cells)
                 return names.asked(lambda: self._ask(self._observations(points), actions, own))
 
-            if not self._as_dicts:
+            if not sources_of(names.schema).dict_name:
                 return self._respelling.answer(ask, own, self.notes)
+            # Code that names none of the keys may read the numbers by position.
+            forms = [lambda: self._ask(own.dicts(), actions, own), lambda: ask(own.cells)]
+            keys = {name.split("/")[1] for name in own.places}
+            first, second = forms if keys & self._texts else forms[::-1]
             try:
-                return self._ask(own.dicts(), actions, own)
+                return first()
             except ValueError:
-                with contextlib.suppress(ValueError):  # It may read the numbers by position.
-                    answer, self._as_dicts = ask(own.cells), False
-                    return answer
+                with contextlib.suppress(ValueError):
+                    return second()
                 raise
 
     def _ask(self, observations: np.ndarray, actions: LoggedActions, own: Any) -> Answer:
@@ -104,6 +114,8 @@ class Respondent:
         code, kind, is_discrete = self._code, self._kind, actions.known is not None
         names = self._names if observations.dtype != object else None
         first = f"a batch of {len(observations):,}, the first being {self._shown(observations[0])}"
+        if self._before_each_call is not None:
+            self._before_each_call()
         if kind is Kind.TABLE:
             return Answer(None, _rows_of_table(code, observations) if is_discrete else np.zeros(0))
         if kind is Kind.FUNCTION:
@@ -141,6 +153,12 @@ class Respondent:
             if is_discrete and (table := policy.probabilities(observations)) is not None:
                 start = getattr(self.spaces[1], "start", 0)
                 return Answer(None, table, start + np.arange(table.shape[1]))
+            if self._before_each_call is not None:
+                return Answer(
+                    Remembering(policy, self._code).act(
+                        observations, [Episode() for _ in observations]
+                    )
+                )
             return Answer(policy.act(observations, [Episode() for _ in observations]))
 
         if not (policy.needs_masks or policy.has_memory):
@@ -157,6 +175,8 @@ class Respondent:
         actions, before = list[Any](), observations.copy()
         try:
             for row, observation in enumerate(observations):
+                if row and self._before_each_call is not None:
+                    self._before_each_call()
                 actions.append(self._code(names.view(observations, row) if names else observation))
         except Exception as error:
             raise _failure(error, self._shown(before[len(actions)])) from error

@@ -77,6 +77,6 @@ def info_parameter(code: Any) -> inspect.Parameter | None:
 @fallback_on_error(None)
 def resettable(code: Any) -> Any:
     """The policy, or the object whose method it is, if that has a ``reset()`` to call."""
-    owner = code.__self__ if inspect.ismethod(code) else code
+    owner: Any = code.__self__ if inspect.ismethod(code) else code
     inspect.signature(owner.reset).bind()
     return None if hasattr(owner, "step") and hasattr(owner, "unwrapped") else owner  # no env

@@ -1,6 +1,8 @@
 """Run a policy that keeps a memory in its attributes, and clears it in ``reset()``."""
 
+import contextlib
 import copy
+import inspect
 import weakref
 from collections.abc import Sequence
 from types import FunctionType
@@ -8,6 +10,7 @@ from typing import Any
 
 from kerneltd.core.generators import generators_among
 from kerneltd.core.references import reachable
+from kerneltd.core.warning import warn
 from kerneltd.experience.inspection.layers import is_env
 from kerneltd.experience.policies.base import Episode, Policy, PolicyWrapper
 from kerneltd.experience.policies.kinds import is_sb3
@@ -39,29 +42,40 @@ class Remembering(PolicyWrapper):
     def _take_up(self, episode: Episode) -> None:
         if episode.attributes is None:
             self._owner.reset()
-        else:
-            vars(self._owner).update(self._copied(episode.attributes))
+        for name, value in _copied(episode.attributes or {}).items():
+            object.__setattr__(self._owner, name, value)
         self._latest, episode.before_copy = weakref.ref(episode), self._put_aside
 
     def _put_aside(self, episode: Episode) -> None:
-        if episode is self._latest():
-            episode.attributes = self._copied(getattr(self._owner, "__dict__", {}))
+        if episode is not self._latest():
+            return
+        if isinstance(self._owner, FunctionType):
+            warn(
+                "the policy is a function with a reset(), so episodes that take turns share any "
+                "memory it has: keep that in an object's attributes, or use a single env"
+            )
+        slots = (
+            x
+            for kind in type(self._owner).__mro__
+            for x in vars(kind).values()
+            if inspect.ismemberdescriptor(x)
+        )
+        names = (x.__name__ for x in slots if not x.__name__.startswith("__"))
+        attributes = {x: getattr(self._owner, x) for x in names if hasattr(self._owner, x)}
+        episode.attributes = _copied(attributes | getattr(self._owner, "__dict__", {}))
 
-    def _copied(self, attributes: dict[str, Any]) -> dict[str, Any]:
-        """Networks, envs and random generators are not memory, and stay shared."""
 
-        def is_shared(value: Any) -> bool:
-            return is_network(value) or is_env(value) or is_sb3(value)
+def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Networks, envs and random generators are not memory, and stay shared. So does a lock."""
 
-        try:
-            if isinstance(self._owner, FunctionType) or not hasattr(self._owner, "__dict__"):
-                raise TypeError("it is not kept in an object's attributes")
-            parts = list(reachable(attributes, opaque=is_shared))
-            weights = attributes.get("_parameters", {}).values()
-            shared = [*filter(is_shared, parts), *generators_among(parts), *weights]
-            return copy.deepcopy(attributes, {id(x): x for x in shared})
-        except (TypeError, RuntimeError) as error:
-            raise ValueError(
-                f"the policy has a reset(), but its memory cannot be copied ({error}), so it "
-                "cannot run several episodes in turn: use a single env, and no rollouts"
-            ) from None
+    def is_shared(value: Any) -> bool:
+        return is_network(value) or is_env(value) or is_sb3(value)
+
+    parts = list(reachable(attributes, opaque=is_shared))
+    weights = attributes.get("_parameters", {}).values()
+    shared = {id(x): x for x in (*filter(is_shared, parts), *generators_among(parts), *weights)}
+    copies = dict(attributes)
+    for name, value in attributes.items():
+        with contextlib.suppress(TypeError, RuntimeError):
+            copies[name] = copy.deepcopy(value, shared)
+    return copies

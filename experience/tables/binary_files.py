@@ -87,6 +87,7 @@ def read_parquet(path: Path) -> Table:
     for name in dict.fromkeys(name for own in keys for name in own if name not in frame):
         frame[name] = np.repeat(np.array([own.get(name) for own in keys], object), counts)
     table = from_frame(frame, str(path))
+    table.dicts = {x.name for x in joined.schema if arrow.types.is_struct(x.type)}
     # Files such as part-0 and part-1 show their order, but those with random names do not.
     stems = [str(x.with_name(re.sub(r"(?<![a-f\d])\d+(?![a-f\d])", "", x.name))) for x in files]
     if len(set(stems)) > 1:

@@ -18,6 +18,7 @@ from kerneltd.experience.schema import (
     joined_sources,
     merged_labels,
     positions,
+    sources_of,
     successor_columns,
 )
 from kerneltd.experience.tables.table import (
@@ -87,7 +88,7 @@ class Block:
         from kerneltd.experience.tables.origins import sources_of  # which loads pandas
 
         sources, spelling = sources_of(self)
-        return replace(self.schema, sources=sources), spelling
+        return replace(self.schema, _sources=sources), spelling
 
     def array(self, rows: Any = slice(None)) -> np.ndarray:
         """A new array. A single column keeps its own shape."""
@@ -179,14 +180,14 @@ def recoded(block: Block, schema: Schema) -> tuple[np.ndarray, Schema]:
     if categories == schema.categories:
         return values, schema
     sources = joined_sources(schema, block.sourced[0], categories)
-    return values, replace(schema, categories=categories, sources=sources)
+    return values, replace(schema, categories=categories, _sources=sources)
 
 
 def _dates_or_refusal(cells: Any, schema: Schema, name: str) -> np.ndarray:
     """Text in a column that is no category. It is refused by its cell, unless that holds dates."""
     from kerneltd.experience.tables.dates import read_days  # which loads pandas
 
-    source = schema.sources.columns.get(name)
+    source = sources_of(schema).columns.get(name)
     return read_days(cells) if source and source.is_date else np.asarray(cells.numbers())
 
 

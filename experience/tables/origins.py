@@ -1,5 +1,6 @@
 """Note what a table's columns hold, before they are reduced to numbers."""
 
+import contextlib
 import json
 from typing import Any
 
@@ -26,7 +27,7 @@ def sources_of(block: Any) -> tuple[Sources, np.ndarray | None]:
         spelling[list(unusual)] = hashes = pd.util.hash_array(texts) >> 1
         spellings = dict(zip(map(str, hashes), unusual.values(), strict=True))
     groups = {name.partition("/")[0] if "/" in name else "" for name in columns}
-    is_dict = len(groups) == 1 and not block.cells[0].table.is_text
+    is_dict = len(groups) == 1 and groups <= set(block.cells[0].table.dicts)
     return Sources(columns, spellings, groups.pop() if is_dict else ""), spelling
 
 
@@ -35,8 +36,13 @@ def _source(
 ) -> tuple[Source, dict[int, Any]]:
     """The column's source, and by row the cells that differ from their number's usual one."""
     given = cells.given
-    if labels and cells.table.is_text and not _has_words(labels):
-        return of_text(labels), {}
+    if labels and cells.table.is_text:
+        if (source := of_text(labels)).dtype != "object":
+            return source, {}
+        if cells.table.is_trimmed and cells.table.read_verbatim is not None:
+            with contextlib.suppress(ValueError):  # A space before a quote breaks the row.
+                verbatim = cells.table.read_verbatim()[cells.name]
+                given = verbatim if len(verbatim) == len(given) else given
     if numbers.ndim > 1:
         return Source(numbers.dtype.name, numbers.shape[1:]), {}
     series = given if isinstance(given, pd.Series) else pd.Series(np.ravel(given))
@@ -63,7 +69,3 @@ def _source(
     changes = {int(row): values[code] for row, code in zip(rows, codes[is_unusual], strict=True)}
     fields |= {"values": [values[k] for k in usual], "numbers": [] if labels else kept.tolist()}
     return Source(**fields), changes
-
-
-def _has_words(labels: tuple[str, ...]) -> bool:
-    return of_text(labels).dtype == "object"

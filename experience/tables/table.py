@@ -36,8 +36,12 @@ class Table:
     """Gives every cell with its spaces, for a file in which `read` drops those."""
     is_text: bool = False
     """Whether it was written by hand or as text, so that its cells have no types of their own."""
-    merged: Mapping[str, int] = field(default_factory=dict)
-    """By column, the first row of cells that a sheet has merged, each of which has their value."""
+    is_trimmed: bool = False
+    """Whether `read` may have dropped spaces that `read_verbatim` keeps."""
+    dicts: Collection[str] = ()
+    """The columns whose cells were dicts, and which are now a column ``name/key`` for each key."""
+    merged: Mapping[str, list[int]] = field(default_factory=dict)
+    """By column, the rows that have another cell's value because a sheet merges them with it."""
     parts: np.ndarray | None = None
     """For rows from files whose order does not show, the number of each one's part."""
 
@@ -78,29 +82,36 @@ def from_frame(frame: Any, origin: str = "the DataFrame") -> Table:
     columns = [(name, index.get_level_values(name)) for name in index.names if name is not None]
     columns = [pair for pair in columns if pair[0] not in frame.columns]
     found: Columns = {}
+    dicts: set[str] = set()
     for name, values in (*columns, *frame.items()):
-        _add(
-            found,
-            "/".join(map(str, name)).rstrip("/") if isinstance(name, tuple) else str(name),
-            values,
-        )
-    return Table(origin, list(found), picker(found), lambda row: f"row {index[row]}", is_frame=True)
+        text = "/".join(map(str, name)).rstrip("/") if isinstance(name, tuple) else str(name)
+        _add(found, dicts, text, values)
+    return Table(
+        origin,
+        list(found),
+        picker(found),
+        lambda row: f"row {index[row]}",
+        is_frame=True,
+        dicts=dicts,
+    )
 
 
 def from_mapping(arrays: Mapping[Any, Any], origin: str = "the dict") -> Table:
     found: Columns = {}
+    dicts: set[str] = set()
 
     def add(prefix: str, group: Mapping[Any, Any]) -> None:
         for name, values in group.items():
             if isinstance(values, Mapping):
+                dicts.add(f"{prefix}{name}")
                 add(f"{prefix}{name}/", values)
             elif isinstance(values, list | tuple) or _is_pandas_column(values):
-                _add(found, f"{prefix}{name}", values)
+                _add(found, dicts, f"{prefix}{name}", values)
             elif values is not None:
                 found[f"{prefix}{name}"] = values
 
     add("", arrays)
-    return Table(origin, list(found), picker(found))
+    return Table(origin, list(found), picker(found), dicts=dicts)
 
 
 def from_episodes(columns: Mapping[str, list[Any]], terminated: list[bool], origin: str) -> Table:
@@ -130,16 +141,17 @@ def _is_pandas_column(value: Any) -> bool:
     return type(value).__module__.startswith("pandas") and np.ndim(value) == 1
 
 
-def _add(found: Columns, name: str, values: Any) -> None:
+def _add(found: Columns, dicts: set[str], name: str, values: Any) -> None:
     import pandas as pd
 
     series = pd.Series(values, copy=False).reset_index(drop=True)
     if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "biuf":
         series = series.array.__arrow_array__().to_pandas(integer_object_nulls=True)
     if series.dtype == object and any(isinstance(cell, Mapping) for cell in series[:100]):
+        dicts.add(name)
         cells = [cell if isinstance(cell, Mapping) else {} for cell in series]
         for key in sorted({key for cell in cells for key in cell}, key=str):
-            _add(found, f"{name}/{key}", exact_column([cell.get(key) for cell in cells]))
+            _add(found, dicts, f"{name}/{key}", exact_column([cell.get(key) for cell in cells]))
     else:
         found[unique_name(name, found)] = series
 

@@ -68,6 +68,7 @@ class _Delimited:
             lambda row: f"row {self._lines[row]}",
             is_frame=True,
             is_text=True,
+            is_trimmed=self._spaced and not is_padded,
             decimal_mark=decimal,
             check_text=text_check(path, encoding),
             whole_numbers={k for k, cells in self._heads.items() if _all_match(_WHOLE, cells)},

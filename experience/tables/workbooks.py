@@ -30,8 +30,8 @@ class _Sheet:
 
     cells: dict[int, dict[int, Any]] = field(default_factory=dict)
     """By column, and then by row."""
-    merges: list[tuple[int, int, int]] = field(default_factory=list)
-    """The first column, the first row and the last row of each merged range."""
+    merges: list[tuple[int, int, int, int]] = field(default_factory=list)
+    """The first column and row of each merged range, and then its last column and row."""
     formulas: dict[int, dict[int, str | None]] = field(default_factory=dict)
     """The stored result of each, by column and then by row."""
 
@@ -69,12 +69,7 @@ def read_workbook(
     for place, text in zip(sorted(sheet.cells), head[header], strict=True):
         if text or (len(body) and max(sheet.cells[place]) >= body[0]):
             places[unique_name(text if has_header else f"column {place}", places)] = place
-    merges = [
-        (place, first, rows)
-        for place, first, last in sheet.merges
-        if len(rows := range(body.searchsorted(first), body.searchsorted(last, "right"))) > 1
-        and body[rows[0]] == first
-    ]
+    merged = _merged_cells(sheet, body, places.values())
 
     def read(names: Collection[str], _: Collection[str]) -> Columns:
         check_size(path, _CELL_BYTES * len(body) * len(names))
@@ -83,16 +78,32 @@ def read_workbook(
             where = f"{path}, sheet {title!r}, column {name!r}"
             _require_results(sheet.formulas.get(places[name], {}), recalculates, where)
             cells = list(map(sheet.cells[places[name]].get, body.tolist()))
-            for rows in (rows for place, _, rows in merges if place == places[name]):
-                cells[rows.start : rows.stop] = [cells[rows.start]] * len(rows)
+            for row, value in merged[places[name]].items():
+                cells[row] = value
             columns[name] = exact_column(cells)
         return columns
 
     table = Table(str(path), list(places), read, lambda row: f"row {body[row]}", is_frame=True)
-    first_merged = {place: rows.start for place, _, rows in reversed(merges)}
-    table.merged = {name: first_merged[x] for name, x in places.items() if x in first_merged}
+    table.merged = {name: sorted(merged[x]) for name, x in places.items() if merged[x]}
     table.has_header = has_header
     return table
+
+
+def _merged_cells(
+    sheet: _Sheet, body: np.ndarray, places: Collection[int]
+) -> dict[int, dict[int, Any]]:
+    """By column and by place among the ``body``'s rows, the value that a merged cell shows."""
+    found: dict[int, dict[int, Any]] = {place: {} for place in places}
+    for left, top, right, bottom in sheet.merges:
+        if (
+            len(body)
+            and top >= body[0]
+            and (value := sheet.cells.get(left, {}).get(top)) is not None
+        ):
+            rows = range(body.searchsorted(top), body.searchsorted(bottom, "right"))
+            for place in (x for x in places if left <= x <= right):
+                found[place] |= dict.fromkeys(rows[1:] if place == left else rows, value)
+    return found
 
 
 def _require_results(results: dict[int, str | None], recalculates: bool, where: str) -> None:
@@ -149,8 +160,7 @@ def _read_layout(xml: IO[bytes], sheet: _Sheet, names: Any) -> int:
             count, width = count + width, 0
             element.clear()
         elif tag == "mergeCell":
-            place, first, _, last = names.range_boundaries(element.get("ref"))
-            sheet.merges.append((place, first, last))
+            sheet.merges.append(names.range_boundaries(element.get("ref")))
     return count
 
 

@@ -158,9 +158,15 @@ def test_a_table_of_counts_has_the_binomial_interval_also_if_it_is_thinned(scale
     assert f"{1200 * scale:,} episodes" in log.summary()
 
 
-def test_rewards_that_may_be_averages_are_not_trusted():
-    table = pd.DataFrame({"action": [0, 1], "reward": [0.04, 0.06], "visitors": 500})
-    assert "If that is their average" in doubts(one_step(table, weights="visitors"), lambda _: 1)
+def test_the_start_of_a_summary_table_is_a_sample_of_it():
+    log = one_step(visitors(5).sort_values("reward"), weights="visitors")
+    assert log[:3000].rewards.mean() == pytest.approx(0.05, abs=0.01)
+
+
+@pytest.mark.parametrize("rates", [[0.04, 0.06], np.arange(20, 32) / 500])
+def test_rewards_that_may_be_averages_are_not_trusted(rates):
+    table = pd.DataFrame({"action": np.arange(len(rates)) % 2, "reward": rates, "visitors": 500})
+    assert "look like averages" in doubts(one_step(table, weights="visitors"), lambda _: 1)
 
 
 def test_a_column_that_is_named_like_weights_is_asked_about():
@@ -218,6 +224,44 @@ def test_a_group_whose_outcomes_were_all_lost_is_a_guess():
     table["reward"] = np.where(table.obs, np.resize(["yes", "no", "no", "yes"], 900), "lost")
     log = one_step(table, OUTCOMES)
     assert all("33% of the policy's steps" in doubts(log, x) for x in (None, lambda _: 1))
+
+
+def test_selecting_rows_loses_the_lost_cases_and_says_so():
+    log = one_step(customers().assign(reward=np.resize(list(OUTCOMES), 900)), OUTCOMES)
+    assert "selecting rows dropped" in doubts(log[np.arange(len(log))])
+    assert ktd.policy_value(log[:300]).reliable
+
+
+def test_the_start_value_of_kernel_lstd_says_that_it_lacks_the_lost_cases(tmp_path):
+    agent = ktd.KernelLSTD(1)
+    agent.update_batch(
+        one_step(customers().assign(reward=np.resize(list(OUTCOMES), 900)), OUTCOMES)
+    )
+    agent.save(tmp_path / "agent.npz")
+    with pytest.warns(UserWarning, match="leaves out the cases whose first outcome was lost"):
+        ktd.load(tmp_path / "agent.npz").start_value()
+
+
+def test_an_index_of_dates_is_the_time():
+    log = one_step(customers().set_index(pd.date_range("2025-01-01", periods=900, freq="h")))
+    assert np.diff(details_of(log).context.date) == pytest.approx(1 / 24)
+
+
+@pytest.mark.parametrize(("name", "in_file"), [("sent", False), ("created_at", True)])
+def test_dates_of_an_unusual_name_are_the_time_if_the_episodes_follow_them(name, in_file, tmp_path):
+    dates = pd.date_range("2025-01-01", periods=900, freq="h")
+    table = customers().assign(
+        birth_date=np.random.default_rng(0).permutation(dates), **{name: dates}
+    )
+    table.to_csv(path := tmp_path / "log.csv", index=False)
+    assert details_of(one_step(path if in_file else table)).reading.columns["time"] == [name]
+
+
+def test_a_column_that_may_be_a_date_is_used_or_told():
+    seconds = np.random.default_rng(0).integers(1.7e9, 1.8e9, 900)
+    assert details_of(one_step(customers().assign(timestamp=seconds))).context.time is not None
+    value = ktd.policy_value(one_step(customers().assign(created_at=seconds)))
+    assert "columns={'time': 'created_at'}" in value.warnings[0]
 
 
 def test_what_loading_left_out_is_in_the_result():

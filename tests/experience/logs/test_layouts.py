@@ -41,6 +41,8 @@ def test_every_layout_gives_the_same_episodes_and_values(seed, may_end_at_the_li
         assert log.episode_returns(0.5) == pytest.approx(returns), name
         own, other = (ktd.policy_value(log, policy, 1, LIMIT) for policy in (None, climb))
         assert own.estimate == pytest.approx(np.mean([x.rewards.sum() for x in found])), name
+        if "unfilled" in name:
+            assert "left out some rows" in other.warnings.pop()
         assert values.setdefault(has_finals, other) == other, name
     # The final states are a little more data, and nothing else.
     assert values[True].estimate == pytest.approx(values[False].estimate, rel=0.03)

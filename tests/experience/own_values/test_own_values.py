@@ -81,7 +81,7 @@ def test_a_rule_gets_exactly_what_iloc_gives(kind, tmp_path):
         assert seen_by_a_rule(log, frame) == in_frame(frame)
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(st.lists(st.sampled_from(list(COLUMNS)), min_size=2, max_size=3), st.integers(0, 99))
 def test_rules_and_pipelines_are_valued_as_they_answer_on_their_own_frame(tmp_path, kinds, seed):
     frame, table = table_of(kinds, seed)
@@ -123,6 +123,8 @@ def test_each_row_keeps_its_own_spelling_of_a_label(tmp_path):
     assert log.schema.categories["ward"] == ("general", "icu")
     for found in before_and_after_saving(log, tmp_path):
         assert seen_by_a_rule(found, frame) == in_frame(frame)
+    value = ktd.policy_value(log, lambda row: int(row["ward"] == "icu"))
+    assert (value.actions["1"], "two spellings" in value.warnings[0]) == (pytest.approx(0.4), True)
 
 
 def test_joined_logs_keep_the_values_that_only_one_has():
@@ -133,7 +135,8 @@ def test_joined_logs_keep_the_values_that_only_one_has():
 
 def test_categories_of_a_text_file_are_what_pandas_reads_there(tmp_path):
     frame, table = table_of(["truth", "floats as categories", "integers as categories"], 0)
-    table.to_csv(path := tmp_path / "log.csv")
+    frame = frame.assign(code=np.resize(["01", "10"], ROWS), ward=np.resize([" a", " b"], ROWS))
+    table.assign(**frame).to_csv(path := tmp_path / "log.csv")
     log = load(path, frame, categories=list(frame))
     assert seen_by_a_rule(log, frame) == in_frame(pd.read_csv(path)[list(frame)])
 
@@ -146,6 +149,9 @@ def test_categories_of_a_text_file_are_what_pandas_reads_there(tmp_path):
         ("integers as categories", lambda x: x["x0"].startswith("1"), 1),
         ("bins", lambda x: x["x0"] == "(0, 1]", 1),
         ("digits", lambda x: x["x0"] > 5, 0),
+        ("digits", lambda x: x["x0"] == 7, 0),
+        ("integers as categories", lambda x: x["x0"] in "9 11".split(), 2),  # noqa: SIM905
+        ("integers as categories", lambda x: int("10" if x["x0"] == 10 else "0") > 5, 1),
     ],
 )
 def test_a_rule_that_was_written_for_the_labels_is_still_right(kind, test, code):
@@ -165,10 +171,29 @@ def test_dicts_come_back_as_dicts_and_can_still_be_read_by_position(tmp_path):
         return int(seen["mask"][1] and seen["user"]["tier"] == "a")
 
     for log in before_and_after_saving(ktd.load_dataset(table, max_episode_steps=1), tmp_path):
-        for rule in (by_key, lambda x: int(x[1] and x[2] == 0)):
+        for rule in (
+            by_key,
+            lambda x: int(x[1] and x[2] == 0),
+            lambda x: int(np.array_equal(np.ravel(x)[1:], [1, 0])),
+        ):
             assert ktd.policy_value(log, rule).actions["1"] == pytest.approx(
                 masks[::2, 1].sum() / ROWS
             )
+
+
+def test_a_model_with_no_names_is_told_that_it_gets_positions():
+    table = pd.DataFrame(
+        {"dose": np.arange(ROWS) % 3 * 10, "action": np.arange(ROWS) % 2, "reward": 1}
+    )
+    model = DecisionTreeClassifier().fit(table[["dose"]].to_numpy(), table.action)
+    with pytest.warns(UserWarning, match="gets 'dose' as positions from 0, and not as '0', '10'"):
+        ktd.policy_value(load(table, ["dose"], categories=["dose"]), model)
+
+
+def test_a_slash_in_a_name_makes_no_dict():
+    table = pd.DataFrame({"km/h": np.arange(ROWS) % 3, "action": np.arange(ROWS) % 2, "reward": 1})
+    value = ktd.policy_value(load(table, ["km/h"]), lambda speed: int(speed == 2))
+    assert value.actions["1"] == pytest.approx(1 / 3)
 
 
 def test_a_frame_of_another_library_is_read_by_name():

@@ -1,10 +1,12 @@
 """Policies that remember or read ``info``, and envs that say more than their observations do."""
 
+import threading
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from off_policy_cases import Process, covers, doubts
+from off_policy_cases import Process, bandit, covers, doubts
 from stable_baselines3.common.atari_wrappers import ClipRewardEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -90,7 +92,7 @@ def test_a_table_cannot_value_a_policy_that_remembers_or_reads_info():
             ktd.exact_values(gym.make("FrozenLake-v1"), policy)
 
 
-def test_a_memory_that_cannot_be_copied_runs_only_on_a_single_env():
+def test_a_memory_that_cannot_be_copied_draws_a_warning_in_a_vector_env():
     seen = []
 
     def policy(observation):
@@ -99,8 +101,22 @@ def test_a_memory_that_cannot_be_copied_runs_only_on_a_single_env():
 
     policy.reset = seen.clear
     assert set(ktd.collect(Count(), 30, policy).rewards) == {5}
-    with pytest.raises(ValueError, match="use a single env"):
-        ktd.collect(ENVS["VecEnv"](), 30, policy)
+    with pytest.warns(UserWarning, match="use a single env"):
+        ktd.collect(ENVS["VecEnv"](), 6, policy)
+
+
+def test_a_memory_in_slots_beside_a_lock():
+    class Slotted:
+        __slots__ = "lock", "seen"
+        reset, __call__ = Counter.reset, Counter.__call__
+
+    (policy := Slotted()).lock = threading.Lock()
+    assert set(ktd.collect(ENVS["VecEnv"](), 30, policy).rewards) == {5}
+
+
+def test_each_single_decision_of_a_log_begins_with_a_reset():
+    log = bandit(np.zeros(100, int), np.arange(100) % 2, np.arange(100) % 2)
+    assert ktd.policy_value(log, Counter()).actions == {"0": 1}
 
 
 def test_on_a_log_only_answers_that_depend_on_the_memory_are_doubted():

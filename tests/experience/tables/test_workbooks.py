@@ -14,7 +14,7 @@ import kerneltd as ktd
 from kerneltd.scripts.cli import main
 
 CHART = pd.DataFrame({"episode": np.arange(12) // 3, "t": np.arange(12) % 3, "obs": np.arange(12)})
-CHART["reward"] = np.arange(12) % 3 == 2
+CHART["reward"] = np.arange(12) % 3 // 2
 
 
 @pytest.fixture
@@ -39,8 +39,19 @@ def test_an_index_that_pandas_merged(path):
 
 
 def test_a_merged_reward_belongs_to_no_one_step(path):
-    with pytest.raises(ValueError, match=r"row 5, column 'reward': this cell is merged.*unmerge"):
+    with pytest.raises(ValueError, match=r"row 6, column 'reward': this cell is merged.*unmerge"):
         load(edited(path, lambda sheet: sheet.merge_cells("D5:D7")))
+
+
+def test_a_function_of_the_table_meets_a_merged_payment_once(path):
+    edited(path, lambda sheet: (sheet.cell(5, 4, 7), sheet.merge_cells("D5:D7")))
+    log = load(path, columns={"rewards": lambda table: table.reward.fillna(0)})
+    assert log.episode_returns().tolist() == [1, 7, 1, 1]
+
+
+def test_cells_that_are_merged_across_columns(path):
+    edited(path, lambda sheet: sheet.merge_cells("B6:C6"))
+    assert load(path, missing="carry").observations[3:6].tolist() == [3, 1, 5]
 
 
 def with_result(path, result):
