@@ -9,7 +9,7 @@ os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 import gymnasium as gym
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import kerneltd as ktd
 
@@ -19,6 +19,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=30,
+    phases=set(Phase) - {Phase.shrink, Phase.explain},  # which can take minutes on a failure
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -165,7 +165,7 @@ class AutoKernelTD(SelfTuning):
     def _reduced_rows(self, rows: Floats) -> Floats:
         if (kept := self._kept) is None:
             return rows
-        return rows.take(np.r_[:STATE, STATE + kept, STATE + self._wide + kept], axis=1)
+        return rows[:, np.r_[:STATE, STATE + kept, STATE + self._wide + kept]].copy(order="C")
 
     def _new_sample(self, width: int) -> Sample:
         return Sample(width, _WINDOW * (self.half_life or math.inf))

@@ -1,7 +1,5 @@
 """The numbers of a valuation. Nothing here knows how they are shown."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -50,7 +48,7 @@ class Valued:
     conduct: str | None = None
     """A digest of what the policy did, which is the same for two that act alike."""
 
-    def minus(self, other: Valued, confidence: float) -> Interval[float]:
+    def minus(self, other: "Valued", confidence: float) -> Interval[float]:
         """The difference of the two values as they are printed, with a paired interval."""
         gap = self.appraisal.minus(other.appraisal)
         if self.conduct == other.conduct and not gap.value and not gap.influence.any():

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import binomtest
 
 from kerneltd.agents.interval import Interval
 from kerneltd.agents.verdict.thresholds import CERTAIN, NEGLIGIBLE
@@ -32,6 +31,8 @@ def success_rate(
             "rest negligible. Give gamma=1, with the time limit as horizon"
         )
         return None
+    from scipy.stats import binomtest  # slow to import
+
     test = binomtest(sum(bool(np.all(x.get("is_success", False))) for x in endings), len(endings))
     return Interval(float(test.statistic), *map(float, test.proportion_ci(confidence, "wilson")))
 

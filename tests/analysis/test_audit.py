@@ -189,7 +189,7 @@ class Screen(gym.Env):
         return np.full((72, 72, 1), 200, np.uint8), {}
 
     def step(self, action):
-        return np.zeros((36, 36, 1), np.uint8), 3.0, True, False, {}
+        return np.zeros((72, 72, 1), np.uint8), 3.0, True, False, {}
 
 
 def audit_of_a_screen(audit):

@@ -210,7 +210,7 @@ def test_images_go_through_a_feature_map():
     brightness = np.random.default_rng(0).uniform(size=200)
     images = brightness[:, None, None] * np.ones((12, 12))
     with pytest.raises(ValueError, match="features="):
-        trained(one_step(images, brightness))
+        trained(one_step(np.ones((3, 65, 65)), brightness[:3]))
     agent = trained(one_step(images[:190], brightness[:190]), features=lambda x: x.mean(axis=1))
     agent.update(images[190], brightness[190], images[190], True)
     np.testing.assert_allclose(agent.predict(images), brightness, atol=0.01)

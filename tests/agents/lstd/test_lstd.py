@@ -156,8 +156,8 @@ def test_degenerate_data(cartpole):
     np.testing.assert_allclose(still.predict([[1, 1, 1], [5, 0, 2]]), 20, rtol=1e-4)
 
 
-def test_images_need_a_feature_map():
-    images = np.random.default_rng(0).integers(256, size=(60, 20, 20, 3), dtype=np.uint8)
+def test_large_images_need_a_feature_map():
+    images = np.random.default_rng(0).integers(256, size=(60, 40, 40, 3), dtype=np.uint8)
     data = ktd.Transitions(images, images.mean(axis=(1, 2, 3)), images, True)
     with pytest.raises(ValueError, match="feature map"):
         fitted(data)

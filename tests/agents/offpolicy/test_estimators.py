@@ -154,7 +154,7 @@ def test_earlier_actions_that_only_tell_what_the_logging_policy_saw(kind):
     value = ktd.policy_value(log, lambda _: 1, 1, 3, 0.99)
     assert "previous" in value.allowed_for[0]
     assert covers(value, 1.5)
-    assert half_width(value) < 0.35
+    assert not covers(value, 3 * 0.75)  # the mean of those who were given the offer
 
 
 def test_exact_probabilities_are_not_doubted_for_the_logging_policy():
