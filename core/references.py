@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 _DEPTH = 8
 _LONGEST_CONTAINER = 128  # a longer one is data, such as a table of transitions
 _PLAIN = (int, float, complex, str, bytes, np.ndarray, np.generic, type(None))
+_OURS = str(Path(__file__).parents[1])
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 UNKNOWN = object()
@@ -64,7 +65,7 @@ def fallback_on_error(
 
 def is_users_file(path: str | None) -> bool:
     """Whether this source file is the user's own, and not part of Python or of a package."""
-    return path is not None and not path.startswith((*_INSTALLED, str(Path(__file__).parents[1])))
+    return path is not None and not path.startswith((*_INSTALLED, _OURS))
 
 
 def names_and_strings_in(code: CodeType) -> set[str]:
