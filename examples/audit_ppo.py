@@ -4,9 +4,11 @@ from stable_baselines3 import PPO
 
 import kerneltd as ktd
 
-audit = ktd.CriticAuditCallback(every=2048, steps=1500)
-model = PPO("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log="runs")
-model.learn(4096, callback=audit)
+audit = ktd.CriticAuditCallback(every=1024, steps=600)
+model = PPO(
+    "MlpPolicy", "CartPole-v1", n_steps=1024, batch_size=128, seed=0, tensorboard_log="runs"
+)
+model.learn(2048, callback=audit)
 model.save("runs/ppo_cartpole.zip")
 
 print("        mean value          error against held-out returns")

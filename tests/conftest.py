@@ -1,3 +1,4 @@
+import compileall
 import gc
 import os
 
@@ -8,6 +9,7 @@ os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 import gymnasium as gym
+import matplotlib as mpl
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -25,10 +27,30 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+mpl.rcParams["axes.titley"] = (
+    1.0  # Finding a place for the titles takes a fifth of a figure's time.
+)
+
+
+def pytest_configure(config):
+    """Dozens of tests start a Python, which may not be allowed to keep the bytecode itself."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(ktd.__path__[0], quiet=2)
+
+
 def pytest_collection_finish():
-    """Spare the garbage collector the objects of the imported libraries."""
+    import torch
+
+    torch.distributions.Distribution.set_default_validate_args(False)  # a quarter of a predict
+    # Spare the garbage collector the objects of the imported libraries.
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built but not rendered, for tests that look at none."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
 
 
 @pytest.fixture

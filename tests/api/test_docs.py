@@ -19,7 +19,7 @@ NOT_RUN = re.compile(
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, undrawn):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "page"}
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -131,7 +131,22 @@ def test_mypy_accepts_the_readme_and_refuses_mistakes(tmp_path):
         "text: str = lstd.start_value().estimate",
     ]
     (tmp_path / "script.py").write_text(good + "\n".join(mistakes), encoding="utf-8")
-    slow = ("torch", "stable_baselines3", "matplotlib", "numba", "jax")  # and nothing to do with it
+    slow = ["torch", "stable_baselines3", "matplotlib", "numba", "jax"]  # and nothing to do with it
+    slow += [
+        "scipy",
+        "sklearn",
+        "pandas",
+        "pyarrow",
+        "narwhals",
+        "dask",
+        "distributed",
+        "IPython",
+        "minari",
+        "pygame",
+        "mujoco",
+        "pytest",
+        "PIL",
+    ]
     (tmp_path / "mypy.ini").write_text(
         f"[mypy]\n[mypy-{','.join(f'{name}.*' for name in slow)}]\nfollow_imports = skip\n"
     )

@@ -158,7 +158,7 @@ def test_a_checkpoint_resumes_to_the_unbroken_result(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("flags", OBSERVED["runs"])
-def test_the_same_flags_and_seed_give_the_same_error(flags, tmp_path, capsys):
+def test_the_same_flags_and_seed_give_the_same_error(flags, tmp_path, capsys, undrawn):
     main(["train", "--json", "--logdir", str(tmp_path), *shlex.split(flags)])
     summary = json.loads(capsys.readouterr().out)
     assert set(OBSERVED["summary"]) <= set(summary)

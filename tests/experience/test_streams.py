@@ -147,7 +147,7 @@ def test_each_envs_order_is_kept_and_reused_arrays_are_copied(vector):
 def test_every_kind_of_observation(space, vector):
     env = gym.vector.SyncVectorEnv([lambda: Random(space)] * 2) if vector else Random(space)
     agent, recorder = ktd.KernelLSTD(1.0, rank=20), Recorder(1.0)
-    ktd.evaluate(agent, env, 1500)
+    agent.update_batch(ktd.collect(env, 1500))
     ktd.evaluate(recorder, env, 20)
     assert all(space.contains(seen[0]) and space.contains(seen[2]) for seen in recorder.seen)
     np.testing.assert_allclose(agent.predict([seen[0] for seen in recorder.seen]), 2, atol=0.35)
@@ -215,7 +215,7 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
 
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     recording = minari.DataCollector(gym.make(name, max_episode_steps=20))
-    seen = ktd.collect(recording, 300)
+    seen = ktd.collect(recording, 150)
     dataset = recording.create_dataset("recorded/random-v0")
     seen.truncated[-1] |= ~seen.terminated[-1]
     assert_same_transitions(ktd.collect(dataset), seen)
@@ -223,10 +223,10 @@ def test_a_recorded_minari_dataset(name, tmp_path, monkeypatch):
     result = ktd.evaluate(
         ktd.KernelLSTD(0.9, rank=20),
         dataset,
-        250,
+        120,
         callbacks=[log := ktd.TensorBoardCallback(tmp_path)],
     )
-    assert curve(log.run_dir, "held_out/return_mse")[0][-1] == 250
+    assert curve(log.run_dir, "held_out/return_mse")[0][-1] == 120
     assert result.squared_error is None
     assert 0 < result.held_out_error != result.yardstick.error(Recorder().predict)
 

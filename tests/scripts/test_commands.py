@@ -9,6 +9,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from support import ROOT, curve, python, start_command, wait_until
 from tensorboard.backend.event_processing import plugin_event_accumulator
 
@@ -19,7 +20,7 @@ PLUGIN = f"{(ROOT / 'examples' / 'binned_td.py').as_posix()}:BinnedTD"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, capsys, undrawn):
     def command(line):
         main(shlex.split(line))
         output = capsys.readouterr().out
@@ -35,9 +36,9 @@ def test_train_with_no_arguments_is_the_papers_setting(run, circle, tmp_path):
     error, text = logged.squared_error, run("train")
     assert f"{error:.4g}" in text
     assert "tensorboard --logdir runs" in text
-    assert (tmp_path / "runs" / "KernelTD_1" / "figure.png").exists()
     script = python(ROOT / "scripts" / "train.py", "--json")
     assert json.loads(script.stdout)["squared_error"] == error
+    assert imread(tmp_path / "runs" / "KernelTD_2" / "figure.png").std() > 0.05
 
 
 @pytest.mark.parametrize(

@@ -188,10 +188,14 @@ def test_a_long_run_is_all_used_a_piece_at_a_time():
     assert agent.chosen["transitions"] == 120_000
 
 
+@pytest.fixture(scope="module")
+def many_steps():
+    return ktd.collect(gym.make("LinearGaussian-v0", max_episode_steps=50), 110_000)
+
+
 @pytest.mark.parametrize("decay", [0, 0.8])
-def test_equations_summed_in_pieces_are_the_plain_ones(decay):
-    env = gym.make("LinearGaussian-v0", max_episode_steps=50)
-    data = ktd.collect(env, 110_000)
+def test_equations_summed_in_pieces_are_the_plain_ones(decay, many_steps):
+    data = many_steps
     here, there = (np.c_[x, np.ones(len(x))] for x in data.points())
     traces = lfilter([1], [1, -0.9 * decay], here.reshape(-1, 50, 3), axis=1).reshape(-1, 3)
     matrix = traces.T @ (here - 0.9 * there) + np.diag([1100, 1100, 0])

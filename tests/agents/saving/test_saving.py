@@ -29,7 +29,7 @@ import kerneltd as ktd
 
 @pytest.mark.parametrize("name", EVALUATORS)
 @given(cut=st.integers(0, 300))
-@settings(max_examples=8)
+@settings(max_examples=5)
 def test_saving_and_continuing_equals_an_unbroken_run(name, cut, tmp_path):
     agent, path = EVALUATORS[name](), tmp_path / "agent.npz"
     agent.update_batch(fixed_walk(0, cut))

@@ -80,10 +80,10 @@ def truth():
     return mean
 
 
-@pytest.mark.parametrize("start", [0, 10])
-def test_a_continuous_task_against_a_long_rollout(start, truth):
+def test_a_continuous_task_against_a_long_rollout(truth):
+    """Every other log starts far from the usual states."""
     policy = Steer(0.4, 0.3)
-    logs = (long_run(Steer(0.1, 0.6), 1500, seed, start) for seed in SEEDS)
+    logs = (long_run(Steer(0.1, 0.6), 1500, seed, 10 * (seed % 2)) for seed in SEEDS)
     values = [ktd.policy_value(log, policy, per_step=True) for log in logs]
     assert np.mean([x.reliable for x in values]) > 0.9
     assert_calibrated(values, truth)

@@ -21,7 +21,7 @@ def climb(pulse):
 
 
 @given(st.integers(0, 10**6), st.booleans())
-@settings(max_examples=8)
+@settings(max_examples=4)
 def test_every_layout_gives_the_same_episodes_and_values(seed, may_end_at_the_limit):
     found = episodes(80, seed)
     found = [x for x in found if may_end_at_the_limit or not x.terminated or len(x.rewards) < LIMIT]

@@ -90,6 +90,7 @@ def test_names_and_labels_survive_save_and_concatenate(tmp_path):
     assert [data.schema.actions[action] for action in data.actions] == ["up", "left", "up"]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_from_a_csv_to_predictions_on_the_command_line(tmp_path, monkeypatch, capsys):
     def run(line):
         main(shlex.split(line))

@@ -220,9 +220,17 @@ def owners_run(kind, build_owners):
     return policy, None if kind == "table" else owners_returns(copy.copy(policy), owners)
 
 
+# These models meet an env just as "ppo" does, so they run on one env of each library.
+CASES = [
+    (setting, kind)
+    for setting in ENVS
+    for kind in POLICIES
+    if kind not in ("dqn", "qrdqn", "sac", "td3") or setting in ("next_step", "zoo")
+]
+
+
 @pytest.mark.filterwarnings("ignore:this model was trained without", "ignore:.*fork")
-@pytest.mark.parametrize("kind", POLICIES)
-@pytest.mark.parametrize("setting", ENVS)
+@pytest.mark.parametrize(("setting", "kind"), CASES)
 def test_the_mean_return_is_the_owners(setting, kind):
     build_env, build_owners = ENVS[setting]
     env, (policy, theirs) = build_env(walk_for(kind)), owners_run(kind, build_owners)

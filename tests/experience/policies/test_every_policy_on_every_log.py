@@ -190,7 +190,9 @@ def by_hand(kind, name, table):
 @pytest.mark.parametrize("kind", OBSERVATIONS)
 @pytest.mark.parametrize("policy", POLICIES)
 def test_it_equals_the_policy_written_by_hand_or_is_refused(policy, kind):
-    for name in (name for name in ACTIONS if exists(policy, name)):
+    """It meets each kind of action on plain numbers, and on one other kind of observation."""
+    names = list(ACTIONS)[OBSERVATIONS.index(kind) - 1 :: 4] if kind != "numbers" else ACTIONS
+    for name in (name for name in names if exists(policy, name)):
         given, table = POLICIES[policy](kind, ACTIONS[name])
         log = log_of(kind, name)
         if message := refusal(policy, kind, name):

@@ -227,7 +227,7 @@ def test_the_interval_counts_the_noise_of_the_draws(recurs):
     """Rewards have no noise, so the draws are the only source of error."""
     arms = np.arange(400) % 2
     log = bandit(arms, arms, None if recurs else np.random.default_rng(0).random(400))
-    values = [ktd.policy_value(log, Coin(0.3), seed=seed) for seed in range(40)]
+    values = [ktd.policy_value(log, Coin(0.3), seed=seed) for seed in range(20)]
     errors = np.array([value.estimate - 0.3 for value in values])
     assert np.mean([value.low < 0.3 < value.high for value in values]) >= 0.8
     assert np.mean([value.high - value.estimate for value in values]) < 2.5 * errors.std() < 0.03

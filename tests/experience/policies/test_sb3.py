@@ -41,6 +41,7 @@ def test_a_models_statistics_are_used_and_left_frozen(normalised):
     assert torch.equal(torch.get_rng_state(), outside)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_model_saved_with_vec_normalize_from_the_command_line(normalised, tmp_path, capsys):
     normalised.save(tmp_path / "ppo.zip")
     normalised.get_vec_normalize_env().save(tmp_path / "stats.pkl")

@@ -221,6 +221,7 @@ class Flat:
 """
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_command_resumes_but_runs_changed_code_again(tmp_path, monkeypatch, capsys):
     def run(folder, level, jobs=1):
         (tmp_path / folder).mkdir(exist_ok=True)
