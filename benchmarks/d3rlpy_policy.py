@@ -58,7 +58,15 @@ def measure(name):
     return name, type(algorithm).__name__, *shown, "yes" if agrees else "NO"
 
 
+def check_doses():
+    """d3rlpy calls these actions discrete, as the first episode's are whole numbers."""
+    doses = np.r_[np.zeros(10), np.linspace(0.1, 3, 90)][:, None]
+    dataset = d3rlpy.dataset.MDPDataset(doses + 1, doses, np.ones(100), np.arange(100) % 10 == 9)
+    np.testing.assert_allclose(ktd.load_dataset(dataset).actions.ravel(), doses.ravel(), 1e-6)
+
+
 if __name__ == "__main__":
+    check_doses()
     rows = list(map(measure, TASKS))
     print(
         text_table(("env", "algorithm", "from its data set", "by running it", "they agree"), rows)

@@ -119,11 +119,11 @@ class Campaign:
         columns, options = {"observations": OBSERVED}, {}
         if self.churn:
             table = table[table.step < rng.integers(1, 2 * self.length, count)[table.episode]]
-        if self.lost:  # The rewards become labels, to a tenth.
+        if self.lost:  # The rewards are logged to a tenth.
             chance = expit(-1.3 + table.x0 + 0.8 * (table.action == 1))
             is_lost = table.terminated & (rng.random(len(table)) < chance)
             table["reward"] = (table.reward.round(1) + 0).astype(str).mask(is_lost, "lost")
-            options["outcomes"] = {x: None if x == "lost" else float(x) for x in set(table.reward)}
+            options["outcomes"] = {"lost": None}
         kept = ["episode", "step", *OBSERVED, "action", "reward", "terminated"]
         if self.hidden_date:
             kept, columns["action_probabilities"] = [*kept, "chance"], "chance"

@@ -21,8 +21,8 @@ def describe_log(verdict: Verdict, episodes: LoggedEpisodes) -> None:
                 "columns={'cluster': None}"
             )
         verdict.allow(
-            f"episodes of the same {cluster} may be alike, so the interval counts the {count:,} "
-            "of those as independent, and not each episode"
+            f"episodes of the same {cluster} may be alike, so the interval rests on the {count:,} "
+            "different ones, and not on the number of episodes"
         )
     if reading.weighted_episodes:
         verdict.allow(f"each row counts as many times as {names.get('weights', 'its weight')} says")

@@ -171,12 +171,17 @@ class LogColumns:
             except ValueError as error:
                 if "is not a number" in str(error):
                     fix = "If the column holds labels, give outcomes={LABEL: REWARD, ...}"
+                    fix += ", or outcomes={LABEL: None} if one marks an outcome that was lost"
                     raise ValueError(f"{error}. {fix}") from None
                 raise
             return rewards, np.zeros(len(rewards), bool)
         known: dict[str, float | None] = dict.fromkeys(map(label_key, BLANKS), 0.0)
         known |= {_outcome_key(label): reward for label, reward in outcomes.items()}
         codes, texts = cells.texts
+        if set(outcomes.values()) == {None}:  # It only marks the lost among amounts.
+            is_lost = np.array([known.get(_outcome_key(x), 0) is None for x in (*texts, "")])[codes]
+            amounts = pd.Series(np.array([*texts, None], object)[codes]).mask(is_lost, "0")
+            return Cells(self.table, cells.name, amounts).scalars(), is_lost
         if unlisted := [i for i, text in enumerate(texts) if _outcome_key(text) not in known]:
             raise cells.error(
                 np.argmax(codes == unlisted[0]),

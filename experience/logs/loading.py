@@ -93,7 +93,7 @@ def load_dataset(
         missing: "carry" fills a gap in the observations with the last value in the episode, and
             before that with the column's median or commonest label. By default a gap is refused.
         outcomes: the reward for each label in the column of rewards. A blank is 0, and None marks
-            a record that was cut there.
+            a record that was cut there. If it gives only None, the other cells are read as numbers.
         scaled_actions: whether a replay buffer holds its actions scaled to ±1, if that is unclear.
         sheet: the name of a workbook's sheet, if several could be the log.
 

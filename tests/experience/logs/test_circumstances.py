@@ -232,6 +232,18 @@ def test_selecting_rows_loses_the_lost_cases_and_says_so():
     assert ktd.policy_value(log[:300]).reliable
 
 
+@pytest.mark.parametrize(("mark", "label"), [("Lost", "lost"), (np.nan, ""), (-999, -999)])
+def test_a_lost_outcome_among_amounts(mark, label, tmp_path):
+    table = pd.DataFrame({"action": 0, "reward": [1.5, mark, 20, -2] * 10})
+    table.to_csv(path := tmp_path / "log.csv", index=False)
+    for source in (table, path):
+        with pytest.warns(UserWarning, match="10 decisions"):
+            log = ktd.load_dataset(source, outcomes={label: None}, max_episode_steps=1)
+        assert log.rewards.tolist() == [1.5, 20, -2] * 10
+    with pytest.raises(ValueError, match=r"row 2.*'gone' is not a number"):
+        ktd.load_dataset(table.replace(20, "gone"), outcomes={label: None}, max_episode_steps=1)
+
+
 def test_the_start_value_of_kernel_lstd_says_that_it_lacks_the_lost_cases(tmp_path):
     agent = ktd.KernelLSTD(1)
     agent.update_batch(
