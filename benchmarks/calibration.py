@@ -93,7 +93,7 @@ def coverage(column):
             np.concatenate(column[key]).mean(),
             min(x.mean() for x in column[key] if len(x)),
         )
-        figures[f"{key} {mean:.0%}, at least {worst:.0%}"] = mean >= 0.87 and worst >= 0.75
+        figures[f"{key} {mean:.1%}, at least {worst:.0%}"] = mean >= 0.87 and worst >= 0.75
     return figures
 
 
@@ -186,13 +186,15 @@ def pooled_dependent(found):
     column = {key: [one[key] for one in found] for key in found[0]}
     better, reliable = (np.concatenate(column[k]).mean() for k in ("falsely better", "reliable"))
     beyond = np.concatenate(column["falsely reliable"])
-    return {
+    figures = {
         **coverage(column),
         f"half-width {gmean(column['width']):.2f}": gmean(column["width"]) <= 2.5,
         f"the idle policy called better {better:.0%}": better <= 0.08,
         f"reliable {reliable:.0%}": reliable >= 0.85,
-        f"a barred policy called reliable {share(beyond)}": beyond.mean() <= 0.25,
     }
+    if len(beyond):
+        figures[f"a barred policy called reliable {share(beyond)}"] = beyond.mean() <= 0.25
+    return figures
 
 
 def report_dependent(names, seeds):

@@ -126,6 +126,30 @@ def test_a_few_runs_must_be_long_beside_the_discount():
     assert "too few episodes" in doubts(Steer(0, 0.6).log(3, 60), Steer(0.2, 0.4), 0.96)
 
 
+@pytest.mark.parametrize(
+    ("gamma", "share", "reliable"), [(0.6, "", True), (0.8, "33%", True), (0.9, "59%", False)]
+)
+def test_a_value_that_lies_beyond_the_longest_episode(gamma, share, reliable):
+    """Episodes are cut after five steps, so that γ⁵ of the value comes later."""
+    value = ktd.policy_value(Steer(0, 0.6).log(200, 5), Steer(0.2, 0.5), gamma)
+    said = [x.partition(" ")[0] for x in value.warnings if "comes after step 5" in x]
+    assert ("".join(said), value.reliable) == (share, reliable)
+
+
+@pytest.mark.parametrize(
+    ("miss", "error", "is_wrong"), [(0.1, 0.01, True), (0.1, 0.1, False), (2e-5, 0, False)]
+)
+def test_a_miss_of_the_loggers_return_counts_beyond_the_error_and_rounding(miss, error, is_wrong):
+    rewards = np.arange(100) % 2 - 0.5
+    problem, verdict = (
+        Problem(Steps.of(bandit(np.arange(100) % 2, np.zeros(100), rewards)), 1, None),
+        Verdict(),
+    )
+    problem.behavior_fit.timed_td_errors = np.full(100, miss)
+    check_behavior_value(verdict, problem, Estimate(0, np.resize([error, -error], 100) / 10))
+    assert bool(verdict.doubts) == is_wrong
+
+
 def test_a_model_that_misses_the_loggers_own_return():
     """Each episode pays 1, but looks as if it could end and pay at every step."""
     rng = np.random.default_rng(0)
