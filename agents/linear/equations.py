@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from kerneltd.agents.linear.folds import FOLDS, Fold, flush_tiny
 from kerneltd.agents.representations.basis import Basis
@@ -105,11 +104,7 @@ class Equations:
         self.accumulate([trace_decay])
         A, b = (x[-1] - (0 if without is None else x[without]) for x in self._matrices[trace_decay])
         A.flat[:: len(A) + 1] += self.penalty(regularization, A)
-        # LAPACK reads A as its transpose. Factoring that saves a copy, and up to half the time.
-        factors, pivots, zero_pivot = lapack.dgetrf(A.T, overwrite_a=True)
-        if zero_pivot:
-            raise np.linalg.LinAlgError("the LSTD equations are singular: raise the regularization")
-        return lapack.dgetrs(factors, pivots, b, trans=1)[0]
+        return np.linalg.solve(A, b)
 
 
 class LSTDEquations(Equations):
