@@ -84,7 +84,7 @@ def test_a_name_that_holds_several_episodes_of_several_steps():
     table["done"] = np.resize([0, 1, 0, 0, 1, 1], len(table))
     log = ktd.load_dataset(table, columns={"episode": "customer"}, max_episode_steps=4)
     assert (len(log), len(log.episode_returns())) == (720, 360)
-    assert "counts the 60" in ktd.policy_value(log, gamma=1).allowed_for[0]
+    assert "rests on the 60" in ktd.policy_value(log, gamma=1).allowed_for[0]
 
 
 def test_a_few_clusters_are_not_trusted():
