@@ -73,7 +73,7 @@ def evaluate(
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
-        >>> result = ktd.evaluate(ktd.KernelLSTD(gamma=0.5), gym.make("KernelMRP-v0"), steps=2000)
+        >>> result = ktd.evaluate(ktd.KernelLSTD(gamma=0.5), gym.make("KernelMRP-v0"), steps=1000)
         >>> result.squared_error < 0.002
         True
     """

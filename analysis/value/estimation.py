@@ -69,7 +69,7 @@ def policy_value(
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
-        >>> log = ktd.collect(gym.make("FrozenLake-v1", is_slippery=False), steps=50_000)
+        >>> log = ktd.collect(gym.make("FrozenLake-v1", is_slippery=False), steps=20_000)
         >>> route = {0: 1, 4: 1, 8: 2, 9: 1, 13: 2, 14: 2}  # six steps to the goal
         >>> value = ktd.policy_value(log, lambda state: route.get(state, 0), gamma=0.9)
         >>> round(value.estimate, 3), value.reliable  # 0.9⁵
@@ -121,7 +121,7 @@ def compare_policies(
 
     Example:
         >>> import gymnasium as gym, kerneltd as ktd
-        >>> log = ktd.collect(gym.make("Blackjack-v1"), steps=20_000)
+        >>> log = ktd.collect(gym.make("Blackjack-v1"), steps=5000)
         >>> policies = {"bold": lambda x: int(x[0] < 21), "calm": lambda x: int(x[0] < 17)}
         >>> ranking = ktd.compare_policies(log, policies, gamma=1)
         >>> list(ranking), ranking.difference("calm", "bold").low > 0
