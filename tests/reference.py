@@ -11,7 +11,17 @@ def spline(order):
     n = 2 * order
     polynomial = [comb(n, k) * number for k, number in enumerate(bernoulli(n))]
     factor = (-1) ** (order - 1) * (2 * math.pi) ** n / math.factorial(n)
-    return lambda X, Y: 1 + factor * np.polyval(polynomial, (X[:, :1] - Y[:, 0]) % 1)
+
+    def gram(X, Y):
+        gaps = X[:, :1] - Y[:, 0]
+        gaps -= np.floor(gaps)
+        total = np.zeros_like(gaps)
+        for coefficient in polynomial:  # in place, as the matrices are large
+            total *= gaps
+            total += coefficient
+        return 1 + factor * total
+
+    return gram
 
 
 def dense_td(

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import inspect
+import os
 import re
 import textwrap
 import typing
@@ -150,7 +151,7 @@ def test_mypy_accepts_the_readme_and_refuses_mistakes(tmp_path):
     (tmp_path / "mypy.ini").write_text(
         f"[mypy]\n[mypy-{','.join(f'{name}.*' for name in slow)}]\nfollow_imports = skip\n"
     )
-    said = python("-m", "mypy", "script.py", cwd=tmp_path).stdout
+    said = python("-m", "mypy", f"--cache-dir={os.devnull}", "script.py", cwd=tmp_path).stdout
     lines = {int(line) - good.count("\n") for line in re.findall(r"py:(\d+): error", said)}
     assert lines == {1, 2, 3, 4}, said
 

@@ -112,6 +112,7 @@ def test_logs_of_version_2_open_whole_and_can_be_saved_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", released_results.RANKINGS)
+@pytest.mark.usefixtures("undrawn")
 def test_rankings_with_gains_and_reports_open_whole(name, tmp_path):
     stored = pickle.loads((V3 / f"{name}.pkl").read_bytes())
     words, numbers = released_results.see_ranking(stored)

@@ -37,6 +37,7 @@ def test_a_scanner_is_waited_for_and_a_lasting_hold_loses_nothing(held, tmp_path
 
 
 @pytest.mark.filterwarnings("default:.*open in another program")
+@pytest.mark.usefixtures("undrawn")
 def test_a_run_ends_and_resumes_while_its_files_are_held(held, tmp_path, capsys):
     def train(*flags):
         main(["train", "--json", "--logdir", str(tmp_path), *flags])

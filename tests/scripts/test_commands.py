@@ -206,6 +206,7 @@ def test_users_code_in_files(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("default:the step size and regularisation stay")
+@pytest.mark.usefixtures("undrawn")
 def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path)])
     main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "3000"])
@@ -213,6 +214,7 @@ def test_resuming_past_a_presets_budget_warns(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("flags", ["--preset anytime", "--env RandomWalk5-v0 --agent td"])
+@pytest.mark.usefixtures("undrawn")
 def test_resuming_with_no_budget_does_not_warn(flags, tmp_path, capsys):
     main(["train", "--logdir", str(tmp_path), "--steps", "200", *flags.split()])
     main(["train", "--logdir", str(tmp_path), "--resume", "--steps", "300"])

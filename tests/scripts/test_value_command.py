@@ -118,6 +118,7 @@ def test_an_env(run):
     assert "Calibration" in parsed(found["report"])[1]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_an_estimator_by_name_or_from_a_file(run):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"obs": 0, "action": rng.integers(2, size=400), "done": 1})

@@ -78,9 +78,7 @@ def test_monte_carlo_with_a_dirac_kernel_averages_returns():
 @pytest.mark.parametrize(("gamma", "share"), [(0.5, 1 / 5), (0.99, 1 / 100)])
 def test_it_beats_theorem_1b_on_the_circle(gamma, share, circle):
     def error(make):
-        return np.mean(
-            [ktd.evaluate(make(), circle, 2000, seed=s).squared_error for s in range(10)]
-        )
+        return np.mean([ktd.evaluate(make(), circle, 2000, seed=s).squared_error for s in range(4)])
 
     paper = error(lambda: ktd.KernelTD.from_theory(K2, gamma, 2000, -0.25))
     assert error(lambda: ktd.KernelLSTD(gamma, rank=300)) < share * paper

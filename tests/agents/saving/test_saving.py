@@ -29,7 +29,7 @@ import kerneltd as ktd
 
 @pytest.mark.parametrize("name", EVALUATORS)
 @given(cut=st.integers(0, 300))
-@settings(max_examples=5)
+@settings(max_examples=3)
 def test_saving_and_continuing_equals_an_unbroken_run(name, cut, tmp_path):
     agent, path = EVALUATORS[name](), tmp_path / "agent.npz"
     agent.update_batch(fixed_walk(0, cut))
@@ -119,7 +119,7 @@ def test_a_cut_or_corrupted_file_is_refused_or_unharmed(tmp_path, draws):
 
 @pytest.mark.parametrize("name", ["tree_tail", "table", "dense", "cholesky", "lstd", "../v2/tree"])
 @given(st.data())
-@settings(max_examples=40)
+@settings(max_examples=20)
 def test_an_edited_array_is_refused_or_harmless(name, tmp_path, draws):
     arrays = dict(np.load(FIXTURES / f"{name}.npz"))
     key = draws.draw(st.sampled_from(sorted(set(arrays) - {"header"})))

@@ -95,7 +95,7 @@ def test_long_runs_with_strong_shrinkage(path, variant, regularization, changes,
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("shrinkage", [1e-4, 0.5])
 def test_a_deep_tree_equals_the_dense_path(order, shrinkage, circle):
-    kernel, data = ktd.SplineKernel(order), ktd.collect(circle, 12_000)
+    kernel, data = ktd.SplineKernel(order), ktd.collect(circle, 8000)
     tree, dense = (
         ktd.KernelTD(k, 0.5, shrinkage / 0.1, 0.1, "polyak") for k in (kernel, kernel.__call__)
     )

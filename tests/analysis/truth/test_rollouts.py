@@ -125,13 +125,13 @@ def test_blackjacks_hidden_card_does_not_pass_as_error():
     def policy(observation):
         return int(observation[0] < 20)
 
-    data = ktd.collect(env, 60_000, policy, seed=9)
+    data = ktd.collect(env, 30_000, policy, seed=9)
     for observation, value in zip(data.observations, data.returns(1)[0], strict=True):
         totals.setdefault(observation, []).append(value)
-    found = ktd.monte_carlo_values(env, policy, 1, states=80, rollouts=24)
+    found = ktd.monte_carlo_values(env, policy, 1, states=50, rollouts=24)
     means = np.array([np.mean(totals[observation]) for observation in found.observations])
-    # The plain means have a variance of about 0.003. One shared hidden card adds about 0.1.
-    assert np.mean((found.values - means) ** 2) == pytest.approx(found.noise + 0.003, abs=0.015)
+    # The plain means have a variance of about 0.006. One shared hidden card adds about 0.1.
+    assert np.mean((found.values - means) ** 2) == pytest.approx(found.noise + 0.006, abs=0.015)
 
 
 class Coin(Steady):

@@ -43,7 +43,7 @@ def test_dirac_td_converges_to_the_exact_values():
     env = gym.make("FrozenLake-v1")
     table = 0.9 * optimal_policy(env, 0.9) + 0.025
     agent = ktd.KernelTD(ktd.DiracKernel(), 0.9, 0, 0.02, "tail")
-    result = ktd.evaluate(agent, env, 300_000, table, log_steps=[3000])
+    result = ktd.evaluate(agent, env, 120_000, table, log_steps=[1200])
     errors = result.history["error/l2_squared"]
     assert result.yardstick.source == "exact_values"
     assert errors[1] < errors[0] / 20

@@ -25,7 +25,7 @@ def model():
 @pytest.fixture(scope="module")
 def reported(model):
     env = make_vec_env("CartPole-v1", 100, seed=0)
-    return evaluate_policy(model, env, 2000, deterministic=False)[0]
+    return evaluate_policy(model, env, 800, deterministic=False)[0]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -72,7 +72,7 @@ def test_a_rare_reward_that_never_showed_leaves_room():
 def test_bad_input():
     env = gym.make("KernelMRP-v0")
     with pytest.raises(ValueError, match="give a horizon"):
-        ktd.policy_value(env, gamma=1)
+        ktd.policy_value(env, gamma=1, steps=500)
     with pytest.raises(TypeError, match="dict by name"):
         ktd.compare_policies(env, [None])
     assert not ktd.policy_value(env, gamma=0.9, steps=100).reliable

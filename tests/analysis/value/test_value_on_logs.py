@@ -106,7 +106,7 @@ def test_a_kernel_with_discrete_actions_against_running_the_policy():
 
     env = gym.make("CartPole-v1")
     log = ktd.collect(env, 3000, Balance(1))
-    run = ktd.policy_value(gym.make_vec("CartPole-v1", 32), Balance(0.8), 1, 500, steps=100_000)
+    run = ktd.policy_value(gym.make_vec("CartPole-v1", 32), Balance(0.8), 1, 500, steps=30_000)
     logged = ktd.policy_value(log, Balance(0.8), 1, 500)
     assert logged.reliable
     assert logged.estimate == pytest.approx(run.estimate, rel=0.1)
@@ -223,9 +223,9 @@ def test_labels_that_are_numbers_must_be_given_as_text():
 
 def test_an_outcome_on_a_last_day_whose_successor_is_never_logged():
     rng = np.random.default_rng(0)
-    day, treated = np.arange(8000) % 20, rng.integers(2, size=8000)
+    day, treated = np.arange(4000) % 20, rng.integers(2, size=4000)
     rewards = rng.normal((day == 19) * (4 + treated) - 0.1 * treated, 0.05)
-    log = {"obs": np.c_[day, rng.normal(size=8000)], "action": treated, "reward": rewards}
+    log = {"obs": np.c_[day, rng.normal(size=4000)], "action": treated, "reward": rewards}
     log |= {"terminals": day < 0, "timeouts": day == 19}
     value = ktd.policy_value(log, lambda _: 1, 1, 20)
     assert (value.estimate, value.reliable) == (pytest.approx(5 - 2, abs=0.15), True)

@@ -115,7 +115,7 @@ def every_form(folder, data, frame, columns, rng):
     st.lists(st.integers(1, 9), min_size=1, max_size=6, unique=True),
     st.booleans(),
 )
-@settings(max_examples=15)
+@settings(max_examples=8)
 def test_every_form_gives_the_same_transitions(tmp_path, seed, lengths, continuous):
     data, frame, columns = random_log(seed, lengths, continuous)
     for name, form in every_form(

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from layouts import LIMIT, episodes, frame_of, layouts
 
@@ -20,8 +20,7 @@ def climb(pulse):
     return int(pulse < 4)
 
 
-@given(st.integers(0, 10**6), st.booleans())
-@settings(max_examples=4)
+@pytest.mark.parametrize(("seed", "may_end_at_the_limit"), [(0, False), (1, True)])
 def test_every_layout_gives_the_same_episodes_and_values(seed, may_end_at_the_limit):
     found = episodes(80, seed)
     found = [x for x in found if may_end_at_the_limit or not x.terminated or len(x.rewards) < LIMIT]

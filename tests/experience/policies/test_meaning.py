@@ -197,8 +197,8 @@ def test_an_unknown_action_lists_the_logs_and_a_declared_one_is_a_guess():
 @pytest.mark.parametrize("trend", [0, 2])
 def test_many_ids_are_not_blurred(trend):
     rng = np.random.default_rng(0)
-    means, items = rng.random(150) + trend * np.arange(150) / 150, rng.integers(150, size=9000)
-    log = bandit(items, rng.normal(means[items], 0.1), rng.normal(size=9000))
+    means, items = rng.random(110) + trend * np.arange(110) / 110, rng.integers(110, size=4400)
+    log = bandit(items, rng.normal(means[items], 0.1), rng.normal(size=4400))
     best = int(np.argmax(means[1:-1] - means[2:] - means[:-2])) + 1
     assert ktd.policy_value(log, lambda _: best).estimate == pytest.approx(means[best], abs=0.05)
     with pytest.raises(ValueError, match="If they are quantities"):

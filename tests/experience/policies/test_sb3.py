@@ -61,7 +61,8 @@ def test_a_model_has_exact_values_on_toy_text(algorithm):
     model = algorithm("MlpPolicy", env, seed=0)
     model.exploration_rate = 0.6 * (algorithm is DQN)
     yardstick = ktd.evaluate(Recorder(), env, 1, model).yardstick
-    visits = np.bincount(ktd.collect(env, 5000, model).observations, minlength=16) / 5000
+    log = ktd.collect(gym.make_vec("FrozenLake-v1", 10, is_slippery=False), 5000, model)
+    visits = np.bincount(log.observations, minlength=16) / 5000
     np.testing.assert_allclose(yardstick.weights, visits[yardstick.observations], atol=0.03)
 
 

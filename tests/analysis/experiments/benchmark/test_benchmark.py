@@ -246,6 +246,7 @@ def test_the_command_resumes_but_runs_changed_code_again(tmp_path, monkeypatch, 
     np.testing.assert_allclose(errors, changed[0]["error"] ** 2, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_with_no_more_flags_the_command_sets_a_class_beside_ours(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(TASKS, "tiny", lambda: {"env": "RandomWalk5-v0", "gamma": 1, "steps": 16})
     agent = f"{ROOT / 'examples' / 'my_td.py'}:MyTD"
