@@ -79,7 +79,7 @@ class _Assembly:
         actions, labels, space = read_actions(columns, action_rows)
         arrays = {
             "observations": states,
-            "rewards": columns.rewards[reward_rows].astype(float, copy=False),
+            "rewards": columns.rewards.take(reward_rows).astype(float, copy=False),
             "next_observations": next_states,
             **vars(endings),
             "actions": actions,

@@ -38,7 +38,7 @@ class Circumstances:
         self, columns: LogColumns, clocks: list[Cells], rows: Indices, lost: Flags
     ) -> None:
         """``clocks`` are the columns that may be the time. ``lost`` marks rows with no outcome."""
-        self._rows, self._lost = rows, lost[rows]
+        self._rows, self._lost = rows, lost.take(rows)
         self._clock, self._times = _calendar(columns, clocks, rows)
         self._is_clock = not columns.is_guess("time")
         may_look = not self._clock and not self._is_clock
@@ -59,10 +59,11 @@ class Circumstances:
                         f"columns={{'{role}': {name!r}}}, and otherwise columns={{'{role}': None}}"
                     )
 
-    def applied(self, steps: Steps, kept: Indices) -> Steps:
-        """``steps`` are the ``kept`` ones of those that were read."""
-        rows, lost = self._rows[kept], self._lost[kept]
-        first = np.r_[True, np.diff(positions_of(steps.rows).episode) != 0]
+    def applied(self, steps: Steps, kept_rows: Indices) -> Steps:
+        """``steps`` are the ``kept_rows`` of those that were read."""
+        kept = slice(None) if len(steps) == len(self._rows) else kept_rows  # to save copies
+        rows, lost, episode = self._rows[kept], self._lost[kept], positions_of(steps.rows).episode
+        first = np.r_[True, episode[1:] != episode[:-1]]
         clock, context = self._time(kept, first)
         reading = details_of(steps.rows).reading
         roles = dict(reading.columns)
@@ -83,7 +84,7 @@ class Circumstances:
             steps = repeated(steps, _counts(cells, rows, first), cells.name)
         return steps
 
-    def _time(self, kept: Indices, first: Flags) -> tuple[str, Context]:
+    def _time(self, kept: Indices | slice, first: Flags) -> tuple[str, Context]:
         """The column that says when the steps were taken, if the episodes bear that out.
 
         One with an unusual name may be a date of birth or of an outcome, unless they follow it.
@@ -93,7 +94,7 @@ class Circumstances:
                 continue
             (times,) = context.arrays.values()
             counts_steps = context.time is not None and not np.ptp(times[first])
-            falls = np.sum(np.diff(times)[~first[1:]] < 0)
+            falls = np.count_nonzero((times[1:] < times[:-1]) & ~first[1:])
             goes_back = not self._is_clock and falls > _MOST_BACKWARD * np.sum(~first)
             if not (counts_steps or goes_back) and (
                 name == self._clock or _is_sorted(times[first])
@@ -143,9 +144,8 @@ def _calendar(columns: LogColumns, clocks: list[Cells], rows: Indices) -> tuple[
             is_dated = cells.values.dtype.kind != "m" and are_dates(
                 cells, columns.options.date_format
             )
-            times = (read_days if is_dated else read_times)(cells, columns.options.date_format)[
-                rows
-            ]
+            read = read_days if is_dated else read_times
+            times = read(cells, columns.options.date_format).take(rows)
         except ValueError as error:
             if name_key(cells.name) in _DATE_NAMES and not is_clock:
                 warn(f"{error}. Until then, it is not used to look for a trend")

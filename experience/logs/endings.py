@@ -135,12 +135,10 @@ def check_outcomes(columns: LogColumns, episodes: Episodes, rows: Indices, flagg
 
 def repeated_outcome(columns: LogColumns, episodes: Episodes, rows: Indices, flagged: Flags) -> str:
     """A warning if a 0 or 1 never changes within an episode, as it may be the episode's outcome."""
-    within, rewards = (
-        ~(flagged if episodes.last is None else episodes.last)[:-1],
-        columns.rewards[rows],
-    )
+    within = ~(flagged if episodes.last is None else episodes.last)[:-1]
     if "rewards" not in columns.roles or within.sum() < MIN_ROWS:
         return ""
+    rewards = columns.rewards.take(rows)
     if (rewards[1:] != rewards[:-1])[within].any() or set(np.unique(rewards[:-1][within])) not in (
         {0, 1},
         {-1, 1},

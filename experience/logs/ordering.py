@@ -211,7 +211,7 @@ class _Ordering:
         if times and self._columns.options.max_episode_steps != 1:
             assert episodes.last is not None
             rows, within = episodes.rows, ~episodes.last[:-1]
-            times = [own[rows] for own in times]
+            times = [own.take(rows) for own in times]
             if (repeated := within & np.all([x[1:] == x[:-1] for x in times], axis=0)).any():
                 earlier, later = rows[repeated.argmax() :][:2]
                 raise clocks[-1].error(

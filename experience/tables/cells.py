@@ -144,14 +144,15 @@ class Cells:
     @cached_property
     def texts(self) -> tuple[np.ndarray, list[str]]:
         """Each row's index among the distinct cells (−1 if empty), and those cells as text."""
-        codes, cells = self._distinct
+        codes, cells = self.distinct
         if isinstance(self.values, np.ndarray):
             return codes, [str(int(x) if x % 1 == 0 and type(x) is float else x) for x in cells]
         texts = (x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in cells)
         return codes, list(map(_tidy, texts))
 
     @cached_property
-    def _distinct(self) -> tuple[np.ndarray, list[Any]]:
+    def distinct(self) -> tuple[np.ndarray, list[Any]]:
+        """As `texts`, but with the cells as they are."""
         is_array = isinstance(self.values, np.ndarray)
         codes, distinct = pd.factorize(self.scalars() + 0 if is_array else self.values)
         return codes.astype(np.min_scalar_type(-len(distinct) - 1)), distinct.tolist()
@@ -219,7 +220,7 @@ class Cells:
 
     def _parsed(self, texts: list[str]) -> tuple[list[float | None], list[int]]:
         """Each distinct cell's number or None, and the indices of the ambiguous ones."""
-        are_text = [isinstance(cell, str | bytes) for cell in self._distinct[1]]
+        are_text = [isinstance(cell, str | bytes) for cell in self.distinct[1]]
         mark = decimal_mark_in(itertools.compress(texts, are_text)) or self.table.decimal_mark
         if self.table.is_mark_stated:
             mark = self.table.decimal_mark
@@ -301,8 +302,8 @@ class Cells:
         if not all(map(str.isascii, texts)):
             self.table.check_text()
         order = sorted(spellings, key=natural_key)
-        if texts and isinstance(self._distinct[1][0], pd.Interval):  # bins, from the lowest up
-            bins = dict(zip(map(label_key, texts), self._distinct[1], strict=True))
+        if texts and isinstance(self.distinct[1][0], pd.Interval):  # bins, from the lowest up
+            bins = dict(zip(map(label_key, texts), self.distinct[1], strict=True))
             order.sort(key=bins.__getitem__)
         places = {key: place for place, key in enumerate(order)}
         found = np.array([*(places.get(label_key(text), -1) for text in texts), -1])[codes]

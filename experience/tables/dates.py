@@ -48,7 +48,8 @@ def read_times(cells: Cells, date_format: str | None) -> np.ndarray:
 def read_days(cells: Cells, date_format: str | None = None) -> Floats:
     """A column of dates as days since 1970, with NaN where one is missing."""
     dates = _dates(cells, date_format)
-    return (dates.origin + dates.seconds) / _DAY
+    days = dates.origin + dates.seconds
+    return np.divide(days, _DAY, out=days)
 
 
 class _Dates(NamedTuple):

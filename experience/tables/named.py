@@ -93,7 +93,7 @@ class Block:
     def array(self, rows: Any = slice(None)) -> np.ndarray:
         """A new array. A single column keeps its own shape."""
         if len(self.parts) == 1:
-            found = self.parts[0][rows]
+            found = rows_of(self.parts[0], rows)
             return np.array(found) if isinstance(rows, slice) else np.asarray(found)
         rows = np.arange(len(self.parts[0]))[rows] if isinstance(rows, slice) else rows
         joined = np.empty((len(rows), len(self.schema.names)), np.result_type(*self.parts))

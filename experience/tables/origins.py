@@ -54,7 +54,8 @@ def _source(
     if not labels and series.dtype.kind in "biuf":
         return Source(**fields), {}
     is_known = numbers == numbers
-    codes, distinct = pd.factorize(series[is_known])
+    is_whole = series is cells.values and is_known.all()
+    codes, distinct = cells.distinct if is_whole else pd.factorize(series[is_known])
     is_written = cells.table.is_text and not fields["is_date"]
     if not labels and (is_written or len(distinct) > _MOST_VALUES):
         dtype = fields["dtype"] if series.dtype.kind == "M" else ""
@@ -64,8 +65,10 @@ def _source(
     by_count = np.argsort(-np.bincount(codes), kind="stable")
     kept, places = np.unique(number_of[by_count], return_index=True)
     usual = by_count[places]
-    is_unusual = ~np.isin(codes, usual)
-    rows = np.flatnonzero(is_known)[is_unusual]
-    changes = {int(row): values[code] for row, code in zip(rows, codes[is_unusual], strict=True)}
+    changes = {}
+    if len(usual) < len(distinct):
+        is_unusual = ~np.isin(codes, usual)
+        rows = np.flatnonzero(is_known)[is_unusual]
+        changes = {int(row): values[k] for row, k in zip(rows, codes[is_unusual], strict=True)}
     fields |= {"values": [values[k] for k in usual], "numbers": [] if labels else kept.tolist()}
     return Source(**fields), changes
