@@ -62,16 +62,22 @@ def logs():
 
 def measure(path, options):
     command = [sys.executable, "-c", MEASURE, path, json.dumps(options)]
-    runs = np.array([subprocess.check_output(command).split() for _ in range(RUNS)], float)
-    assert runs[0, 2] > 0.99 * ROWS
-    return runs.min(axis=0)[:2]
+    seconds, megabytes, rows = map(float, subprocess.check_output(command).split())
+    assert rows > 0.99 * ROWS
+    return seconds, megabytes
+
+
+def ratios(path, options):
+    """The two sides take turns, so that a change in the machine's speed meets both."""
+    runs = [(measure(path, options), measure(path, None)) for _ in range(RUNS)]
+    return np.divide(*np.min(runs, axis=0))
 
 
 def checks():
     with tempfile.TemporaryDirectory() as folder:
         for name, frame, options in logs():
             frame.to_csv(path := Path(folder) / "log.csv", index=False)
-            slower, larger = measure(path, options) / measure(path, None)
+            slower, larger = ratios(path, options)
             yield Check(f"{name}: time ÷ pandas", slower, most=TARGET)
             yield Check(f"{name}: memory ÷ pandas", larger, most=TARGET)
 
