@@ -1,7 +1,7 @@
-"""A small network that is fitted to the value only to show along which directions it changes.
+"""A small network, and fits of it that show along which directions a value changes.
 
 A kernel fit can hardly show that until it has the right metric already: among many dimensions it
-is nearly linear. The search never uses the network's values; `NeuralTD` has the same network.
+is nearly linear. The search never uses its values, as `NeuralTD` and `OutcomeNetwork` do.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -
     returns = np.concatenate([fold.returns(np.full(len(fold.points), level)) for fold in folds])
     level, spread = returns.mean(), returns.std() or 1.0
     last = max(_DECAY, decay or 0)
-    for number, some_rates in enumerate(_rates(len(states))):
+    for number, some_rates in enumerate(_rates(_updates(len(states)))):
         decay = last + (1 - last) * max(1 - number / _FIRST_ROUNDS, 0)
         values = (level + spread * network(x).astype(float) for x in points)
         targets = np.concatenate([f.returns(v, decay) for f, v in zip(folds, values, strict=True)])
@@ -46,20 +46,31 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     spread = np.sqrt(treatments.var(axis=0).max()) or 1.0
     points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))]
     points = points.astype(np.float32)
-    network = Network(points.shape[1], rng)
-    wanted = (targets / (targets.std() or 1)).astype(np.float32)
-    for rate in _rates(len(points)).ravel().tolist():
-        rows = rng.integers(len(points), size=_BATCH)
-        network.learn(points[rows], wanted[rows], rate)
+    network = regression(points, targets / (targets.std() or 1), _updates(len(points)), rng)
     some = points[sample_rows(len(points), _GRADIENT_POINTS)]
     other = np.c_[some[:, :width], rng.permutation(some[:, width:])]
     return (network.slopes(some) - network.slopes(other))[:, :width].astype(float)
 
 
-def _rates(steps: int) -> Floats:
+def regression(
+    points: np.ndarray, targets: Floats, updates: int, rng: np.random.Generator
+) -> "Network":
+    """A network that is fitted by least squares, to targets whose spread is about one."""
+    network, wanted = Network(points.shape[1], rng), targets.astype(np.float32)
+    for rate in _rates(updates).ravel().tolist():
+        rows = rng.integers(len(points), size=_BATCH)
+        network.learn(points[rows], wanted[rows], rate)
+    return network
+
+
+def _updates(steps: int) -> int:
+    return int(np.clip(steps / _STEPS_PER_UPDATE, *_UPDATES))
+
+
+def _rates(updates: int) -> Floats:
     """The learning rates of each round, which fall along a cosine."""
-    updates = int(np.clip(steps / _STEPS_PER_UPDATE, *_UPDATES)) // _ROUNDS
-    return _RATE * np.cos(np.linspace(0, np.pi / 2, _ROUNDS * updates)).reshape(_ROUNDS, -1) ** 2
+    angles = np.linspace(0, np.pi / 2, updates // _ROUNDS * _ROUNDS)
+    return _RATE * np.cos(angles).reshape(_ROUNDS, -1) ** 2
 
 
 class Network:
