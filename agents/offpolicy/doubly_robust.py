@@ -6,20 +6,21 @@ import numpy as np
 
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
 from kerneltd.agents.offpolicy.estimate import Estimate, Part
-from kerneltd.agents.offpolicy.fit import Fit
+from kerneltd.agents.offpolicy.fit import CrossFit
 from kerneltd.core.types import Floats
 
 _SIGNIFICANT = 1.96  # standard errors, within which noise stays 19 times in 20
 _SCALES = (0.5, 2)  # Weights are scaled to average one, but not so far as to hide a gap in the log.
 
 
-def doubly_robust(fit: Fit, episodes: LoggedEpisodes, action_ratios: Floats | None) -> Estimate:
+def doubly_robust(
+    crossed: CrossFit, episodes: LoggedEpisodes, action_ratios: Floats | None
+) -> Estimate:
     """The mean first value, plus Σ ω(s) · π(a|s)/μ(a|s) · δ, all cross-fitted.
 
     Only one step's ratio enters, so the variance does not compound along an episode. With one-step
     episodes it is AIPW. Continuous actions have no such ratio, and take the fit's own.
     """
-    crossed = fit.cross_fit()
     terms = crossed.weighted_errors
     if action_ratios is not None:
         ratios = action_ratios.clip(max=most_ratio(len(action_ratios)))

@@ -80,7 +80,7 @@ class Case:
         )
         if problem.lags and self.target.policy and ratios is not None and logged is not None:
             ratios = ratios * problem.over_lags(problem.fitted_probabilities / logged.clip(1e-12))
-        return doubly_robust(self.fit, problem.episodes, ratios)
+        return doubly_robust(self.fit.cross_fit(), problem.episodes, ratios)
 
     @cached_property
     def importance_sampling(self) -> Estimate | None:
@@ -108,6 +108,9 @@ def by_default(case: Case) -> tuple[Estimate, str]:
             return fit.estimate, fit.method
     elif case.action_ratios is None:
         return _by_nearby_actions(case) or _by_kernel(case)
+    elif network := problem.outcome_network(target.actions, fit):
+        estimate = network.estimate(target.choices.table, case.action_ratios, case.doubly_robust)
+        return estimate, "a neural network with a doubly robust correction"
     else:
         robust = case.doubly_robust
         robust = replace(robust, value=robust.value - fit.cross_fit().split_noise)
@@ -129,7 +132,7 @@ def _by_nearby_actions(case: Case) -> tuple[Estimate, str] | None:
 def _by_kernel(case: Case) -> tuple[Estimate, str]:
     """The fit alone. The bias that a correction would remove widens its interval."""
     fit = case.fit if isinstance(case.fit, KernelFit) else case.problem.fit(case.target, "kernel")
-    robust = doubly_robust(fit, case.problem.episodes, case.action_ratios)
+    robust = doubly_robust(fit.cross_fit(), case.problem.episodes, case.action_ratios)
     return fit.estimate.widened(Part.MODEL, beyond_noise(robust.minus(fit.estimate))), fit.method
 
 

@@ -19,6 +19,7 @@ from kerneltd.agents.offpolicy.fit import Choices, Fit
 from kerneltd.agents.offpolicy.kernel import KernelFit
 from kerneltd.agents.offpolicy.kernel_model import KernelModel
 from kerneltd.agents.offpolicy.objective import Objective, Total
+from kerneltd.agents.offpolicy.outcome_network import OutcomeNetwork
 from kerneltd.core.limits import MAX_LSTD_WIDTH
 from kerneltd.core.progress import phase
 from kerneltd.core.seeds import sample_rows
@@ -74,6 +75,7 @@ class Problem:
         self.data = self.episodes.data
         self.objective = objective(self.episodes, horizon)
         self._models: dict[int | None, KernelModel] = {}
+        self._networks: dict[int, OutcomeNetwork | None] = {}
 
     def require_an_answer(self) -> None:
         if refusal := self.objective.refusal():
@@ -157,6 +159,21 @@ class Problem:
         smoothed = KernelFit(self._kernel_model(target.actions), target.choices)
         errors = (np.square(x.cross_fit().td_errors).mean() for x in (smoothed, counted))
         return smoothed if np.less(*errors) else counted
+
+    def outcome_network(self, actions: LoggedActions, fit: Fit) -> OutcomeNetwork | None:
+        """For single decisions among a few actions, a network if it beats the kernel ``fit``.
+
+        Their errors do not depend on the policy, so one comparison serves for all.
+        """
+        are_single = self.data.terminated.all() and self.episodes.starts.all()
+        if not are_single or actions.count is None or actions.count > _MOST_SMOOTHED:
+            return None
+        if actions.count not in self._networks:
+            design, errors = self._kernel_model(actions).design, fit.cross_fit().td_errors
+            network = OutcomeNetwork(design, self.inputs, actions.taken, errors)
+            with phase("trying a network"):
+                self._networks[actions.count] = network if network.train() else None
+        return self._networks[actions.count]
 
     @cached_property
     def is_countable(self) -> bool:
