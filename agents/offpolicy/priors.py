@@ -21,10 +21,11 @@ def prior_variances(
     by one feature's worth of evidence: a block's toward the size that the data could just detect,
     and the others toward 1. So nothing is ever taken to be exactly zero.
     """
-    means, mean = gram[-1, :-1] / count, moments[-1] / count
-    gram = gram[:-1, :-1] - count * np.outer(means, means)
-    moments = moments[:-1] - count * mean * means
-    squares = max(squares - count * mean**2, 1e-12 * squares, 1e-300)
+    total = gram[-1, -1]  # of the steps' weights, which need not be their count
+    means, mean = gram[-1, :-1] / total, moments[-1] / total
+    gram = gram[:-1, :-1] - total * np.outer(means, means)
+    moments = moments[:-1] - total * mean * means
+    squares = max(squares - total * mean**2, 1e-12 * squares, 1e-300)
     energy = np.zeros(groups[0].max() + 1)
     np.maximum.at(energy, groups[0], np.diag(gram).clip(1e-9 * count))
     blocks = _FIRST_SIGNAL * squares / energy.clip(1e-300)
