@@ -1,7 +1,7 @@
 """A small network, and fits of it that show along which directions a value changes.
 
 A kernel fit can hardly show that until it has the right metric already: among many dimensions it
-is nearly linear. The search never uses its values, as `NeuralTD` and `OutcomeNetwork` do.
+is nearly linear. The search uses only its slopes; `NeuralTD` and `OutcomeNetwork` use its values.
 """
 
 import numpy as np

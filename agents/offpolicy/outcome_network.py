@@ -17,9 +17,9 @@ from kerneltd.core.types import Floats, Indices
 _CERTAIN = 3.3  # standard errors, which noise exceeds once in a thousand times
 # On Kang and Schafer's design, 400 updates barely beat the kernel and 1,000 clearly do.
 _STEPS_PER_UPDATE, _TRIAL_UPDATES = 10, (1000, 4000)
-_LONGER = (
-    4  # times those. On 5,000 such steps, 1, 2 and 4 times leave biases of 0.19, 0.11 and 0.07.
-)
+# On 5,000 such steps, 1, 2 and 4 times the trial's updates leave biases of 0.19, 0.11 and 0.07.
+_LONGER = 4
+_MOST_KEPT = 0.5  # of the kernel's errors. At that share, the bias that remains is the whole move.
 
 
 class OutcomeNetwork:
@@ -75,7 +75,8 @@ class OutcomeNetwork:
             state_weighted_errors=errors / count,
         )
         estimate = doubly_robust(crossed, self._episodes, action_ratios)
-        kept = np.clip(errors @ self._kernel_errors / np.square(self._kernel_errors).sum(), 0, 0.5)
+        slope = errors @ self._kernel_errors / np.square(self._kernel_errors).sum()
+        kept = np.clip(slope, 0, _MOST_KEPT)
         move = beyond_noise(estimate.minus(by_kernel))
         return estimate.widened(Part.MODEL, float(move * kept / (1 - kept)))
 
