@@ -29,7 +29,7 @@ def value_slopes(folds: list[Fold], inputs: list[Floats], decay: float | None) -
     returns = np.concatenate([fold.returns(np.full(len(fold.points), level)) for fold in folds])
     level, spread = returns.mean(), returns.std() or 1.0
     last = max(_DECAY, decay or 0)
-    for number, some_rates in enumerate(_rates(_updates(len(states)))):
+    for number, some_rates in enumerate(_rates(update_count(len(states)))):
         decay = last + (1 - last) * max(1 - number / _FIRST_ROUNDS, 0)
         values = (level + spread * network(x).astype(float) for x in points)
         targets = np.concatenate([f.returns(v, decay) for f, v in zip(folds, values, strict=True)])
@@ -46,7 +46,7 @@ def regression_slopes(inputs: Floats, treatments: Floats, targets: Floats) -> Fl
     spread = np.sqrt(treatments.var(axis=0).max()) or 1.0
     points = np.c_[inputs * np.sqrt(width), treatments / spread, np.ones(len(inputs))]
     points = points.astype(np.float32)
-    network = regression(points, targets / (targets.std() or 1), _updates(len(points)), rng)
+    network = regression(points, targets / (targets.std() or 1), update_count(len(points)), rng)
     some = points[sample_rows(len(points), _GRADIENT_POINTS)]
     other = np.c_[some[:, :width], rng.permutation(some[:, width:])]
     return (network.slopes(some) - network.slopes(other))[:, :width].astype(float)
@@ -63,8 +63,8 @@ def regression(
     return network
 
 
-def _updates(steps: int) -> int:
-    return int(np.clip(steps / _STEPS_PER_UPDATE, *_UPDATES))
+def update_count(steps: int, bounds: tuple[int, int] = _UPDATES) -> int:
+    return int(np.clip(steps / _STEPS_PER_UPDATE, *bounds))
 
 
 def _rates(updates: int) -> Floats:

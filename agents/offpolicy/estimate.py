@@ -13,6 +13,8 @@ from scipy.special import stdtrit
 from kerneltd.agents.interval import Interval
 from kerneltd.core.types import Floats
 
+CERTAIN = 3.3
+"""Standard errors, which noise exceeds once in a thousand times."""
 _MAD = 1.48  # a normal distribution's standard deviation, over its median absolute deviation
 _LEAST_DEGREES = 4  # of freedom. One outlying episode then widens an interval by 30% at most.
 

@@ -9,13 +9,12 @@ import numpy as np
 
 from kerneltd.agents.offpolicy.doubly_robust import beyond_noise
 from kerneltd.agents.offpolicy.episodes import LoggedEpisodes
-from kerneltd.agents.offpolicy.estimate import Estimate, Part
+from kerneltd.agents.offpolicy.estimate import CERTAIN, Estimate, Part
 from kerneltd.agents.offpolicy.fit import Fit
 from kerneltd.core.types import Floats
 
 _WIDEST = 0.25  # of the steps. The fit's own ratios already resolve wider windows.
 _LEAST_STEPS = 80  # in a window, which gives its standard error to about a tenth
-_CERTAIN = 3.3  # standard errors. A move that noise has caused is off by that much, and costly.
 
 
 def corrected_nearby(
@@ -25,14 +24,14 @@ def corrected_nearby(
 
     ``draws`` are the policy's at the logged steps. If no window certainly changes the estimate, the
     widest one's gap counts as bias. Otherwise the next after the last that does is used, and what
-    it still changes counts as bias.
+    it still changes counts as bias. The bar is high, as a move that noise has caused is costly.
     """
     if not (estimates := [_in_window(fit, episodes, x) for x in _windows(taken, draws)]):
         return None
     current, chosen = fit.estimate, None
     for place, estimate in enumerate(estimates):
         gap = estimate.minus(current)
-        if abs(gap.value) > _CERTAIN * gap.standard_error:
+        if abs(gap.value) > CERTAIN * gap.standard_error:
             current, chosen = estimate, place
     if chosen is None:
         return current.widened(Part.MODEL, beyond_noise(estimates[0].minus(current)))

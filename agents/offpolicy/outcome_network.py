@@ -7,16 +7,15 @@ columns can defeat both alike, so that the correction misses the bias. A better 
 import numpy as np
 
 from kerneltd.agents.linear.folds import FOLDS
-from kerneltd.agents.linear.network import Network, regression
+from kerneltd.agents.linear.network import Network, regression, update_count
 from kerneltd.agents.offpolicy.doubly_robust import beyond_noise, doubly_robust
-from kerneltd.agents.offpolicy.estimate import Estimate, Part
+from kerneltd.agents.offpolicy.estimate import CERTAIN, Estimate, Part
 from kerneltd.agents.offpolicy.features import Design
 from kerneltd.agents.offpolicy.fit import CrossFit
 from kerneltd.core.types import Floats, Indices
 
-_CERTAIN = 3.3  # standard errors, which noise exceeds once in a thousand times
 # On Kang and Schafer's design, 400 updates barely beat the kernel and 1,000 clearly do.
-_STEPS_PER_UPDATE, _TRIAL_UPDATES = 10, (1000, 4000)
+_TRIAL_UPDATES = 1000, 4000
 # On 5,000 such steps, 1, 2 and 4 times the trial's updates leave biases of 0.19, 0.11 and 0.07.
 _LONGER = 4
 _MOST_KEPT = 0.5  # of the kernel's errors. At that share, the bias that remains is the whole move.
@@ -46,7 +45,7 @@ class OutcomeNetwork:
         So on most logs, where the kernel is as good, it costs one brief network.
         """
         folds = np.unique(self._folds[self._is_known]).tolist()
-        updates = int(np.clip(len(self._taken) / _STEPS_PER_UPDATE, *_TRIAL_UPDATES))
+        updates = update_count(len(self._taken), _TRIAL_UPDATES)
         if len(folds) < FOLDS:
             return False
         gains = np.zeros(len(self._taken))
@@ -56,7 +55,7 @@ class OutcomeNetwork:
             if gains.sum() <= 0:
                 return False
         gain = Estimate(gains.sum(), self._episodes.by_group(gains - gains.mean()))
-        return bool(gain.value > _CERTAIN * gain.standard_error)
+        return bool(gain.value > CERTAIN * gain.standard_error)
 
     def estimate(self, choices: Floats, action_ratios: Floats, by_kernel: Estimate) -> Estimate:
         """A policy's doubly robust estimate. ``by_kernel`` is that from the kernel's predictions.

@@ -1,8 +1,10 @@
 """Every threshold of the verdict, with its reason. Each has a test that fails without it."""
 
+from kerneltd.agents.offpolicy import estimate
+
 # Evidence
-CERTAIN = 3.3
-"""Standard errors, which noise exceeds once in a thousand times."""
+CERTAIN = estimate.CERTAIN
+"""Standard errors. A check asks for as much evidence as an estimator does."""
 LIKELY = 2.4
 """Standard errors, which noise exceeds once in 60 times. That is as often as one of the 16 tests of
 earlier steps exceeds `CERTAIN`."""
